@@ -1,0 +1,1 @@
+"""The `lenkf` command: it parses, calls the public API and prints."""

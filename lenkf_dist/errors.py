@@ -1,0 +1,27 @@
+"""The errors and the warning that the package raises on purpose."""
+
+
+class LenkfError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(LenkfError, ValueError):
+    """A file, an argument or a model cannot be used as given."""
+
+    exit_status = 2
+
+
+class RunError(LenkfError, RuntimeError):
+    """A run that started could not finish."""
+
+
+class DivergenceError(RunError):
+    """The ensemble blew up under the given settings."""
+
+    exit_status = 2
+
+
+class LenkfWarning(UserWarning):
+    """The result stands, but the user should know something about it."""

@@ -1,0 +1,1 @@
+"""Priors, covariances and models, on plain arrays."""

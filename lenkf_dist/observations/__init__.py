@@ -1,0 +1,1 @@
+"""Users' files, turned into chunked Zarr stores that are read lazily."""

@@ -1,0 +1,1 @@
+"""The result store, scores and the report."""

@@ -1,0 +1,1 @@
+"""Where and how a method runs: the driver, clusters and checkpoints."""
