@@ -1,0 +1,55 @@
+"""Where a field's cells are."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The space dimensions of a field, with their coordinates in memory."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: xr.Dataset
+    lat_name: str | None = None
+    lon_name: str | None = None
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def latitude(self) -> np.ndarray | None:
+        return self.per_cell(self.lat_name).astype(float) if self.lat_name else None
+
+    @property
+    def longitude(self) -> np.ndarray | None:
+        return self.per_cell(self.lon_name).astype(float) if self.lon_name else None
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(cells, d): each dimension's own coordinate if it is a distance, else its index."""
+        if len(self.dims) == 1 and all(self._is_numeric(name) for name in "xy"):
+            return np.column_stack([self.per_cell(name) for name in "yx"]).astype(float)
+        axes = [
+            self.coords[dim].values if self._is_numeric(dim) else np.arange(size)
+            for dim, size in zip(self.dims, self.shape, strict=True)
+        ]
+        mesh = np.meshgrid(*(axes or [np.zeros(1)]), indexing="ij")
+        return np.column_stack([axis.ravel() for axis in mesh]).astype(float)
+
+    def per_cell(self, name: str) -> np.ndarray:
+        """A coordinate's value at each cell, in C order."""
+        return (
+            self.coords.variables[name].set_dims(dict(zip(self.dims, self.shape, strict=True))).values.ravel()
+        )
+
+    def take(self, index: dict[str, np.ndarray]) -> "Grid":
+        shape = tuple(len(index[d]) if d in index else n for d, n in zip(self.dims, self.shape, strict=True))
+        return replace(self, shape=shape, coords=self.coords.isel(index, missing_dims="ignore"))
+
+    def _is_numeric(self, name: str) -> bool:
+        return name in self.coords.variables and self.coords[name].dtype.kind in "fiu"
