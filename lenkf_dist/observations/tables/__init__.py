@@ -1,0 +1,1 @@
+"""Tables: from files and arrays to batches of rows, and on to a shuffled, chunked store."""

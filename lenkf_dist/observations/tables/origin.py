@@ -1,0 +1,73 @@
+"""How a table is to be read, and where a batch of its rows came from."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import pandas as pd
+
+from lenkf_dist.errors import InputError
+
+BATCH_BYTES = 16 << 20
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """The settings that settle an ambiguous text table. Each is detected when None."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    skip_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None:
+            delimiter = DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+                raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise InputError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise InputError(f"--skip-rows cannot be negative, but is {self.skip_rows}")
+
+
+DETECT = TableOptions()
+
+
+@dataclass
+class Origin:
+    """What the batches of one file share, including the conventions that its earlier rows revealed."""
+
+    name: str
+    unit: str = "row"
+    decimal: str | None = None
+    date_order: str | None = None
+    # Columns that label rows, such as a saved index: no predictors unless asked for.
+    row_labels: set[str] = field(default_factory=set)
+    # The columns of each 2-D variable.
+    blocks: dict[str, list[str]] = field(default_factory=dict)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # pandas copies `attrs` at every operation, but what one batch reveals must reach the next.
+        return self
+
+    def stamp(self, batch: pd.DataFrame) -> pd.DataFrame:
+        batch.attrs["origin"] = self
+        return batch
+
+
+def origin_of(batch: pd.DataFrame) -> Origin:
+    return batch.attrs.get("origin") or Origin("the table")
+
+
+def locate(batch: pd.DataFrame, position: int, column: str) -> str:
+    """Where a cell is, for a message: "a.csv, line 7, column 'x'"."""
+    origin = origin_of(batch)
+    return f"{origin.name}, {origin.unit} {batch.index[position]}, column {column!r}"
+
+
+def rows_per_batch(width: int) -> int:
+    return max(BATCH_BYTES // (8 * max(width, 8)), 1)

@@ -1,0 +1,142 @@
+"""Any table, as batches of rows of bounded size."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
+from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
+from lenkf_dist.observations.tables.dates import to_dates
+from lenkf_dist.observations.tables.delimited import read_delimited
+from lenkf_dist.observations.tables.origin import DETECT, Origin, TableOptions, locate, origin_of
+
+__all__ = [
+    "TableOptions",
+    "find_column",
+    "locate",
+    "read_batches",
+    "table_paths",
+    "to_dates",
+    "to_labels",
+    "to_matrix",
+    "to_numbers",
+]
+
+
+def read_batches(
+    source: Any, *, options: TableOptions = DETECT, along: str | None = None
+) -> Iterator[pd.DataFrame]:
+    """Yield the rows of `source` in order, indexed by line or row number, never an empty batch.
+
+    `source` is a path, a glob or several, a data frame, a dataset or a pair `(X, y)`. A column may come
+    as text: read it with `to_numbers`, `to_dates` or `to_labels`. `along` names a column, which tells
+    a dataset's row dimension and is the name of a pair's `y`.
+    """
+    paths = table_paths(source)
+    parts = [(str(path), _read_file(path, options, along)) for path in paths]
+    columns: list[str] | None = None
+    for name, batches in parts or [("the table", _read_object(source, options, along))]:
+        for batch in batches:
+            if len(batch):
+                columns = columns or _first_columns(batch)
+                yield batch if list(batch.columns) == columns else _aligned(batch, columns, name)
+    if columns is None:
+        raise InputError(f"{paths[0] if paths else 'the table'} has no rows; check the input")
+
+
+def table_paths(source: Any) -> list[Path]:
+    """The files that `source` names, or none if it is held in memory."""
+    names = list(source) if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        return []
+    paths = [path for name in names for path in _expand(Path(name).expanduser())]
+    if repeated := [path for path, count in Counter(path.resolve() for path in paths).items() if count > 1]:
+        raise InputError(f"{repeated[0]} is given twice, which would count its rows twice; name it once")
+    return paths
+
+
+def _expand(path: Path) -> list[Path]:
+    if path.is_dir() and not _is_zarr(path):
+        found = sorted(path.rglob("*.parquet"))
+        if not found:
+            raise InputError(f"{path} is a folder, but not Zarr or Parquet; name the files in it")
+        return found
+    matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    if not matches:
+        raise InputError(f"{path} does not exist; check the path")
+    return matches
+
+
+def _is_zarr(path: Path) -> bool:
+    return (path / "zarr.json").exists() or (path / ".zgroup").exists()
+
+
+def _read_file(path: Path, options: TableOptions, along: str | None) -> Iterator[pd.DataFrame]:
+    origin = Origin(str(path), decimal=options.decimal, date_order=options.date_order)
+    magic = b"" if path.is_dir() else _magic(path)
+    if magic.startswith(b"PAR1"):
+        yield from numbered(read_parquet(path, origin), origin)
+    elif path.is_dir() or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        with _open_dataset(path) as dataset:
+            yield from numbered(read_dataset(dataset, origin, along), origin)
+    elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive; save the table as CSV")
+    else:
+        yield from read_delimited(path, options)
+
+
+def _magic(path: Path) -> bytes:
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice; save it to a file")
+    try:
+        with path.open("rb") as stream:
+            return stream.read(8)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def _open_dataset(path: Path) -> xr.Dataset:
+    try:
+        if path.is_dir():
+            return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+        return xr.open_dataset(path, decode_timedelta=False, cache=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
+
+
+def _read_object(source: Any, options: TableOptions, along: str | None) -> Iterator[pd.DataFrame]:
+    origin = Origin("the table", decimal=options.decimal, date_order=options.date_order)
+    if isinstance(source, dict | pa.Table):
+        source = pd.DataFrame(source) if isinstance(source, dict) else source.to_pandas()
+    if isinstance(source, xr.Dataset):
+        return numbered(read_dataset(source, origin, along), origin)
+    if isinstance(source, pd.DataFrame) or (hasattr(source, "partitions") and hasattr(source, "columns")):
+        return numbered(read_frame(source, origin), origin)
+    if isinstance(source, tuple | list) and len(source) == 2:
+        return numbered(read_pair(source[0], source[1], along or "y"), origin)
+    raise InputError(
+        f"cannot read a table from this {type(source).__name__}; pass paths, a DataFrame, a Dataset or (X, y)"
+    )
+
+
+def _first_columns(batch: pd.DataFrame) -> list[str]:
+    names = list(batch.columns)
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{origin_of(batch).name} has more than one column {listing(repeated)}; rename them")
+    return names
+
+
+def _aligned(batch: pd.DataFrame, columns: list[str], name: str) -> pd.DataFrame:
+    if differing := sorted(set(_first_columns(batch)) ^ set(columns)):
+        raise InputError(
+            f"{name} and the first file differ in {listing(differing)}; give them the same columns"
+        )
+    return batch[columns]

@@ -1,0 +1,196 @@
+"""A table ready for mini-batches: checked, shuffled and cut into chunks that workers read on their own."""
+
+import math
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field, fields, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.tables import storage
+from lenkf_dist.observations.tables.cells import clean
+from lenkf_dist.observations.tables.origin import DETECT, TableOptions
+from lenkf_dist.observations.tables.reader import read_batches, table_paths
+from lenkf_dist.observations.tables.selection import Selection, Selector
+from lenkf_dist.observations.tables.shuffle import DiskShuffle, chunk_start, count_chunks, shuffle_in_memory
+from lenkf_dist.observations.tables.summary import Summary
+from lenkf_dist.outputs import staged_output
+
+_IN_MEMORY_BYTES = 16 << 20
+
+
+class Chunk(NamedTuple):
+    """A uniform sample of the table. Treat its arrays as read-only."""
+
+    x: np.ndarray  # (n, p)
+    y: np.ndarray  # (n,) float64; indices into `categories` if there are any
+    noise_sd: np.ndarray | None  # (n,)
+    row: np.ndarray  # (n,) positions in the source, from 0, counting dropped rows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TableStore:
+    """A shuffled table. Its standard deviations divide by the number of rows."""
+
+    rows: int
+    chunks: int
+    block_size: int
+    dropped_rows: int
+    columns: list[str]
+    response: str
+    noise_column: str | None
+    categories: list[str] | None
+    mean: np.ndarray
+    sd: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
+    response_mean: float
+    response_sd: float
+    response_minimum: float
+    response_maximum: float
+    digest: str
+    path: Path | None  # None when the table is held in memory
+    arrays: dict[str, Any] = field(repr=False)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the predictors."""
+        return np.dtype(self.arrays["x"].dtype)
+
+    def chunk_rows(self, index: int) -> int:
+        span = self._span(index)
+        return span.stop - span.start
+
+    def read(self, index: int) -> Chunk:
+        span = self._span(index)
+        values = {name: array[span] for name, array in self.arrays.items()}
+        return Chunk(values["x"], values["y"], values.get("noise_sd"), values["row"])
+
+    def _span(self, index: int) -> slice:
+        if not 0 <= index < self.chunks:
+            raise IndexError(f"chunk {index} of {self.chunks}")
+        return slice(*(chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1)))
+
+
+def ingest_table(
+    source: Any, output: Path, *, options: TableOptions = DETECT, overwrite: bool = False, **selection: Any
+) -> TableStore:
+    """Write `source` to a store at `output`. The other keywords are the fields of `Selection`."""
+    with staged_output(output, overwrite=overwrite, inputs=table_paths(source)) as scratch:
+        selector, records = _select(source, Selection(**selection), options)
+        _write(selector, records, scratch, options)
+    return _open(Path(output))
+
+
+def open_table(source: Any, scratch: Path, *, options: TableOptions = DETECT, **selection: Any) -> TableStore:
+    """Use an ingested store in place, hold a small table in memory, or else ingest to `scratch`.
+
+    The other keywords are the fields of `Selection`. A store needs none, not even `response`.
+    """
+    paths = table_paths(source)
+    if isinstance(source, TableStore):
+        return _checked(source, selection)
+    if any(map(storage.stored_attributes, paths)):
+        if len(paths) > 1:
+            raise InputError(
+                "an ingested table cannot be joined to other inputs; ingest their files together"
+            )
+        return _checked(_open(paths[0]), selection)
+    selector, records = _select(source, Selection(**selection), options)
+    held: list[np.ndarray] = []
+    for batch in records:
+        held.append(batch)
+        if sum(part.nbytes for part in held) > _IN_MEMORY_BYTES:
+            with staged_output(scratch, overwrite=True, inputs=paths) as partial:
+                _write(selector, chain(held, records), partial, options)
+            return _open(Path(scratch))
+    return _hold(selector, np.concatenate(held, dtype=selector.dtype))
+
+
+def _select(
+    source: Any, selection: Selection, options: TableOptions
+) -> tuple[Selector, Iterator[np.ndarray]]:
+    if isinstance(source, tuple | list) and selection.response is None and not table_paths(source):
+        selection = replace(selection, response="y")
+    batches = read_batches(source, options=options, along=selection.response)
+    first = next(batches)
+    selector = Selector(selection, first)
+    return selector, selector.records(chain([first], batches))
+
+
+def _hold(selector: Selector, records: np.ndarray) -> TableStore:
+    rows, size = len(records), selector.selection.block_size
+    records = shuffle_in_memory(records, size)
+    chunks = count_chunks(rows, records.itemsize, size)
+    parts = np.split(records, [chunk_start(index, rows, chunks, size) for index in range(1, chunks)])
+    arrays = {name: np.empty_like(records[name], order="C") for name in selector.dtype.names or ()}
+    description = _fill(selector, parts, arrays)
+    for values in arrays.values():
+        values.flags.writeable = False
+    return TableStore(**description, path=None, arrays=arrays)
+
+
+def _write(selector: Selector, records: Iterable[np.ndarray], path: Path, options: TableOptions) -> None:
+    size = selector.selection.block_size
+    path.mkdir()
+    with tempfile.TemporaryDirectory(dir=path) as folder:
+        shuffle = DiskShuffle(records, selector.dtype, Path(folder), size)
+        chunks = count_chunks(shuffle.rows, selector.dtype.itemsize, size)
+        arrays = storage.create_arrays(path, selector.dtype, shuffle.rows, math.ceil(shuffle.rows / chunks))
+        description = _fill(selector, shuffle.chunks(chunks), arrays)
+    storage.write_description(
+        path, description, asdict(replace(selector.selection, columns=None)) | asdict(options)
+    )
+
+
+def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, Any]) -> dict[str, Any]:
+    """Write each chunk's fields, and return the description of the table."""
+    categories, recode = selector.categories()
+    summary, rows, count = Summary(len(selector.columns)), 0, 0
+    for records in chunks:
+        arrays = {name: np.ascontiguousarray(records[name]) for name in selector.dtype.names or ()}
+        if categories is not None:
+            arrays["y"] = recode[arrays["y"].astype(int)]
+        summary.add(arrays)
+        for name, values in arrays.items():
+            targets[name][rows : rows + len(values)] = values
+        rows, count = rows + len(records), count + 1
+    description = {
+        "rows": rows,
+        "chunks": count,
+        "block_size": selector.selection.block_size,
+        "dropped_rows": selector.dropped,
+        "columns": selector.columns,
+        "response": selector.response,
+        "noise_column": selector.noise_column,
+        "categories": categories,
+    }
+    return description | summary.result(list(description.values()))
+
+
+def _open(path: Path) -> TableStore:
+    stored = storage.read_store(path, storage.stored_attributes(path) or {}) | {"path": path.resolve()}
+    return TableStore(**{entry.name: stored[entry.name] for entry in fields(TableStore)})
+
+
+def _checked(store: TableStore, selection: dict[str, Any]) -> TableStore:
+    """The store, unless the keywords ask for something other than what was ingested."""
+    asked = Selection(**selection)
+    pairs: dict[str, tuple[Any, Any]] = {
+        "response": (asked.response and clean(asked.response), store.response),
+        "columns": (asked.columns and [clean(name) for name in asked.columns], store.columns),
+        "noise column": (asked.noise_column and clean(asked.noise_column), store.noise_column),
+        "block size": (asked.block_size if asked.block_size > 1 else None, store.block_size),
+        "categorical response": (asked.categorical_response, store.categories is not None),
+    }
+    for name, (wanted, stored) in pairs.items():
+        if wanted is not None and wanted != stored:
+            raise InputError(
+                f"{store.path or 'the table'} was ingested with {name} {stored!r}, not {wanted!r}; "
+                "pass the original table, or ingest it again"
+            )
+    return store
