@@ -1,0 +1,69 @@
+"""The settings of Algorithm 4, with the defaults of each scheme."""
+
+from dataclasses import dataclass
+
+from lenkf_dist.checks import check_choice, check_integer, check_number
+from lenkf_dist.errors import DivergenceError, InputError
+from lenkf_dist.methods.step import SCHEMES
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    scheme: str
+    members: int
+    shard_size: int
+    iterations: int
+    burn_in: int
+    batch_size: int | None
+    step_size: float | None  # None: chosen at each stage, from the model error
+    step_decay: float
+    seed: int
+
+    @property
+    def calibrated(self) -> bool:
+        return self.scheme == "calibrated"
+
+
+def filter_settings(
+    *,
+    mixture: bool,
+    members: int,
+    shard_size: int,
+    scheme: str = "calibrated",
+    iterations: int | None = None,
+    burn_in: int | None = None,
+    batch_size: int | None = None,
+    step_size: float | None = None,
+    step_decay: float | None = None,
+    seed: int = 0,
+) -> FilterSettings:
+    """Check the user's choices and fill in the rest. `mixture` says which predictive is used."""
+    paper = check_choice("scheme", scheme, SCHEMES) == "paper"
+    if iterations is None:
+        # With a Gaussian predictive one calibrated step at h = 1 is already an exact draw.
+        iterations = 20 if paper else 10 if mixture or step_size is not None else 1
+    iterations = check_integer("iterations", iterations, 1, 2**24 - 1)
+    burn_in = iterations // 2 if burn_in is None else check_integer("burn_in", burn_in, 0)
+    if burn_in >= iterations:
+        raise InputError(
+            f"--burn-in {burn_in} leaves none of the {iterations} iterations; raise --iterations"
+        )
+    if step_size is not None:
+        step_size = check_number("step_size", step_size, above=0)
+        if not paper and step_size >= 4:
+            raise DivergenceError(
+                f"the run would diverge: --step-size {step_size:g} must be below 4 in this scheme"
+            )
+    if step_decay is None:
+        step_decay = 0.9 if paper else 0.0
+    return FilterSettings(
+        scheme=scheme,
+        members=check_integer("members", members, 2),
+        shard_size=check_integer("shard_size", shard_size, 1),
+        iterations=iterations,
+        burn_in=burn_in,
+        batch_size=None if batch_size is None else check_integer("batch_size", batch_size, 1),
+        step_size=step_size,
+        step_decay=check_number("step_decay", step_decay, least=0, most=1),
+        seed=check_integer("seed", seed, 0, 2**63 - 1),
+    )

@@ -1,0 +1,34 @@
+"""Means and variances that merge across shards and iterations, in float64."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Moments(NamedTuple):
+    samples: int
+    mean: np.ndarray
+    squares: np.ndarray  # summed squared deviations from the mean
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Moments":
+        mean = rows.sum(axis=0, dtype=np.float64) / len(rows)
+        deviations = rows - mean.astype(rows.dtype)
+        return cls(len(rows), mean, np.einsum("ij,ij->j", deviations, deviations, dtype=np.float64))
+
+    def merge(self, other: "Moments") -> "Moments":
+        samples, shift = self.samples + other.samples, other.mean - self.mean
+        between = shift**2 * (self.samples * other.samples / samples)
+        return Moments(
+            samples, self.mean + shift * (other.samples / samples), self.squares + other.squares + between
+        )
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.squares / max(self.samples - 1, 1)
+
+
+def merged(parts: Iterable[Moments]) -> Moments:
+    return reduce(Moments.merge, parts)

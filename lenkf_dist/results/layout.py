@@ -1,0 +1,59 @@
+"""The shape of a result, which is known before the run starts."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from lenkf_dist.version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A floating-point variable that reads as missing until it is written."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dtype: DTypeLike = np.float64
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Round i's record fills index i of `stage_dim`, in each variable that has that dimension.
+
+    A record's arrays are flat or in the order of the variable's other dimensions.
+    """
+
+    fixed: xr.Dataset  # coordinates, attributes and any variables known at the start
+    variables: dict[str, Variable]
+    sizes: dict[str, int]
+    stage_dim: str | None = None
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.variables[name].dims)
+
+    @property
+    def stage_axes(self) -> dict[str, int]:
+        """For each variable that records fill, the position of `stage_dim`."""
+        return {
+            name: variable.dims.index(self.stage_dim)
+            for name, variable in self.variables.items()
+            if self.stage_dim in variable.dims
+        }
+
+
+def provenance(kind: str, seed: int, settings: str) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.11",
+        "title": f"lenkf-dist {kind}",
+        "history": f"written by lenkf-dist {__version__}",
+        "lenkf_format": kind,
+        "lenkf_format_version": FORMAT_VERSION,
+        "lenkf_version": __version__,
+        "seed": seed,
+        "settings": settings,
+    }
