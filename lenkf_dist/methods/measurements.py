@@ -116,5 +116,5 @@ def _compress(batch: Batch) -> Batch:
     size = operator.matrix.shape[1]
     if batch.count <= size or sparse.issparse(operator.matrix):
         return batch
-    triangle = np.linalg.qr(np.column_stack([operator.matrix, batch.values]), mode="r")[:size]
+    triangle = np.asarray(np.linalg.qr(np.column_stack([operator.matrix, batch.values]), mode="r"))[:size]
     return Batch(MatrixOperator(triangle[:, :size].copy()), triangle[:, size].copy())

@@ -12,7 +12,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike
 
-u32, u64, f32 = np.uint32, np.uint64, np.float32
+u32 = np.uint32
+u64 = np.uint64
+f32 = np.float32
 
 
 class Stream(IntEnum):

@@ -93,7 +93,7 @@ def _main_module_hidden() -> Iterator[None]:
     Functions defined there still reach the workers, because cloudpickle sends them by value.
     """
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield
