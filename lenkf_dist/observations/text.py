@@ -38,8 +38,8 @@ def open_text(
 ) -> Iterator[io.TextIOWrapper]:
     """Open a file, compressed or not, as text. Failures while reading become `InputError`."""
     try:
-        encoding = _choose_encoding(path, encoding, remedy)
-        with io.TextIOWrapper(_open_bytes(path), encoding=encoding) as stream:
+        encoding, errors = _choose_encoding(path, encoding, remedy)
+        with io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors=errors) as stream:
             yield stream
     except UnicodeError:
         raise InputError(f"{path} is not valid {encoding} text; {remedy}") from None
@@ -56,27 +56,34 @@ def _open_bytes(path: Path) -> Any:
     return opener(path, "rb")
 
 
-def _choose_encoding(path: Path, asked: str | None, remedy: str) -> str:
+def _choose_encoding(path: Path, asked: str | None, remedy: str) -> tuple[str, str]:
+    """The codec, and the handler of bytes that it rejects."""
     with _open_bytes(path) as stream:
         start = stream.read(4096)
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
-            return encoding
+            return encoding, "strict"
     if asked is not None:
-        return _known(asked)
+        return _known(asked), "strict"
     if b"\0" in start:
-        return _unmarked_utf16(path, start)
+        return _unmarked_utf16(path, start), "strict"
     line = _first_line_outside_utf8(path)
     if line is None:
-        return "utf-8"
+        return "utf-8", "strict"
     # Code pages cannot be told apart by their bytes. They agree on digits, so only names are at stake.
     warnings.warn(
-        f"{path}, line {line} is not UTF-8, so the file is read as Windows-1252; "
+        f"{path}, line {line} is not UTF-8, so such bytes are read as Windows-1252; "
         f"if its letters come out wrong, {remedy}",
         LenkfWarning,
         stacklevel=2,
     )
-    return "cp1252"
+    codecs.register_error("lenkf-cp1252", _as_cp1252)
+    return "utf-8", "lenkf-cp1252"
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Only the offending bytes, so that one pasted character does not garble the rest of a UTF-8 file."""
+    return error.object[error.start : error.end].decode("cp1252"), error.end
 
 
 def _known(encoding: str) -> str:

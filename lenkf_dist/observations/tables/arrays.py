@@ -13,6 +13,8 @@ import pyarrow.parquet
 import xarray as xr
 
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.opening import load
+from lenkf_dist.observations.fields.unpacking import Unpacker
 from lenkf_dist.observations.tables.cells import clean, listing
 from lenkf_dist.observations.tables.origin import Origin, rows_per_batch
 
@@ -81,10 +83,18 @@ def read_dataset(dataset: xr.Dataset, origin: Origin, along: str | None) -> Iter
     width = sum(map(len, names.values()))
     for rows in _slices(dataset.sizes[row], width, widest.transpose(row, ...) if widest.chunks else None):
         parts = [
-            _frame(variable.isel({row: rows}).load().transpose(row, ...).values).set_axis(names[name], axis=1)
+            _frame(_unpacked(variable.isel({row: rows}), row)).set_axis(names[name], axis=1)
             for name, variable in variables.items()
         ]
         yield from read_frame(pd.concat(parts, axis=1), origin)
+
+
+def _unpacked(variable: xr.Variable, row: Hashable) -> np.ndarray:
+    values = np.moveaxis(load(variable), variable.dims.index(row), 0)
+    if values.dtype.kind not in "iuf":
+        return values
+    single = values.dtype.kind == "f" and values.itemsize == 4
+    return Unpacker(variable)(values, np.dtype("f4" if single else "f8"))
 
 
 def _row_dimension(dataset: xr.Dataset, source: str, along: str | None) -> Hashable:

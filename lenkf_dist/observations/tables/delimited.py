@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -20,6 +21,7 @@ from lenkf_dist.observations.text import open_text
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1 << 20
 _LONGEST_LINE = 64 << 20
+_TOTAL = re.compile(r"((grand )?totals?|totale|totaal|sum|summe|somme|gesamt):?", re.IGNORECASE)
 
 
 def read_delimited(path: Path, options: TableOptions) -> Iterator[pd.DataFrame]:
@@ -32,12 +34,24 @@ def read_delimited(path: Path, options: TableOptions) -> Iterator[pd.DataFrame]:
             for block in _blocks("".join(sample[line - 1 :]), stream):
                 lines = block.count("\n")
                 batch = _parse_regular(block, lines, line, layout)
-                yield origin.stamp(_parse_any(block, line, layout, path) if batch is None else batch)
+                batch = _parse_any(block, line, layout, path) if batch is None else batch
+                _refuse_total(batch, path)
+                yield origin.stamp(batch)
                 line += lines
         except csv.Error as error:
             raise InputError(
                 f"{path} is not a table ({error}); look for a quote that is not closed"
             ) from None
+
+
+def _refuse_total(batch: pd.DataFrame, path: Path) -> None:
+    """A spreadsheet's closing sum would pass for an observation if its label's column is not used."""
+    if len(batch) < 3:
+        return
+    labels = batch.iloc[:, 0]
+    last = str(labels.iloc[-1]).strip()
+    if _TOTAL.fullmatch(last) and (labels == labels.iloc[-1]).sum() == 1:
+        raise InputError(f"{path}, line {batch.index[-1]} is a summary ({last!r}), not data; remove the line")
 
 
 def _sample(stream: io.TextIOWrapper, skipped: int) -> list[str]:
@@ -56,7 +70,8 @@ def _sample(stream: io.TextIOWrapper, skipped: int) -> list[str]:
 def _blocks(start: str, stream: io.TextIOWrapper) -> Iterator[str]:
     """Runs of whole rows, each ending in a newline."""
     while block := start + stream.read(BATCH_BYTES) + stream.readline(_LONGEST_LINE):
-        start, rest = "", []
+        start = ""
+        rest: list[str] = []
         # An odd number of quotes leaves a cell open, unless one is a stray such as an inch mark.
         is_open = '"' in block and block.count('"') % 2
         while is_open and len(rest) < 1000 and (line := stream.readline(_LONGEST_LINE)):

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from statistics import median
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
@@ -106,38 +107,45 @@ def _best_delimiter(lines: list[str]) -> str:
 
 def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
     """The header among any titles, notes and units, and the index of the first row of data."""
-    later = [record.cells for record in records[len(records) // 2 :] if not record.is_comment][:20]
-    counts = Counter(index for cells in later for index, cell in enumerate(cells) if _is_value(cell))
+    later = [record for record in records[len(records) // 2 :] if not record.is_comment][:20]
+    counts = Counter(index for record in later for index, cell in enumerate(record.cells) if _is_value(cell))
     valued = [index for index, count in counts.items() if 2 * count >= len(later)]
     if not valued:
         return records[0], 1
+    typical = median(record.filled for record in later)
 
     def tally(record: Record) -> tuple[int, int]:
         cells = [record.cells[index] for index in valued if index < len(record.cells)]
         values = sum(map(_is_value, cells))
         return values, sum(cell not in MISSING for cell in cells) - values
 
-    # Data starts at the first row with no text where values belong.
-    start = next((i for i, row in enumerate(records) if not row.is_comment and not tally(row)[1]), 1)
-    for first_row in range(start, len(records)):
-        above = records[:first_row]
-        fullest = max((record.filled for record in above), default=0)
-        if 2 * fullest > len(valued) and (tally(records[first_row])[0] or fullest >= len(valued)):
-            break
-        if first_row == 0 and tally(records[0])[0] == len(valued):
-            raise InputError(
-                f"{name}, line {records[0].first_line} holds values where the header should be; "
-                "add a line of column names, or pass --skip-rows to say how many lines are above it"
-            )
-    if not above:
-        return records[0], 1
+    def is_data(record: Record) -> bool:
+        """Whether the row has values, and no text, where they belong."""
+        values, text = tally(record)
+        return 2 * values > len(valued) and not text and 2 * record.filled > typical
+
+    start = next((index for index, record in enumerate(records) if is_data(record)), 1)
+    if start == 0:
+        raise InputError(
+            f"{name}, line {records[0].first_line} holds values where the header should be; "
+            "add a line of column names, or pass --skip-rows to say how many lines are above it"
+        )
+    above = records[:start]
+    fullest = max(record.filled for record in above)
     # A title or a note is narrower than the header, and a faulty first row has more values in it.
-    wide = [i for i, record in enumerate(above) if record.filled >= min(fullest, len(valued))]
+    wide = [
+        i for i, record in enumerate(above) if record.filled >= min(fullest, typical) - _is_indexed(record)
+    ]
     wide = [i for i in wide if not above[i].is_comment] or wide
     named = [i for i in wide if not _is_units(above[i])] or wide
     index = min(reversed(named), key=lambda i: (tally(above[i])[0], -above[i].filled))
     has_units = index + 1 < len(above) and _is_units(above[index + 1])
     return above[index], index + 1 + has_units
+
+
+def _is_indexed(record: Record) -> bool:
+    """Whether the row starts like the header that pandas writes above an index with no name."""
+    return not record.cells[0] and all(record.cells[1:])
 
 
 def _is_units(record: Record) -> bool:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import xarray as xr
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.observations.fields.opening import blaming, open_raw
 from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
 from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.dates import to_dates
@@ -85,8 +86,8 @@ def _read_file(path: Path, options: TableOptions, along: str | None) -> Iterator
     if magic.startswith(b"PAR1"):
         yield from numbered(read_parquet(path, origin), origin)
     elif path.is_dir() or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        with _open_dataset(path) as dataset:
-            yield from numbered(read_dataset(dataset, origin, along), origin)
+        with blaming(str(path)), open_raw(path) as raw:
+            yield from numbered(read_dataset(_decoded(raw), origin, along), origin)
     elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save the table as CSV")
     else:
@@ -103,13 +104,14 @@ def _magic(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
 
 
-def _open_dataset(path: Path) -> xr.Dataset:
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    """With text and dates decoded. Other numbers are unpacked as they are read."""
+    dated = {name: " since " in str(variable.attrs.get("units")) for name, variable in raw.variables.items()}
+    flags: dict[str, Any] = {"mask_and_scale": dated, "decode_timedelta": False}
     try:
-        if path.is_dir():
-            return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
-        return xr.open_dataset(path, decode_timedelta=False, cache=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
+        return xr.decode_cf(raw, **flags)
+    except (ValueError, OverflowError):
+        return xr.decode_cf(raw, decode_times=False, **flags)
 
 
 def _read_object(source: Any, options: TableOptions, along: str | None) -> Iterator[pd.DataFrame]:

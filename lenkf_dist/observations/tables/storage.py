@@ -91,7 +91,11 @@ def write_description(path: Path, description: dict[str, Any], settings: dict[st
     group.create_array("column", shape=(len(names),), dtype=str, dimension_names=("column",))[:] = names
     for name in STATISTICS:
         group.create_array(name, data=attributes.pop(name), dimension_names=("column",))
-    header = {"lenkf_format": FORMAT, "lenkf_format_version": FORMAT_VERSION, "lenkf_version": __version__}
+    header: dict[str, Any] = {
+        "lenkf_format": FORMAT,
+        "lenkf_format_version": FORMAT_VERSION,
+        "lenkf_version": __version__,
+    }
     group.attrs.update({**header, **attributes, "settings": json.dumps(settings)})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")

@@ -173,7 +173,8 @@ def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, A
 
 
 def _open(path: Path) -> TableStore:
-    stored = storage.read_store(path, storage.stored_attributes(path) or {}) | {"path": path.resolve()}
+    stored = storage.read_store(path, storage.stored_attributes(path) or {})
+    stored["path"] = path.resolve()
     return TableStore(**{entry.name: stored[entry.name] for entry in fields(TableStore)})
 
 
