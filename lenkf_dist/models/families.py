@@ -95,6 +95,6 @@ def slope_and_curvature(
     precision = np.asarray(family.latent_sd, float) ** -2
     if family.latent_shape:
         return precision * (mean - predictor), precision * (
-            np.eye(*family.latent_shape) - precision * variance
+            np.eye(family.latent_shape[0]) - precision * variance
         )
     return precision * (mean - predictor), precision * np.maximum(1 - precision * variance, 0)
