@@ -1,15 +1,59 @@
 """`ingest`: users' files to a chunked Zarr store."""
 
+from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.observations.fields import FieldOptions, Inputs, input_paths, write_field
+from lenkf_dist.checks import flag
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.fields import FieldOptions, input_paths, write_field
+from lenkf_dist.observations.tables.reader import TableOptions
+from lenkf_dist.observations.tables.selection import Selection
+from lenkf_dist.observations.tables.store import ingest_table
 from lenkf_dist.outputs import PathLike, staged_output
+from lenkf_dist.runtime.options import take_options
 
 
-def ingest(inputs: Inputs, output: PathLike, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
-    """Write one variable of `inputs` to the Zarr store `output`, and return it, opened lazily."""
-    with staged_output(output, overwrite=overwrite, inputs=input_paths(inputs)) as scratch:
-        write_field(inputs, scratch, FieldOptions(**options))
-    return xr.open_zarr(output)
+def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings: Any) -> xr.Dataset:
+    """Write `inputs` to the Zarr store `output`, in bounded memory, and return the store opened lazily.
+
+    `inputs` is a NetCDF file, a Zarr store, a glob, a list of them or an xarray object. The store holds
+    one variable under its own name: unpacked, NaN where missing, on a decoded and sorted time axis.
+    With `grid`, `inputs` holds point observations and may also be CSV, Parquet or a DataFrame. With
+    `response` it is a table for `invert`.
+
+    `settings` are the flags of `lenkf ingest` with underscores for dashes, such as `var`,
+    `sel={"level": 850, "lat": slice(-30, 30)}`, `missing_value`, `calendar`, `grid` and `time_step`.
+    docs/inputs.md lists them all.
+    """
+    if Path(output).suffix.lower() in (".nc", ".nc4", ".cdf"):
+        raise InputError(
+            f"ingest writes a Zarr store, not NetCDF; name it {Path(output).with_suffix('.zarr')}"
+        )
+    settings = {name: value for name, value in settings.items() if value is not None}
+    if "response" in settings:
+        _check_known(settings, "a table with --response", TableOptions, Selection)
+        reading = take_options(TableOptions, settings)
+        ingest_table(inputs, Path(output), options=reading, overwrite=overwrite, **settings)
+    else:
+        _check_known(settings, "a field, without --response", FieldOptions)
+        sources = input_paths(inputs) + _files_behind(inputs, settings.get("grid"))
+        with staged_output(output, overwrite=overwrite, inputs=sources) as scratch:
+            write_field(inputs, scratch, FieldOptions(**settings))
+    return xr.open_zarr(output, decode_timedelta=False)
+
+
+def _check_known(settings: dict[str, Any], title: str, *kinds: Any) -> None:
+    known = [field.name for kind in kinds for field in fields(kind)]
+    for name in settings.keys() - known:
+        raise InputError(
+            f"{flag(name)} is not a setting for {title}, which takes {', '.join(map(flag, known))}"
+        )
+
+
+def _files_behind(inputs: Any, grid: Any) -> list[Path]:
+    """Other files that the job reads, and so must not replace."""
+    names = [inputs.encoding.get("source") if isinstance(inputs, xr.Dataset | xr.DataArray) else None, grid]
+    return [Path(str(name)) for name in names if name is not None and Path(str(name)).exists()]

@@ -2,6 +2,8 @@
 
 import argparse
 
+from lenkf_dist.cli.tables import add_table_arguments
+
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     """Each flag's destination is the field of `FieldOptions` with the same name."""
@@ -32,3 +34,4 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     points.add_argument("--time-step", metavar="STEP", help="bin in time: 6h, 1d, 1month, 1year")
     points.add_argument("--error-var", metavar="NAME", help="the column of the error standard deviations")
+    add_table_arguments(parser)

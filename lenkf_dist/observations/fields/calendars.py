@@ -76,6 +76,8 @@ class TimeAxis:
         units = (("days", DAY), ("hours", 3600), ("minutes", 60), ("seconds", 1))
         unit, size = next((pair for pair in units if np.all(offsets % pair[1] == 0)), units[-1])
         attrs = {"standard_name": "time", "long_name": "time", "axis": "T", "calendar": self.calendar}
+        if self.calendar in (*GREGORIAN, "julian"):
+            attrs["units_metadata"] = "leap_seconds: none"
         return xr.Variable(dim, offsets / size, {**attrs, "units": f"{unit} since {year:04d}-01-01"})
 
 
@@ -92,7 +94,8 @@ def to_dates(seconds: np.ndarray, calendar: str) -> np.ndarray:
 
 
 def seconds_of(calendar: str, year: int, month: int = 1, day: int = 1, *clock: int) -> float:
-    date = cftime.datetime(year, month, day, *clock, calendar=calendar)
+    hour, minute, second = (*clock, 0, 0, 0)[:3]
+    date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
     return (date - cftime.datetime(1970, 1, 1, calendar=calendar)).total_seconds()
 
 

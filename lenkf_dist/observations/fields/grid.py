@@ -51,5 +51,8 @@ class Grid:
         shape = tuple(len(index[d]) if d in index else n for d, n in zip(self.dims, self.shape, strict=True))
         return replace(self, shape=shape, coords=self.coords.isel(index, missing_dims="ignore"))
 
+    def is_identical(self, other: "Grid") -> bool:
+        return (self.dims, self.shape) == (other.dims, other.shape) and self.coords.identical(other.coords)
+
     def _is_numeric(self, name: str) -> bool:
         return name in self.coords.variables and self.coords[name].dtype.kind in "fiu"

@@ -1,53 +1,74 @@
 """From the user's inputs to a store."""
 
+import logging
+import time
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-import cftime
-import numpy as np
-import xarray as xr
-
-from lenkf_dist.errors import InputError
-from lenkf_dist.observations.fields.calendars import SECONDS, TimeAxis
-from lenkf_dist.observations.fields.grid import Grid
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
 from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.observations.fields.sentinels import Survey, named_missing
+from lenkf_dist.observations.fields.sources import label_of, read_pieces
 from lenkf_dist.observations.fields.store import FieldStore, is_field_store
-from lenkf_dist.observations.fields.writing import Header, StoreWriter
+from lenkf_dist.observations.fields.writing import StoreWriter
+
+logger = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LOGS = 15
 
 
 def open_field(inputs: Inputs, scratch: Path, options: FieldOptions) -> FieldStore:
-    """The store itself if `inputs` is one, else a new store at `scratch`."""
+    """The store itself if `inputs` is one and `options` ask nothing of it, else a new one at `scratch`."""
     paths = input_paths(inputs)
     if len(paths) == 1 and is_field_store(paths[0]):
-        return FieldStore(paths[0])
+        store = FieldStore(paths[0])
+        if store.was_made_with(options):
+            return store
     write_field(inputs, scratch, options)
     return FieldStore(scratch)
 
 
 def write_field(inputs: Inputs, path: Path, options: FieldOptions) -> None:
-    paths = input_paths(inputs)
-    data = xr.open_dataset(paths[0]) if paths else inputs
-    if isinstance(data, xr.Dataset):
-        name = options.var or next(iter(data.data_vars))
-        if name not in data:
-            raise InputError(f"no variable {name!r}; choose one of {list(data.data_vars)} with --var")
-        data = data[name]
-    time_dim, *dims = data.dims
-    stamps = data[time_dim].values
-    if stamps.dtype.kind == "M":
-        time = TimeAxis(stamps.astype("M8[s]").astype(float), "proleptic_gregorian")
-    elif stamps.dtype.kind == "O":
-        time = TimeAxis(cftime.date2num(stamps, SECONDS).astype(float), stamps[0].calendar)
-    else:
-        time = TimeAxis(stamps.astype(float), None)
-    coords = data.coords.to_dataset().drop_vars(time_dim, errors="ignore").drop_encoding()
-    names = [next((n for n in coords.variables if n.startswith(p)), None) for p in ("lat", "lon")]
-    grid = Grid(tuple(dims), data.shape[1:], coords, *names)
-    attrs = {key: data.attrs[key] for key in ("units", "long_name", "standard_name") if key in data.attrs}
-    header = Header(
-        data.name or "field", attrs, np.result_type(data.dtype, "f4"), time_dim, time, grid, data.dims
-    )
-    writer = StoreWriter(path, header, options, [str(p) for p in paths])
-    for start in range(0, len(stamps), writer.chunk_stages):
-        writer.write(start, data[start : start + writer.chunk_stages].values)
-    writer.finish()
+    """Write a store at `path`, replacing what is there. It is complete once it has consolidated metadata."""
+    label, searches = label_of(inputs), named_missing(options)[1]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as cleanup:
+        field = MergedField(read_pieces(inputs, options, path.parent, cleanup))
+        writer = StoreWriter(path, field.header, options, [str(name) for name in input_paths(inputs)])
+        survey = _copy(field, writer, ())
+        _report_doubtful(field, label)
+        if searches and any(piece.may_hide_fills for piece in field.pieces):
+            packings = {
+                (piece.unpacker.scale, piece.unpacker.offset) for piece in field.pieces if piece.unpacker
+            }
+            # Undeclared fills show only once all values are seen, so such a file is read twice.
+            if fills := survey.sentinels(label, packings):
+                survey = _copy(field, writer, fills)
+    if field.conflict:
+        raise InputError(field.conflict)
+    if survey.present == 0:
+        raise InputError(f"{label}: every value of {field.header.name} is missing; check --var and --sel")
+    writer.finish(1 - survey.present / survey.total)
+
+
+def _copy(field: MergedField, writer: StoreWriter, fills: Sequence[float]) -> Survey:
+    survey, logged = Survey(), time.monotonic()
+    for start, values, weights in field.stream(writer.chunk_stages, fills):
+        survey.add(values)
+        writer.write(start, values, weights)
+        if time.monotonic() - logged > _SECONDS_BETWEEN_LOGS:
+            logged = time.monotonic()
+            logger.info("read %d of %d steps", start + len(values), len(field.header.time.values))
+    return survey
+
+
+def _report_doubtful(field: MergedField, label: str) -> None:
+    counts = sum((piece.unpacker.doubtful for piece in field.pieces if piece.unpacker), Counter[str]())
+    total = len(field.header.time.values) * field.header.grid.cells
+    for reason, count in counts.items():
+        message = f"{label}: {count:,} values ({count / total:.1%}) {reason} and are treated as missing"
+        warnings.warn(message, LenkfWarning, stacklevel=3)

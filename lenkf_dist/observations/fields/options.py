@@ -10,7 +10,7 @@ Assignments = Mapping[str, Any] | Sequence[str] | str
 
 @dataclass(frozen=True, kw_only=True)
 class FieldOptions:
-    """Each is a flag of the same name; None leaves the choice to the file. See `lenkf_dist.ingest`."""
+    """Each is a flag of the same name; None leaves the choice to the file. docs/inputs.md describes them."""
 
     var: str | None = None
     sel: Assignments | None = None
@@ -22,7 +22,12 @@ class FieldOptions:
     lon_var: str | None = None
     error_var: str | None = None
     grid: str | float | os.PathLike[str] | None = None
-    time_step: str | None = None
+    time_step: str | float | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    skip_rows: int | None = None
 
     def given(self) -> dict[str, Any]:
         """The options that were set."""

@@ -15,6 +15,7 @@ import zarr
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.calendars import SECONDS, TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
+from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.timeline import Timeline
 
 FORMAT = "field-observations"
@@ -45,10 +46,17 @@ class FieldStore:
         self.cells = math.prod(self.space_shape)
         self.is_binned: bool = layout["weights"] is not None
         self.has_errors: bool = layout["has_errors"]
+        self.missing_fraction: float = root["missing_fraction"]
         self._chunk_stages = array.chunks[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}
+
+    def was_made_with(self, options: FieldOptions) -> bool:
+        """Whether applying `options` again could change nothing."""
+        recorded = json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
+        asked = json.loads(json.dumps(options.given(), default=str))
+        return asked.items() <= (recorded | {"var": self.name}).items()
 
     def read(self, stage: int) -> np.ndarray:
         """The values of one stage, (cells,) in C order over `space_dims`, NaN where missing."""

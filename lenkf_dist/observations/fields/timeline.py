@@ -49,7 +49,7 @@ def _elapsed(axis: TimeAxis) -> tuple[np.ndarray, float | None]:
     step = _usual(gaps)
     steps = gaps / step
     whole = _nearly_whole(steps, 0.01)
-    if axis.calendar and not whole.all() and gaps.min() > 25 * DAY:
+    if axis.calendar and not _nearly_whole(steps, 1e-6).all() and gaps.min() > 25 * DAY:
         months = np.diff(_fractional_months(axis.values, axis.calendar))
         if _nearly_whole(months, 0.2).all():
             usual = _usual(months.round())

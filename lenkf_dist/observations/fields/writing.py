@@ -57,7 +57,8 @@ class StoreWriter:
         if weights is not None:
             self._weights[rows] = weights.reshape(shape)
 
-    def finish(self) -> None:
+    def finish(self, missing_fraction: float) -> None:
+        zarr.open_group(self._path, zarr_format=2).attrs["missing_fraction"] = missing_fraction
         zarr.consolidate_metadata(self._path, zarr_format=2)
 
     def _write_coordinates(self, options: FieldOptions, sources: list[str]) -> None:

@@ -1,0 +1,134 @@
+"""Averaging point observations into the cells and steps of a grid."""
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.attributes import canonical_units
+from lenkf_dist.observations.fields.calendars import GREGORIAN, TimeAxis
+from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.observations.fields.piece import Piece, block_length
+from lenkf_dist.observations.fields.point_sources import Points
+from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
+from lenkf_dist.observations.fields.sentinels import Survey, named_missing
+from lenkf_dist.observations.fields.target_grid import TargetGrid
+from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
+from lenkf_dist.observations.fields.timeline import Timeline
+from lenkf_dist.observations.fields.writing import Header
+
+_POINT = np.dtype([(name, "f8") for name in ("time", "lat", "lon", "value", "weight")])
+_USUAL_STEPS = ("1h", "6h", "1d", "1month", "1year")
+
+
+class PointBinner:
+    """Takes the points once into the temporary file `spool`, since the grid and the steps depend on all."""
+
+    def __init__(self, label: str, options: FieldOptions, spool: IO[bytes], workdir: Path) -> None:
+        self._label, self._options, self._spool, self._workdir = label, options, spool, workdir
+        self._target = TargetGrid(options.grid)
+        self._census, self._survey = TimeCensus(), Survey()
+        self._incomplete = 0
+        self._first: Points | None = None
+
+    def add(self, batches: Iterable[Points]) -> None:
+        for points in batches:
+            kept = self._usable(points)
+            if not kept.any():
+                continue
+            self._first = self._first or points
+            if _kind(points) != _kind(self._first):
+                raise InputError("its variable, units, calendar or errors conflict with the earlier points'")
+            weight = np.ones(kept.sum()) if points.error is None else points.error[kept].astype(float) ** -2
+            columns = [column[kept] for column in (points.time.values, points.lat, points.lon, points.value)]
+            self._spool.write(np.rec.fromarrays([*columns, weight], dtype=_POINT).tobytes())
+            self._census.add(points.time.take(kept))
+            self._survey.add(points.value[kept])
+            self._target.cover(points.lat[kept], points.lon[kept])
+
+    def piece(self) -> Piece:
+        first, census = self._first, self._census
+        self.report_left_out("lack a time, a position, a value or an error", self._incomplete)
+        if first is None:
+            raise InputError("no point has a time, a position and a value; check the columns and any --sel")
+        grid = self._target.grid
+        fills = self._survey.sentinels(self._label) if named_missing(self._options)[1] else []
+        bins = self._bins(grid.cells)
+        stages = bins.count(census) if bins else len(census.axis.values)
+        check_density(stages, grid.cells, census.records, "choose a coarser --grid or a longer --time-step")
+        time = bins.stamps(census) if bins else census.axis
+        name, dims = re.sub(r"\W+", "_", first.name).strip("_") or "value", ("time", *grid.dims)
+        header = Header(
+            name, first.attrs, np.dtype("f8"), "time", time, grid, dims, True, first.error is not None
+        )
+        reader = RecordReader(lambda: self._records(time, bins, fills), header, self._workdir, averages=True)
+        return Piece(self._label, header, reader, may_hide_fills=False)
+
+    def report_left_out(self, reason: str, count: int) -> None:
+        if count:
+            warnings.warn(
+                f"{self._label}: {count:,} points {reason}, and are left out", LenkfWarning, stacklevel=2
+            )
+
+    def _usable(self, points: Points) -> np.ndarray:
+        kept = np.isfinite(points.time.values + points.lat + points.lon + points.value)
+        if points.error is not None:
+            kept &= np.isfinite(points.error)
+            if np.any(points.error[kept] <= 0):
+                raise InputError(
+                    f"an error is {points.error[kept].min():g}, but a standard deviation must be "
+                    "positive; correct it, name it with --missing-value, or pass --error-var none"
+                )
+        self._incomplete += int(np.count_nonzero(~kept))
+        return kept
+
+    def _bins(self, cells: int) -> TimeBins | None:
+        """None if the points' own times serve as the stages."""
+        census, calendar = self._census, self._census.axis.calendar
+        if self._options.time_step is not None:
+            return TimeBins.parse(self._options.time_step, calendar)
+        if census.is_complete and _are_steps(census):
+            return None
+        if calendar is None:
+            raise InputError(
+                "the points share few times; pass --time-step, and --time-units if they are dates"
+            )
+        enough = census.records / max(5, cells / 20)
+        step = next((s for s in _USUAL_STEPS if TimeBins.parse(s, calendar).count(census) <= enough), "1year")
+        message = (
+            f"{self._label}: the points are gathered into steps of {step}; choose others with --time-step"
+        )
+        warnings.warn(message, LenkfWarning, stacklevel=2)
+        return TimeBins.parse(step, calendar)
+
+    def _records(self, time: TimeAxis, bins: TimeBins | None, fills: list[float]) -> Iterator[np.ndarray]:
+        self._spool.seek(0)
+        outside = 0
+        while data := self._spool.read(_POINT.itemsize * block_length(2 * _POINT.itemsize)):
+            points = np.frombuffer(data, _POINT)
+            cells = self._target.locate(points["lat"], points["lon"])
+            outside += int(np.count_nonzero(cells < 0))
+            columns = [stage_of(points["time"], time, bins), cells, points["value"], points["weight"]]
+            kept = (cells >= 0) & ~np.isin(points["value"], fills)
+            yield np.rec.fromarrays([column[kept] for column in columns], dtype=RECORD)
+        if outside == self._census.records:
+            raise InputError("every point lies outside the grid; check --grid")
+        self.report_left_out("lie outside the grid", outside)
+
+
+def _are_steps(census: TimeCensus) -> bool:
+    timeline = Timeline(census.axis)
+    stages = len(timeline.elapsed)
+    if timeline.step_days is not None and timeline.step_days < 0.04:
+        return False
+    is_regular = np.all(timeline.elapsed % 1 == 0) and timeline.elapsed[-1] < 2 * stages
+    return bool(is_regular) or census.records >= 3 * stages
+
+
+def _kind(points: Points) -> tuple:
+    calendar = "standard" if points.time.calendar in GREGORIAN else points.time.calendar
+    return points.name, canonical_units(points.attrs.get("units", "")), calendar, points.error is None

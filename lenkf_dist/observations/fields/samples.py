@@ -1,0 +1,159 @@
+"""CF's discrete sampling geometries (ragged arrays, points, trajectories), as batches of records."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.fields.attributes import text
+from lenkf_dist.observations.fields.calendars import TimeAxis
+from lenkf_dist.observations.fields.coordinates import is_present, plain_values, time_attributes
+from lenkf_dist.observations.fields.opening import load
+from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.observations.fields.piece import block_length, blocks
+from lenkf_dist.observations.fields.roles import Catalogue, checked, dims_of, place_named, time_score
+from lenkf_dist.observations.fields.selection import in_period, matching, parse_assignments, pop_period
+from lenkf_dist.observations.fields.sentinels import named_missing
+from lenkf_dist.observations.fields.time_decoding import decode_time
+from lenkf_dist.observations.fields.unpacking import Unpacker
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Selected records, with each one's position along every dimension that it belongs to."""
+
+    time: TimeAxis
+    values: np.ndarray
+    index: dict[str, np.ndarray]
+
+
+class Samples:
+    """A variable seen as records. `undated` counts those that have a value but no time."""
+
+    def __init__(self, catalogue: Catalogue, options: FieldOptions) -> None:
+        self.catalogue, self._options = catalogue, options
+        self._links = _links(catalogue)
+        self.dims = (*catalogue.dims, *(parent for _, parent, _ in self._links))
+        self.variables = catalogue.along(self.dims)
+        self.lat = catalogue.place("latitude", options.lat_var, self.dims)
+        self.lon = catalogue.place("longitude", options.lon_var, self.dims)
+        scores = {name: time_score(name, variable) for name, variable in self.variables.items()}
+        best = max(scores, key=lambda n: (scores[n], n in catalogue.listed, n == "time"), default="")
+        self.time = options.time_var or (best if scores.get(best) else None)
+        self.unpacker = Unpacker(catalogue.data, named_missing(options)[0])
+        self.undated = 0
+
+    @property
+    def station_dim(self) -> str | None:
+        """The dimension of the fixed stations whose records these are, if their times differ."""
+        if self.time not in self.variables:
+            return None
+        time_dims = dims_of(self.variables[self.time])
+        is_padded = len(time_dims) == len(self.dims) == 2 and not self.catalogue.time(self._options)[1]
+        if not self._links and not is_padded:
+            return None
+        place = dims_of(self.variables[self.lat]) if self.lat else self.dims[-1 if self._links else 0 :][:1]
+        return place[0] if len(place) == 1 and place != time_dims else None
+
+    def is_moving(self) -> bool:
+        """Whether the positions change with time, so that only a grid can give the records cells."""
+        if self.time not in self.variables or not self.lat or not self.lon:
+            return False
+        stepping = self.catalogue.time(self._options)[0]
+        for position in (self.variables[self.lat], self.variables[self.lon]):
+            if stepping in position.dims and position.size:
+                first, size = load(position.isel({stepping: [0]})), position.sizes[stepping]
+                for rows in blocks(0, size, block_length(8 * first.size)):
+                    part = load(position.isel({stepping: rows}))
+                    if not np.isclose(part, first, atol=1e-4, equal_nan=True).all():
+                        return True
+        return bool(self._links) and self.station_dim is None
+
+    def batches(self) -> Iterator[Batch]:
+        """The records with a time that meet every --sel."""
+        wanted = parse_assignments(self._options.sel)
+        name = checked(self.time or "time", self.variables, "--time-var")
+        period, attrs = pop_period(wanted, name), time_attributes(self.catalogue, name)
+        data, self.undated = self.catalogue.data, 0
+        self.unpacker.doubtful.clear()
+        for rows in blocks(0, data.shape[0], block_length(64 * max(1, math.prod(data.shape[1:])))):
+            values, index = self.unpacker(load(data[rows])).ravel(), self._index(rows)
+            kept = np.all([positions >= 0 for positions in index.values()], axis=0)
+            if np.any(~kept & ~np.isnan(values)):
+                raise InputError(f"some values of {self.catalogue.name} belong to no station; mend the file")
+            values, index = values[kept], _take(index, kept)
+            stamps = self.column(name, index)
+            kept = is_present(stamps)
+            self.undated += int(np.count_nonzero(~kept & ~np.isnan(values)))
+            for key, choice in wanted.items():
+                key = self.resolve(key)
+                kept &= matching(key, self.column(key, index), choice, wraps=key == self.lon)
+            if kept.any():
+                distinct, inverse = np.unique(stamps[kept], return_inverse=True)
+                time = decode_time(name, distinct, attrs, self._options).take(inverse)
+                within = in_period(time, period)
+                if within.any():
+                    yield Batch(time.take(within), values[kept][within], _take(_take(index, kept), within))
+
+    def resolve(self, key: str) -> str:
+        alias = {"latitude": self.lat, "longitude": self.lon}.get(place_named(key) or "")
+        return alias if alias and key not in self.variables else checked(key, self.variables, "--sel")
+
+    def column(self, name: str, index: dict[str, np.ndarray]) -> np.ndarray:
+        """Another variable's value at each record."""
+        variable, count = self.variables[name], len(index[self.dims[0]])
+        if count == 0:
+            return np.empty(0)
+        box = {dim: slice(index[dim].min(), index[dim].max() + 1) for dim in dims_of(variable)}
+        values = plain_values(variable.isel(box))
+        return np.broadcast_to(values[tuple(index[dim] - side.start for dim, side in box.items())], count)
+
+    def _index(self, rows: slice) -> dict[str, np.ndarray]:
+        axes = [np.arange(rows.start, rows.stop), *map(np.arange, self.catalogue.data.shape[1:])]
+        mesh = np.meshgrid(*axes, indexing="ij")
+        index = {dim: part.ravel() for dim, part in zip(self.catalogue.dims, mesh, strict=True)}
+        for child, parent, link in self._links:
+            if link.ends is not None:
+                found = np.searchsorted(link.ends, index[child], side="right")
+            else:
+                first = max(0, index[child].min())
+                found = plain_values(link.variable[first : max(first, index[child].max()) + 1])
+                found = found[np.maximum(index[child] - first, 0)]
+            is_valid = (index[child] >= 0) & (found >= 0) & (found < self.catalogue.dataset.sizes[parent])
+            index[parent] = np.where(is_valid, found, -1).astype(np.int64)
+        return index
+
+
+@dataclass(frozen=True)
+class _Link:
+    """An index variable or, with `ends`, the running total of a count variable."""
+
+    variable: xr.Variable
+    ends: np.ndarray | None = None
+
+
+def _links(catalogue: Catalogue) -> list[tuple[str, str, _Link]]:
+    """(dimension, the one it belongs to, how), from the records up to their stations."""
+    parents, sizes = {}, catalogue.dataset.sizes
+    for name, variable in catalogue.variables.items():
+        link = _Link(variable)
+        if variable.ndim == 1 and (child := text(variable.attrs, "sample_dimension")) in sizes:
+            counts = np.nan_to_num(plain_values(variable)).astype(np.int64)
+            if counts.min(initial=0) < 0 or counts.sum() > sizes[child]:
+                raise InputError(f"{name} counts {counts.sum():,} records of {sizes[child]:,}; mend the file")
+            parents[child] = str(variable.dims[0]), replace(link, ends=counts.cumsum())
+        elif variable.ndim == 1 and (parent := text(variable.attrs, "instance_dimension")) in sizes:
+            parents[str(variable.dims[0])] = parent, link
+    chain, dim = [], catalogue.dims[0]
+    while dim in parents:
+        parent, link = parents.pop(dim)
+        chain.append((dim, parent, link))
+        dim = parent
+    return chain
+
+
+def _take(index: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, np.ndarray]:
+    return {dim: positions[kept] for dim, positions in index.items()}

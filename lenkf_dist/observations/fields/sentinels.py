@@ -1,0 +1,105 @@
+"""Finding values such as -999 that mean missing although the file does not say so."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.options import FieldOptions
+
+_KEPT = 10
+_INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
+
+
+def named_missing(options: FieldOptions) -> tuple[list[float], bool]:
+    """The values of --missing-value, and whether to look for others."""
+    given = np.array([] if options.missing_value is None else options.missing_value, object).ravel()
+    words = [str(word).strip().lower() for word in given]
+    try:
+        return [float(word) for word in words if word != "none"], "none" not in words
+    except ValueError:
+        raise InputError(f"--missing-value takes numbers or 'none', not {options.missing_value!r}") from None
+
+
+class Survey:
+    """The lowest and highest distinct values of a stream, with their counts."""
+
+    def __init__(self) -> None:
+        self.total = self.present = 0
+        self._counts: Counter[float] = Counter()
+
+    def add(self, values: np.ndarray) -> None:
+        self.total += values.size
+        self.present += int(np.count_nonzero(~np.isnan(values)))
+        known = sorted(self._counts)
+        if len(known) >= 2 * _KEPT:
+            values = values[(values <= known[_KEPT - 1]) | (values >= known[-_KEPT])]
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        ends = np.r_[:_KEPT, -_KEPT:0] if distinct.size > 2 * _KEPT else slice(None)
+        self._counts.update(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
+        for value in sorted(self._counts)[_KEPT:-_KEPT]:
+            del self._counts[value]
+
+    def sentinels(self, label: str, packings: Iterable[tuple[float, float]] = ()) -> list[float]:
+        """The extremes to mask: those spelt like a fill, as stored or unpacked, and apart from the data."""
+        forms = {(1.0, 0.0), *packings}
+        ordered = sorted(self._counts)
+        spelt = {v for v in ordered if any(_spelt_like_fill((v - shift) / scale) for scale, shift in forms)}
+        inner = [i for i, value in enumerate(ordered) if value not in spelt]
+        if not inner:
+            found = [value for value in ordered if abs(value) > 998]
+        else:
+            data = ordered[inner[0] : inner[-1] + 1]
+            below = self._beyond(ordered[: inner[0]][::-1], data)
+            found = below + self._beyond(ordered[inner[-1] + 1 :], data[::-1])
+        for value in found:
+            self._warn(label, value, "treated as missing; pass --missing-value none if it is real")
+        rest = [value for value in ordered if value not in found]
+        for outermost, *others in (rest, rest[::-1]) if len(rest) > _KEPT else ():
+            is_far = abs(outermost - others[0]) > 3 * abs(others[-1] - others[0])
+            if is_far and self._counts[outermost] > 2:
+                advice = f"kept; pass --missing-value={outermost:.9g} if it means missing"
+                self._warn(label, outermost, advice)
+        return found
+
+    def _beyond(self, candidates: list[float], data: list[float]) -> list[float]:
+        """The candidates from the first that stands apart; `data` starts at the end nearest to them."""
+        for index, value in enumerate(candidates):
+            gap, extent, near = abs(value - data[0]), abs(data[-1] - data[0]), data[:5]
+            is_common = self._counts[value] > 2
+            if len(data) < 3:
+                apart = abs(value) >= 99 and gap > 20 * extent
+            elif is_common:
+                # Inside a long tail, only a pile-up well clear of its neighbours gives a fill away.
+                piled = self._counts[value] > 3 * self._counts[near[0]] or value < 0 <= near[0]
+                apart = gap > extent or (piled and gap > max(0.1 * extent, abs(near[1] - near[0]) * 3))
+            else:
+                apart = abs(value) >= 99 and (gap > 3 * extent or value < 0 <= near[0])
+            if apart:
+                return candidates[index:]
+            data = [value, *data]
+        return []
+
+    def _warn(self, label: str, value: float, outcome: str) -> None:
+        count = self._counts[value]
+        warnings.warn(
+            f"{label}: {count:,} values ({count / self.total:.1%}) equal {value:.7g}, far from all others, "
+            f"which looks like an undeclared fill value. They are {outcome}",
+            LenkfWarning,
+            stacklevel=2,
+        )
+
+
+def _spelt_like_fill(value: float) -> bool:
+    size = abs(value)
+    if size >= 1e19 or (size < 2**33 and any(abs(size - limit) < 1e-6 * limit for limit in _INTEGER_LIMITS)):
+        return True
+    digits = f"{size:.5e}".partition("e")[0].replace(".", "").rstrip("0")
+    if digits == "1":
+        return size > 9.9e5 or value < -999
+    return (size > 9 and bool(re.fullmatch(r"99+|999+8", digits))) or bool(
+        size > 700 and re.fullmatch(r"888+|777+", digits)
+    )

@@ -1,0 +1,211 @@
+"""Time coordinates as files really write them."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.fields.attributes import squeezed, text
+from lenkf_dist.observations.fields.calendars import (
+    DAY,
+    GREGORIAN,
+    SECONDS,
+    TimeAxis,
+    calendar_named,
+    month_starts,
+    seconds_of,
+)
+from lenkf_dist.observations.fields.options import FieldOptions
+
+YEAR = 365.2425 * DAY
+MONTH = YEAR / 12
+_UNITS = {
+    "nanoseconds?|ns": 1e-9,
+    "microseconds?|us": 1e-6,
+    "milli(second|sec)s?|msecs?|ms": 1e-3,
+    "seconds?|secs?|s": 1.0,
+    "minutes?|mins?": 60.0,
+    "hours?|hrs?|h": 3600.0,
+    "days?|d": DAY,
+    "pentads?": 5 * DAY,
+    "weeks?|w": 7 * DAY,
+    "(calendar)?months?|mons?|mo": MONTH,
+    "(calendar|common|decimal|fractional)?(years?|yrs?)(a\\.?d\\.?|c\\.?e\\.?)?|y|a": YEAR,
+}
+RELATIVE = re.compile(r"\s*([a-z_ ]+?)\s+(?:since|after|from|ref)\s*(.+)", re.IGNORECASE)
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STAMP = re.compile(
+    r"(-?\d{1,4})(?:[-/. ]\s*(\d\d?)(?:[-/. ]\s*(\d\d?)"
+    r"(?:[t_:\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?)?)?"
+    r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?"
+)
+_ROUND_STEPS = (DAY, DAY / 2, DAY / 4, DAY / 8, 3600, 1800, 900, 600, 300, 60, 1)
+_WAY_OUT = "pass --time-units, such as 'days since 1990-01-01', or 'none' for plain steps"
+
+
+def unit_seconds(unit: str) -> float | None:
+    return next((size for pattern, size in _UNITS.items() if re.fullmatch(pattern, squeezed(unit))), None)
+
+
+def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options: FieldOptions) -> TimeAxis:
+    """Decode a 1-D array of times, none of them missing."""
+    if values.size == 0:
+        raise InputError(f"{name} holds no times; the file has no data")
+    if values.dtype.kind == "m":
+        return TimeAxis(values / np.timedelta64(1, "h"), None, {"units": "hours"})
+    units = options.time_units or text(attrs, "units")
+    stated = options.calendar or text(attrs, "calendar") or text(attrs, "calendar_type")
+    if "none" in (units.lower(), stated.lower()) and values.dtype.kind in "fiu":
+        return TimeAxis(values.astype(float), None)
+    calendar = calendar_named(stated) if stated else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cftime.CFWarning)  # about epochs before year 1
+            if values.dtype.kind in "fiu":
+                axis = _from_numbers(name, values, units, text(attrs, "time_origin"), calendar)
+            else:
+                axis = _from_dates(values, calendar)
+    except (ValueError, OverflowError, TypeError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"cannot read {name} (units {units!r}) as dates: {error}; {_WAY_OUT}") from None
+    if axis.calendar is None and options.time_units:
+        raise InputError(f"--time-units {units!r} gives no dates for {name}; {_WAY_OUT}")
+    if axis.calendar and np.abs(axis.values).max() > 2e5 * YEAR:
+        raise InputError(f"{name} in {units!r} reaches beyond the year 200,000; {_WAY_OUT}")
+    return axis
+
+
+def _from_dates(values: np.ndarray, calendar: str | None) -> TimeAxis:
+    if isinstance(values[0], cftime.datetime):
+        seconds = np.asarray(cftime.date2num(values, SECONDS), float)
+        return TimeAxis(seconds.round(3), calendar_named(values[0].calendar))
+    if isinstance(values[0], str):
+        calendar = calendar or "standard"
+        return TimeAxis(np.array([_instant(_stamp(value), calendar) for value in values]), calendar)
+    seconds = (values.astype("M8[us]").astype(np.int64) / 1e6).round(3)
+    is_modern = calendar in GREGORIAN and seconds.min() > seconds_of("standard", 1583)
+    return TimeAxis(seconds, calendar if is_modern else "proleptic_gregorian")
+
+
+def _from_numbers(name: str, values: np.ndarray, units: str, origin: str, calendar: str | None) -> TimeAxis:
+    if relative := RELATIVE.fullmatch(units):
+        if (unit := unit_seconds(relative[1])) is None:
+            raise ValueError(f"{relative[1]!r} is not a unit of time")
+        if re.search(r"\d", relative[2]):
+            return _since(values, unit, _stamp(relative[2]), calendar)
+        return TimeAxis(values.astype(float), None, {"units": relative[1]})  # "days since start"
+    unit, dated = unit_seconds(units), calendar or "standard"
+    is_year = unit == YEAR or (not units and ("year" in name.lower() or np.any(values % 1)))
+    if is_year and values.min() >= (1500 if not units else 500) and values.max() <= 2500:
+        return TimeAxis(_from_years(values.astype(float), _rounding(values), dated), dated)
+    if unit and origin:
+        return _since(values, unit, _stamp(origin), calendar)
+    is_spelt_out = bool(re.search(r"%y|yymm", units.lower()))
+    if is_spelt_out or not units:
+        try:
+            return TimeAxis(_from_digits(values, units, dated), dated)
+        except ValueError:
+            if is_spelt_out:
+                raise
+    plain = (
+        np.array([float(str(value)) for value in values]) if values.dtype == "f4" else values.astype(float)
+    )
+    return TimeAxis(plain, None, {"units": units} if units else {})
+
+
+def _since(
+    values: np.ndarray, unit: float, epoch: tuple[int, int, int, float], calendar: str | None
+) -> TimeAxis:
+    year, month, day, clock = epoch
+    counts, error = values.astype(float), _rounding(values)
+    if np.abs(counts).max() * unit > 3e5 * YEAR:
+        raise ValueError("they reach beyond the year 200,000")
+    if calendar is None and year in (0, 1) and counts.max() * unit < 2 * YEAR:
+        calendar = "noleap"  # a climatology, whose year is no year in particular
+    calendar = calendar or "standard"
+    if year == 0 and calendar == "standard":
+        calendar = "proleptic_gregorian"  # the mixed calendar has no year 0
+    if unit == YEAR and (month, day, clock) == (1, 1, 0):
+        return TimeAxis(_from_years(year + counts, error, calendar), calendar)
+    if unit >= MONTH:
+        months = counts * round(unit / MONTH)
+        halves = np.round(2 * months) / 2
+        months = np.where(np.abs(months - halves) < 0.01, halves, months) + 12 * year + month - 1
+        return TimeAxis(_from_months(months, calendar, (day - 1) * DAY + clock).round(), calendar)
+    return TimeAxis(_tidy(_instant(epoch, calendar) + counts * unit, error * unit), calendar)
+
+
+def _from_months(months: np.ndarray, calendar: str, lag: float = 0.0) -> np.ndarray:
+    whole = np.floor(months)
+    start = month_starts(whole, calendar)
+    length = month_starts(whole + 1, calendar) - start
+    return start + (months - whole) * length + np.minimum(lag, length - DAY + lag % DAY)
+
+
+def _from_years(years: np.ndarray, error: float, calendar: str) -> np.ndarray:
+    """Twelfths of a year are calendar months; any other fraction is a share of that year's days."""
+    halves, distinct = 24 * years, np.unique(years)
+    if np.abs(halves - halves.round()).max() < 0.13 and np.all(np.diff(distinct) > 1 / 15):
+        return _from_months(halves.round() / 2, calendar)
+    whole = np.floor(years)
+    start = month_starts(12 * whole, calendar)
+    return _tidy(
+        start + (years - whole) * (month_starts(12 * whole + 12, calendar) - start), error * 366 * DAY
+    )
+
+
+def _from_digits(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Dates written as the numbers 199001, 19900131.5 or 1990013118."""
+    digits = [str(int(value)) for value in values]
+    stated = len(re.sub(r"[^ymdh]", "", units.lower().split()[-1].replace("%y", "yy"))) if units else 0
+    width = stated * (2 if "%" in units else 1) or len(digits[0])
+    if not units and not all(len(word) == width >= 6 and "1700" < word[:4] < "2300" for word in digits):
+        raise ValueError("not dates")
+    if width == 4:
+        return _from_years(values.astype(float), 0.0, calendar)
+    padded = [word.zfill(width) for word in digits]
+    parts = [[int(word[:4]), *(int(word[i : i + 2]) for i in range(4, width, 2))] for word in padded]
+    seconds = np.array([seconds_of(calendar, *part) for part in parts])
+    return (seconds + values % 1 * {6: MONTH, 8: DAY}.get(width, 0)).round()
+
+
+def _rounding(values: np.ndarray) -> float:
+    """How far storage, as float32 or with few decimals, may have moved a value."""
+    if values.dtype.kind != "f":
+        return 0.0
+    is_single = values.dtype == "f4" or (np.any(values % 1) and np.all(values == values.astype("f4")))
+    error = 0.6 * float(np.spacing(np.abs(values).max().astype("f4" if is_single else "f8")))
+    decimals = next((n for n in range(9) if np.all(values.astype(float).round(n) == values)), 0)
+    return max(error, 0.6 * 10.0**-decimals) if decimals >= 3 else error
+
+
+def _tidy(seconds: np.ndarray, error: float) -> np.ndarray:
+    """Move the times to the roundest step that is within `error` of them all and keeps them apart."""
+    for step in _ROUND_STEPS:
+        rounded = np.round(seconds / step) * step
+        if np.abs(rounded - seconds).max() <= error and np.unique(rounded).size == np.unique(seconds).size:
+            return rounded
+    return seconds.round(3)
+
+
+def _stamp(written: str) -> tuple[int, int, int, float]:
+    """Year, month, day and seconds of the day in UTC. A month or day of 0 is taken as 1."""
+    words = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=\D|$)", r"\1-\2-\3", written.strip(" \0\"'").lower())
+    named = re.match(r"(\d\d?)[- ]?([a-z]{3})[a-z]*[- ]?(\d{4})(.*)", words)
+    if named and named[2] in _MONTH_NAMES:
+        words = f"{named[3]}-{_MONTH_NAMES.index(named[2]) + 1}-{named[1]}{named[4]}"
+    match = _STAMP.fullmatch(words)
+    if not match:
+        raise ValueError(f"{written!r} is not a year-month-day date")
+    year, month, day, hour, minute, second = (float(part or 0) for part in match.groups()[:6])
+    zone = (3600 * int(match[8] or 0) + 60 * int(match[9] or 0)) * (-1 if match[7] == "-" else 1)
+    return int(year), int(month) or 1, int(day) or 1, 3600 * hour + 60 * minute + second - zone
+
+
+def _instant(stamp: tuple[int, int, int, float], calendar: str) -> float:
+    return seconds_of(calendar, *stamp[:3]) + stamp[3]

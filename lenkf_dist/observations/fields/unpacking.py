@@ -1,0 +1,147 @@
+"""From stored numbers to physical values, NaN where missing."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.observations.fields.attributes import attribute, numbers, squeezed, text
+
+_FILL_NAMES = {
+    "fillvalue",
+    "missingvalue",
+    "missingvalues",
+    "missing",
+    "nodata",
+    "nodatavalue",
+    "fmissingvalue",
+}
+# What NetCDF leaves in places that were never written. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
+_DEFAULT_FLOAT_FILL = 9.969209968386869e36
+
+
+class Unpacker:
+    """Applies one variable's own packing and missing-value attributes.
+
+    `doubtful` counts, by reason, the values it masked that the file does not name as missing.
+    """
+
+    def __init__(self, variable: xr.Variable, also_missing: Sequence[float] = ()) -> None:
+        attrs, encoding = variable.attrs, variable.encoding
+        # xarray moves the packing to `encoding` when it decodes, but leaves valid_range in packed units.
+        self._is_decoded = variable.dtype.kind == "f" and bool({"scale_factor", "add_offset"} & {*encoding})
+        packing = encoding if self._is_decoded else attrs
+        self.scale = _decimal(attribute(packing, "scale_factor"), 1.0)
+        self.offset = _decimal(attribute(packing, "add_offset"), 0.0)
+        if self.scale == 0 or not np.isfinite(self.scale + self.offset):
+            raise InputError(
+                f"scale_factor {self.scale} and add_offset {self.offset} cannot unpack; mend them"
+            )
+        stored = np.dtype(encoding.get("dtype", variable.dtype) if self._is_decoded else variable.dtype)
+        self._stored = stored
+        self._is_unsigned = stored.kind == "i" and text(packing, "_Unsigned").lower() == "true"
+        self._is_packed = (self.scale, self.offset) != (1, 0)
+        self.quantum = abs(self.scale) if self._is_packed and stored.kind in "iu" else 0.0
+        needs_double = stored.itemsize > (4 if stored.kind == "f" else 2) or (
+            self._is_packed and abs(self.offset / self.scale) > 2**20
+        )
+        self.dtype = np.dtype("f8" if needs_double else "f4")
+        declared = [numbers(value) for key, value in attrs.items() if squeezed(key) in _FILL_NAMES]
+        self._declared = [value for values in declared for value in self._as_read(values).tolist()]
+        self._also_missing = list(also_missing)
+        has_fill = "_FillValue" in attrs or encoding.get("_FillValue") is not None
+        default = None if has_fill else _DEFAULT_FILLS.get(stored.str[1:])
+        self._default_fill = None if default is None else self._as_read(np.array([default]))[0]
+        self._limits = self._valid_limits(variable)
+        self.doubtful: Counter[str] = Counter()
+
+    def __call__(self, data: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw, values = self._raw_and_physical(data)
+            missing = ~np.isfinite(values)
+            for fill in {*self._declared, *self._also_missing, _DEFAULT_FLOAT_FILL}:
+                missing |= matches(raw, fill)
+                if self._is_packed and (fill in self._also_missing or not self._is_storable(fill)):
+                    missing |= np.abs(values - fill) <= max(self.quantum / 2, 1e-7 * abs(fill))
+            if self._default_fill is not None:
+                self._mask(missing, raw == self._default_fill, "equal NetCDF's default fill value")
+            if self._limits:
+                low, high = self._limits
+                outside = (values < low) | (values > high)
+                self._mask(
+                    missing, outside, f"lie outside the declared valid range, {low:.5g} to {high:.5g},"
+                )
+            return np.where(missing, np.nan, values).astype(dtype or self.dtype, copy=False)
+
+    def _raw_and_physical(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._is_decoded:
+            raw = (data - self.offset) / self.scale
+            return (raw.round() if self.quantum else raw), data
+        raw = self._as_read(data)
+        return raw, (raw.astype(float) * self.scale + self.offset if self._is_packed else raw)
+
+    def _as_read(self, values: np.ndarray) -> np.ndarray:
+        if self._is_unsigned and values.dtype.kind == "i":
+            return values.astype(f"u{self._stored.itemsize}")
+        return values
+
+    def _mask(self, missing: np.ndarray, found: np.ndarray, reason: str) -> None:
+        self.doubtful[reason] += int(np.count_nonzero(found & ~missing))
+        missing |= found
+
+    def _is_storable(self, value: float) -> bool:
+        if self._stored.kind not in "iu":
+            return True
+        limits = np.iinfo(f"u{self._stored.itemsize}" if self._is_unsigned else self._stored)
+        return float(value).is_integer() and limits.min <= value <= limits.max
+
+    def _valid_limits(self, variable: xr.Variable) -> tuple[float, float] | None:
+        """The valid range in physical units, a shade wider so that rounding keeps its ends."""
+        given = numbers(variable.attrs.get("valid_range"))
+        ends = [given[:1], given[1:]]
+        if given.size != 2:
+            ends = [numbers(variable.attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
+        stated = self._as_read(np.concatenate([end for end in ends if end.size] or [np.empty(0)]))
+        if stated.size == 0:
+            return None
+        limits = np.array(
+            [stated[0] if ends[0].size else -np.inf, stated[-1] if ends[1].size else np.inf], float
+        )
+        if self._is_packed and self._in_packed_units(stated):
+            limits = limits * self.scale + self.offset
+        low, high = np.sort(limits)
+        return low - self.quantum / 2 - 2e-7 * abs(low), high + self.quantum / 2 + 2e-7 * abs(high)
+
+    def _in_packed_units(self, limits: np.ndarray) -> bool:
+        """CF says they are, but many files give real-valued limits in physical units instead."""
+        if limits.dtype.kind != "f" or not self.quantum:
+            return True
+        reach = self.quantum * 256.0**self._stored.itemsize
+        return all(map(self._is_storable, limits)) and np.abs(limits - self.offset).max() > 2 * reach
+
+
+def matches(values: np.ndarray, fill: float) -> np.ndarray:
+    """Equality that survives a trip of either side through float32."""
+    if values.dtype.kind != "f":
+        return values == fill
+    with np.errstate(over="ignore"):
+        single = np.float32(fill)
+        if values.dtype.itemsize < 8:
+            return values == single
+        return (values == fill) | (values == float(single)) | (values == float(str(single)))
+
+
+def _decimal(value: object, default: float) -> float:
+    """A float32 0.01 means 0.01, not 0.009999999776."""
+    found = numbers(value)
+    return float(str(found[0])) if found.size else default
