@@ -32,6 +32,7 @@ class Stream(IntEnum):
     PARAMETER = 9
     MOMENTUM = 10
     PREDICTION = 11
+    INPUT_WEIGHTS = 12
 
 
 @dataclass(frozen=True)
