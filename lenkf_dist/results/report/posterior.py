@@ -1,0 +1,113 @@
+"""Plots of an inversion: intervals, inclusion probabilities, traces and convergence."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.results.report.posterior_view import PosteriorView
+from lenkf_dist.results.report.reading import Result, load, spread
+from lenkf_dist.results.report.style import BLANK, BLUE, GREY, INK, RED, SKY, literal, new_figure, panels
+
+MOST_INTERVALS = 30
+RHAT_LIMIT, ESS_FLOOR = 1.05, 100
+
+
+def plot_intervals(result: Result, *, parameters: Sequence[str] | None = None) -> Figure:
+    """Posterior means with 95% intervals: of `parameters`, or of up to 30 that lie furthest from zero."""
+    view = PosteriorView(result)
+    chosen = view.choose(parameters, MOST_INTERVALS)
+    mean, lower, upper = (view[f"posterior_{name}"][chosen] for name in ("mean", "lower", "upper"))
+    figure, (ax,) = new_figure(1, 1, 0.9 + 0.23 * max(len(chosen), 4))
+    rows = np.arange(len(chosen))
+    ax.axvline(0, color=GREY, lw=1)
+    ax.hlines(rows, lower, upper, color=SKY, lw=4)
+    ax.plot(mean, rows, "o", color=INK, markersize=3.5)
+    ax.set_yticks(rows, [literal(view.names[index]) for index in chosen])
+    ax.set(ylim=(len(chosen) - 0.4, -0.6), xlabel="posterior mean and 95% interval")
+    ax.grid(axis="y", color=BLANK, lw=0.5)
+    ax.set_axisbelow(True)
+    reach = np.fmax(np.abs(lower), np.abs(upper))
+    reach = reach[reach > 0]
+    # Coefficients come in their columns' units, so a few can dwarf the rest.
+    if reach.size and reach.max() > 30 * np.quantile(reach, 0.25, method="lower"):
+        linear = 10 ** np.floor(np.log10(max(reach.min(), 1e-6 * reach.max())))
+        ax.set_xscale("symlog", linthresh=linear)
+        ax.autoscale(axis="x")
+        ax.set_xlabel(f"posterior mean and 95% interval (logarithmic beyond ±{linear:g})")
+    return figure
+
+
+def plot_inclusion(result: Result) -> Figure:
+    """The probability that each input belongs in the model. Those above one half are named."""
+    view = PosteriorView(result)
+    found = inclusion(view)
+    if found is None:
+        raise InputError("the result has no inclusion probabilities; run it with --prior spike-slab")
+    names, probability = found
+    figure, (ax,) = new_figure(1, 1, 3.2)
+    # With many inputs the selected ones come first, each with room for its name.
+    order = np.argsort(-probability, kind="stable")[:40] if len(names) > 40 else np.arange(len(names))
+    colours = np.where(probability[order] > 0.5, BLUE, GREY)
+    ax.vlines(range(len(order)), 0, probability[order], colors=colours, lw=2)
+    ax.scatter(range(len(order)), probability[order], 22, colours, zorder=3)
+    ax.axhline(0.5, color=GREY, lw=1, ls="--")
+    ax.set_xticks(range(len(order)), [literal(names[i], 16) for i in order], rotation=90 * (len(order) > 8))
+    ax.set(ylim=(-0.04, 1.04), ylabel="inclusion probability")
+    if len(order) < len(names):
+        ax.set_xlabel(f"the {len(order)} most probable of {len(names):,}")
+    return figure
+
+
+def inclusion(view: PosteriorView) -> tuple[list[str], np.ndarray] | None:
+    """The inputs that could be left out, and their probabilities of being in."""
+    if not view.has("inclusion_probability"):
+        return None
+    probability = view["inclusion_probability"]
+    known = np.flatnonzero(np.isfinite(probability))
+    return [view.names[index] for index in known], probability[known]
+
+
+def plot_traces(result: Result, *, parameters: Sequence[str] | None = None) -> Figure:
+    """The draws of four members over the band of all: of `parameters`, or of up to six."""
+    view = PosteriorView(result)
+    if "draws" not in view.data:
+        raise InputError("the result holds no draws; run it again with --draws")
+    chosen = view.choose(parameters, 6)
+    draws = view.data["draws"]
+    kept = spread(draws.sizes["draw"], 500)
+    draws = draws.isel(draw=kept, chain=slice(200)).transpose("chain", "draw", ...)
+    places = zip(view.dims, np.unravel_index(chosen, view.shape), strict=True)
+    values = load(
+        draws.isel({dim: xr.Variable("chosen", index) for dim, index in places}).transpose(..., "chosen")
+    )
+    figure, axes = panels(len(chosen), 2, 1.8)
+    for column, ax in enumerate(axes):
+        ax.fill_between(kept, *np.quantile(values[..., column], [0.025, 0.975], axis=0), color=BLANK, lw=0)
+        ax.plot(kept, values[:4, :, column].T, lw=0.7)
+        ax.set_title(literal(view.names[chosen[column]], 50), loc="left", size=10)
+        ax.margins(x=0)
+    figure.supxlabel("draw", size=10)
+    return figure
+
+
+def plot_convergence(result: Result) -> Figure:
+    """R-hat and the effective sample size of every parameter."""
+    view = PosteriorView(result)
+    limits = {"rhat": ("R-hat", RHAT_LIMIT), "ess": ("effective sample size", ESS_FLOOR)}
+    names = [name for name in limits if view.has(name)]
+    if not names:
+        raise InputError("the result holds neither R-hat nor effective sample sizes")
+    figure, axes = panels(len(names), 2, 2.5)
+    for ax, name in zip(axes, names, strict=True):
+        (label, limit), values = limits[name], view[name]
+        poor = values > limit if name == "rhat" else values < limit
+        for shown, colour in ((~poor, BLUE), (poor, RED)):
+            ax.plot(np.flatnonzero(shown), values[shown], ".", color=colour, ms=7 if len(values) < 200 else 2)
+        ax.axhline(limit, color=GREY, lw=1, ls="--")
+        ax.set(xlabel="parameter", ylabel=label, yscale="log" if name == "ess" else "linear")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
