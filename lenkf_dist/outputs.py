@@ -3,12 +3,14 @@
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from lenkf_dist.durable import sync, sync_tree
 from lenkf_dist.errors import InputError
+from lenkf_dist.signals import interruptible
 
 PathLike = str | os.PathLike[str]
 
@@ -25,6 +27,15 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def resolve_output(output: PathLike) -> Path:
+    if not isinstance(output, str | os.PathLike) or "://" in str(output):
+        raise InputError(f"the output must be a path on a mounted file system, not {output!r}")
+    path = Path(output).expanduser().resolve()
+    if not path.name:
+        raise InputError(f"the output {output} has no name; choose another")
+    return path
+
+
 def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output that would destroy an input, or anything the user did not give up."""
     target = path.resolve()
@@ -35,6 +46,8 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()
         return
     if path.is_dir() and not _is_zarr(path) and any(path.iterdir()):
         raise InputError(f"{path} already exists as a folder that is not a Zarr store; choose another output")
+    if not path.is_dir() and not path.is_file():
+        raise InputError(f"{path} is a device or a pipe; choose another output")
     if not overwrite:
         raise InputError(f"{path} already exists; choose another output or pass --overwrite")
 
@@ -42,7 +55,8 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Be the only job that writes `path`. The system frees the lock if the job is killed."""
-    lock = FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
+    file = path.with_name(f".{path.name}.lock")
+    lock = FileLock(file, blocking=False)
     try:
         lock.acquire()
     except Timeout:
@@ -50,36 +64,55 @@ def exclusive(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None
     try:
+        _settle_swap(path)
         yield
     finally:
+        # Unlinked while held: filelock does not accept a lock on a file that has lost its name.
+        with suppress(OSError):
+            file.unlink()
         lock.release()
 
 
 def swap_in(finished: Path, path: Path) -> None:
     """Move `finished` to `path`. What was there is removed only once its successor is in place."""
-    displaced = path.with_name(f".{path.name}.replaced")
-    if path.exists() and (path.is_dir() or finished.is_dir()):
-        remove(displaced)
-        path.rename(displaced)
-    finished.replace(path)
-    remove(displaced)
+    try:
+        if path.exists() and (path.is_dir() or finished.is_dir()):
+            path.rename(_displaced(path))
+        finished.replace(path)
+        sync(path.parent)
+    finally:
+        _settle_swap(path)
 
 
 @contextmanager
 def staged_output(output: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """Yield a scratch path that becomes `output` if the block succeeds, and vanishes if not."""
-    path, inputs = Path(output), list(inputs)
+    path, inputs = resolve_output(output), list(inputs)
     check_output(path, overwrite=overwrite, inputs=inputs)
-    path = path.resolve()
-    with exclusive(path):
+    with interruptible(), exclusive(path):
         check_output(path, overwrite=overwrite, inputs=inputs)
         scratch = path.with_name(f".partial.{path.name}")
         remove(scratch)
         try:
             yield scratch
+            sync_tree(scratch)
             swap_in(scratch, path)
         finally:
             remove(scratch)
+
+
+def _displaced(path: Path) -> Path:
+    return path.with_name(f".{path.name}.replaced")
+
+
+def _settle_swap(path: Path) -> None:
+    """End a swap, even one that a crash cut short: put the old output back if it has no successor."""
+    displaced, rubbish = _displaced(path), path.with_name(f".{path.name}.rubbish")
+    remove(rubbish)
+    if displaced.exists():
+        # Renamed before it is removed, so that a half-removed output is never put back.
+        displaced.rename(rubbish if path.exists() else path)
+        remove(rubbish)
 
 
 def _is_zarr(path: Path) -> bool:

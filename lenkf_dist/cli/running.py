@@ -21,6 +21,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="local worker processes; 0 for none (default: by the job's size)",
     )
+    add("--memory-limit", metavar="SIZE", help="memory of each local worker, such as 4GB (default: no limit)")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
     add("--scheduler-file", metavar="FILE", help="join the Dask scheduler that this file names")
     add("--checkpoint-seconds", type=float, metavar="S", help="time between checkpoints (default 60)")

@@ -1,6 +1,8 @@
 """The shape of a result, which is known before the run starts."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,10 @@ from numpy.typing import DTypeLike
 from lenkf_dist.version import __version__
 
 FORMAT_VERSION = 1
+
+# Part of the format: a resumed run must cut the same chunks as the run that it continues.
+_CHUNK_VALUES = 2**18
+_MOST_STAGES_PER_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,20 @@ class Layout:
             for name, variable in self.variables.items()
             if self.stage_dim in variable.dims
         }
+
+    @property
+    def nbytes(self) -> int:
+        return sum(prod(self.shape(name)) * np.dtype(v.dtype).itemsize for name, v in self.variables.items())
+
+    def chunks(self, dims: tuple[Hashable, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Whole stages, and as many whatever the run's length, so that a store can be lengthened."""
+        sizes = {dim: max(size, 1) for dim, size in zip(dims, shape, strict=True) if dim != self.stage_dim}
+        stages = min(max(_CHUNK_VALUES // prod(sizes.values()), 1), _MOST_STAGES_PER_CHUNK)
+        return tuple(sizes.get(dim, stages) for dim in dims)
+
+    def assemble(self, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+        variables = {name: (v.dims, arrays[name], v.attrs) for name, v in self.variables.items()}
+        return self.fixed.compute().assign(variables).assign_attrs(attrs)
 
 
 def provenance(kind: str, seed: int, settings: str) -> dict[str, Any]:

@@ -1,11 +1,15 @@
 """Where a run goes and where it runs. None of this changes its result."""
 
+import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lenkf_dist.checks import check_integer, check_number
+from lenkf_dist.checks import check_integer, check_number, flag
 from lenkf_dist.errors import InputError
 from lenkf_dist.outputs import PathLike
+
+if TYPE_CHECKING:
+    from lenkf_dist.runtime.clusters.queues import BatchQueue
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,11 +17,11 @@ class RunOptions:
     output: PathLike | None = None
     overwrite: bool = False
     resume: bool = False
-    workers: int | None = (
-        None  # None: the current client, or what the problem's size calls for; 0: no cluster
-    )
+    workers: int | None = None  # None: the current client, or what the job's size calls for; 0: no cluster
+    memory_limit: str | float | None = None  # of each local worker
     scheduler: str | None = None
     scheduler_file: PathLike | None = None
+    _queue: "BatchQueue | None" = None  # set by job files
     checkpoint_seconds: float = 60.0
     worker_timeout: float = 600.0
     progress: bool = False
@@ -27,12 +31,19 @@ class RunOptions:
             check_integer("workers", self.workers, 0)
         check_number("checkpoint_seconds", self.checkpoint_seconds, least=0)
         check_number("worker_timeout", self.worker_timeout, above=0)
-        if sum(choice is not None for choice in (self.workers, self.scheduler, self.scheduler_file)) > 1:
+        places = (self.workers, self.scheduler, self.scheduler_file, self._queue)
+        if sum(choice is not None for choice in places) > 1:
             raise InputError("give only one of --workers, --scheduler and --scheduler-file")
+        if self.memory_bytes is not None and any(choice is not None for choice in places[1:]):
+            raise InputError("--memory-limit is for local workers; a cluster's workers have their own limits")
         if self.resume and self.overwrite:
             raise InputError("--resume continues a result and --overwrite discards it; give only one")
         if self.resume and self.output is None:
             raise InputError("--resume needs the output of the run to continue")
+
+    @property
+    def memory_bytes(self) -> float | None:
+        return None if self.memory_limit is None else check_bytes(flag("memory_limit"), self.memory_limit)
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,20 @@ class Cost:
     shards: int
     shard_bytes: float  # one shard's state
     task_bytes: float  # the most that one task needs, inputs included
-    advice: str  # what to lower if it does not fit
+    advice: str  # what to do if it does not fit, such as "lower --members or --batch-size"
+
+
+def check_bytes(name: str, value: str | float) -> float:
+    from dask.utils import parse_bytes
+
+    try:
+        nbytes = float(parse_bytes(value))
+    except (ValueError, AttributeError, OverflowError):
+        nbytes = math.nan
+    # A smaller number has surely lost its unit.
+    if not nbytes >= 1e6:
+        raise InputError(f"{name} must be a size such as 4GB or 500MiB, not {value!r}")
+    return nbytes
 
 
 def take_options(kind: type, keywords: dict[str, Any]) -> Any:

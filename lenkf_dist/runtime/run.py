@@ -9,42 +9,64 @@ with open_run(options, inputs) as run:
     return run.finish()
 """
 
+import errno
+import inspect
 import json
 import tempfile
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import xarray as xr
 
+from lenkf_dist.errors import DivergenceError, InputError, RunError
 from lenkf_dist.methods.protocol import Arrays, Handle, Method
-from lenkf_dist.outputs import PathLike, exclusive, remove
+from lenkf_dist.outputs import PathLike, exclusive, remove, resolve_output
 from lenkf_dist.results.layout import Layout, provenance
-from lenkf_dist.results.store import MemoryResult, ZarrResult, open_result
-from lenkf_dist.runtime.checkpoints import Checkpoints
-from lenkf_dist.runtime.clusters import connect
+from lenkf_dist.results.store import MemoryResult, ZarrResult, export_netcdf, open_result
+from lenkf_dist.runtime.blas import one_blas_thread
+from lenkf_dist.runtime.checkpoints import Checkpoints, InClient, OnDisk
+from lenkf_dist.runtime.clusters.choice import Site
 from lenkf_dist.runtime.driver import Driver
-from lenkf_dist.runtime.durable import load_arrays, save_arrays
-from lenkf_dist.runtime.executors import Executor, InProcess, one_blas_thread
+from lenkf_dist.runtime.executors import Executor
+from lenkf_dist.runtime.manifest import as_json
+from lenkf_dist.runtime.memory import check_result
 from lenkf_dist.runtime.options import Cost, RunOptions
-from lenkf_dist.runtime.workspace import NETCDF_SUFFIXES, Workspace
+from lenkf_dist.runtime.workspace import Workspace
+from lenkf_dist.signals import Interrupted, Stop, interruptible
 
 
 class Run:
-    def __init__(self, options: RunOptions, workspace: Workspace | None, cleanup: ExitStack) -> None:
-        self.options, self._workspace, self._cleanup = options, workspace, cleanup
-        self.executor: Executor = InProcess()
+    def __init__(
+        self,
+        options: RunOptions,
+        inputs: list[PathLike],
+        space: Workspace | None,
+        stop: Stop,
+        cleanup: ExitStack,
+    ) -> None:
+        self.options, self._workspace, self._stop, self._cleanup = options, space, stop, cleanup
+        self._site = Site(options, cleanup)
+        self._stores = [Path(name).resolve() for name in inputs if Path(name).is_dir()]
         self._attrs: dict[str, Any] = {}
+        self._lasting: list[OnDisk] = []
         self._result: MemoryResult | ZarrResult | None = None
+
+    @property
+    def executor(self) -> Executor:
+        return self._site.executor
 
     @cached_property
     def scratch(self) -> Path:
         """A folder that the workers can see and that goes when the run ends."""
         if self._workspace is None:
             return Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="lenkf-")))
-        folder = self._workspace.folder.parent / "scratch"
+        folder = self._workspace.scratch
         remove(folder)
         folder.mkdir()
         self._cleanup.callback(remove, folder)
@@ -52,82 +74,112 @@ class Run:
 
     def describe(self, kind: str, settings: dict[str, Any], digests: Callable[[], dict[str, str]]) -> None:
         """State all that the result depends on. A resume may add digests at the end, and change nothing."""
-        self._attrs = provenance(kind, settings["seed"], json.dumps(settings))
+        text = as_json(settings)
+        self._attrs = provenance(kind, settings["seed"], text)
         if self._workspace:
-            self._workspace.record(settings, digests())
+            self._workspace.record(json.loads(text), digests())
 
     def connect(self, cost: Cost) -> None:
-        self.executor = self._cleanup.enter_context(connect(self.options, cost))
+        """Refuse a job that cannot fit, and start its cluster. Call again once the cost is better known."""
+        self._site.connect(cost, self._make_probe, self._stores)
 
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Run `task` on each item on the workers, and yield the results in order, a few at a time."""
-        pending: list[Handle] = []
-        if hasattr(task, "__self__"):
-            self.executor.share(task.__self__)
+        executor, pending = self.executor, deque[Handle]()
+        executor.share(task.__self__ if inspect.ismethod(task) else task)
         for lane, item in enumerate(items):
-            pending.append(self.executor.submit(task, item, lane=lane))
-            if len(pending) > (16 if self.executor.distributed else 0):
-                yield self.executor.result(pending.pop(0))
+            pending.append(executor.submit(task, item, lane=lane))
+            if len(pending) > 3 * self._site.workers:
+                yield executor.result(pending.popleft())
         while pending:
-            yield self.executor.result(pending.pop(0))
+            yield executor.result(pending.popleft())
 
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """Compute something once, such as a fitted model; a resumed run reads it back."""
-        if self._workspace is None:
-            return compute()
-        path = self._workspace.folder / f"{name}.npz"
-        if not path.exists():
-            save_arrays(path, compute())
-        return load_arrays(path)
+        return self._workspace.remember(name, compute) if self._workspace else compute()
 
     def lay_out(self, layout: Layout) -> None:
         """Create the result, all missing and marked unfinished."""
-        space = self._workspace
-        self._result = (
-            ZarrResult(space.store, layout, self._attrs) if space else MemoryResult(layout, self._attrs)
-        )
+        if self._workspace is None:
+            check_result(layout.nbytes)
+            self._result = MemoryResult(layout, self._attrs)
+        else:
+            with self._workspace.laying_out() as store:
+                self._result = ZarrResult(store, layout, self._attrs)
 
     def execute(self, method: Method, *, name: str = "stages", recorded: bool = True) -> list[Handle]:
         """Run a method, or what a resume left of it. Each `name` has checkpoints of its own."""
-        checkpoints = None
-        if self._workspace or self.executor.distributed:
-            checkpoints = Checkpoints((self._workspace.folder if self._workspace else self.scratch) / name)
         sink = self._result if recorded else None
-        options = self.options
         return Driver(
-            self.executor, checkpoints, options.checkpoint_seconds, sink, name, options.progress
-        ).run(method)
+            method, self.executor, self._checkpoints(name), sink, self._stop, self.options, name
+        ).run()
 
     def finish(self, closing: xr.Dataset | None = None) -> xr.Dataset:
         """Add the variables and attributes known only at the end, and publish the result."""
-        result, space = self._result, self._workspace
-        assert result is not None, "lay_out comes first"
-        dataset = result.finish(xr.Dataset() if closing is None else closing)
-        if space is None:
-            return dataset
-        netcdf = space.folder / "result.nc" if space.output.suffix in NETCDF_SUFFIXES else None
-        if netcdf:
-            assert isinstance(result, ZarrResult)
-            result.export_netcdf(netcdf)
-        space.publish(netcdf)
+        result, space, closing = self._result, self._workspace, xr.Dataset() if closing is None else closing
+        if isinstance(result, MemoryResult):
+            return result.finish(closing)
+        assert result is not None and space is not None, "lay_out comes first"
+        for checkpoints in self._lasting:
+            checkpoints.drop_spare()
+        space.commit()
+        result.finish(closing)
+        if space.netcdf:
+            export_netcdf(space.store, space.netcdf)
+        space.publish()
         return open_result(space.output)
+
+    def _checkpoints(self, name: str) -> Checkpoints | None:
+        if self._workspace:
+            self._lasting.append(OnDisk(self.executor, self._workspace.folder / name, self._workspace.commit))
+            return self._lasting[-1]
+        if not self.executor.distributed:
+            return None
+        if self._site.shares_files:
+            return OnDisk(self.executor, self.scratch / f"checkpoints-{uuid4().hex}")
+        return InClient(self.executor)
+
+    def _make_probe(self) -> Path:
+        """A new folder in the scratch, which only a node that shares this file system can have."""
+        return Path(tempfile.mkdtemp(prefix="probe-", dir=self.scratch))
 
 
 @contextmanager
 def open_run(options: RunOptions, inputs: Iterable[PathLike] = ()) -> Iterator[Run]:
-    with ExitStack() as outer:
-        outer.enter_context(one_blas_thread())
-        workspace = None
+    inputs, began = list(inputs), time.monotonic()
+    with interruptible() as stop, one_blas_thread(), ExitStack() as claims:
+        space = None
         if options.output is not None:
-            output = Path(options.output).resolve()
-            outer.enter_context(exclusive(output))
-            workspace = Workspace.claim(
-                output, list(inputs), overwrite=options.overwrite, resume=options.resume
-            )
+            output = resolve_output(options.output)
+            claims.enter_context(exclusive(output))
+            space = Workspace.claim(output, inputs, overwrite=options.overwrite, resume=options.resume)
         try:
             with ExitStack() as cleanup:
-                yield Run(options, workspace, cleanup)
-        except BaseException:
-            if workspace and workspace.folder.exists() and not workspace.has_progress:
-                workspace.discard()
+                yield Run(options, inputs, space, stop, cleanup)
+        except BaseException as error:
+            # A refusal comes again on a resume, so a short run that ends in one is not worth keeping.
+            is_refusal = isinstance(error, InputError | DivergenceError)
+            is_cheap = is_refusal and time.monotonic() - began < options.checkpoint_seconds
+            resumable = space is not None and _keep_or_discard(space, is_cheap)
+            if (plain := _in_plain_words(error, options, resumable)) is not error:
+                raise plain from None
             raise
+
+
+def _keep_or_discard(space: Workspace, is_cheap: bool) -> bool:
+    """Return whether the failed run is kept. One that was resumed always is."""
+    if space.is_resumed or space.is_published or (space.has_progress and not is_cheap):
+        return True
+    space.discard()
+    return False
+
+
+def _in_plain_words(error: BaseException, options: RunOptions, resumable: bool) -> BaseException:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        where = options.output or tempfile.gettempdir()
+        error = RunError(f"the disk or quota that holds {where} is full; free some space")
+    elif isinstance(error, MemoryError):
+        error = RunError(f"out of memory ({error}); lower --members, or use a larger machine")
+    if resumable and isinstance(error, RunError | Interrupted) and not isinstance(error, DivergenceError):
+        error.args = (f"{error}. Saved work is kept: pass --resume to continue",)
+    return error

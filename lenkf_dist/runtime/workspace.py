@@ -2,104 +2,187 @@
 
 RESULT.checkpoint/run/           settings, digests of the data, fitted model, checkpoints
 RESULT.checkpoint/replacement/   the same for a run that will replace RESULT once it finishes
+RESULT.checkpoint/scratch/       files that last only while a job runs
+
+A folder counts only while it has a manifest. Two empty files mark how far its run has come.
 """
 
-import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lenkf_dist.checks import flag
+from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
+from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.outputs import PathLike, beside, check_output, remove, swap_in
-from lenkf_dist.runtime.durable import load_json, save_json
+from lenkf_dist.runtime.checkpoints import MARKER_NAME
+from lenkf_dist.runtime.manifest import Manifest
+from lenkf_dist.runtime.saving import DamagedFile, load_arrays, save_arrays
 
-FORMAT_VERSION = 1
-NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+_LAID_OUT = "laid-out"  # the store was created, so if it is gone the user has given the run up
+_FINISHED = "finished"  # the result is complete, and at most remains to be moved into place
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workspace:
     output: Path
     folder: Path
+    is_resumed: bool = False
+    _manifest: Manifest | None = None
+    _is_committed: bool = False
+    _made_store: bool = False
 
     @classmethod
     def claim(cls, output: Path, inputs: list[PathLike], *, overwrite: bool, resume: bool) -> "Workspace":
         """Find the run to resume, or start one. The caller holds the output's lock."""
         root = beside(output, ".checkpoint")
-        earlier = [cls(output, root / name) for name in ("replacement", "run")]
-        earlier = [space for space in earlier if space.manifest.exists()]
-        if resume and earlier and (earlier[0].store.exists() or not earlier[0].has_progress):
-            check_output(output, overwrite=True, inputs=inputs)
-            return earlier[0]
+        check_output(output, overwrite=True, inputs=inputs)
+        _check_root(root, inputs)
+        replacement, run = cls(output, root / "replacement"), cls(output, root / "run")
+        remove(run.scratch)
+        if replacement._is_alive and (replacement.folder / _FINISHED).exists():
+            replacement._move_into_place()
+        earlier = next((space for space in (replacement, run) if space._is_alive), None)
+        if resume and earlier:
+            earlier.is_resumed = True
+            return earlier
         if resume and output.exists():
             raise InputError(f"{output} cannot be resumed without {root}; pass --overwrite to start again")
-        check_output(output, overwrite=overwrite, inputs=inputs)
-        if earlier and not overwrite and earlier[0].is_unfinished:
+        unfinished = earlier is not None and earlier._is_unfinished
+        if unfinished and not overwrite:
             raise InputError(
-                f"{root} holds an unfinished run; pass --resume to finish it or --overwrite to discard it"
+                f"{output} has an unfinished run; pass --resume to finish it or --overwrite to discard it"
             )
-        space = cls(output, root / ("replacement" if output.exists() else "run"))
-        remove(root / "replacement")
-        remove(space.folder)
+        check_output(output, overwrite=overwrite)
+        space = replacement if output.exists() or (unfinished and earlier is run) else run
+        replacement._clear()
+        space._clear()
         space.folder.mkdir(parents=True)
+        sync(root)
+        sync(root.parent)
         return space
-
-    @property
-    def manifest(self) -> Path:
-        return self.folder / "manifest.json"
 
     @property
     def store(self) -> Path:
         """The Zarr store that stages are written to."""
-        in_place = self.folder.name == "run" and self.output.suffix not in NETCDF_SUFFIXES
+        in_place = self.folder.name == "run" and self.netcdf is None
         return self.output if in_place else self.folder / "result.zarr"
 
     @property
-    def has_progress(self) -> bool:
-        return any(self.folder.glob("*/latest.json"))
+    def netcdf(self) -> Path | None:
+        """Where the NetCDF form is written before it is published, if the output is NetCDF."""
+        return self.folder / "result.nc" if self.output.suffix.lower() in _NETCDF_SUFFIXES else None
 
     @property
-    def is_unfinished(self) -> bool:
-        return self.has_progress and self.store.exists() and not (self.folder / "published").exists()
+    def scratch(self) -> Path:
+        return self.folder.parent / "scratch"
+
+    @property
+    def has_progress(self) -> bool:
+        return any(self.folder.glob(f"*/{MARKER_NAME}")) or any(self.folder.glob("*.npz"))
 
     def record(self, settings: dict[str, Any], digests: dict[str, str]) -> None:
         """Note what the run depends on, refusing anything that differs from the run being resumed."""
-        settings = json.loads(json.dumps(settings))
-        if self.manifest.exists():
-            self._check_same(load_json(self.manifest), settings, digests)
-        save_json(self.manifest, {"format_version": FORMAT_VERSION, "settings": settings, "digests": digests})
-
-    def publish(self, netcdf: Path | None) -> None:
-        """Put the finished result at the output path."""
-        if netcdf or self.store != self.output:
-            swap_in(netcdf or self.store, self.output)
-        (self.folder / "published").touch()
-        if self.folder.name == "replacement":
-            swap_in(self.folder, self.folder.with_name("run"))
-
-    def discard(self) -> None:
-        """Leave no trace of a run that failed before it had anything worth resuming."""
-        remove(self.store)
-        remove(self.folder)
-        if not any(self.folder.parent.iterdir()):
-            self.folder.parent.rmdir()
-
-    def _check_same(self, before: dict[str, Any], settings: dict[str, Any], digests: dict[str, str]) -> None:
-        if before["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{self.folder} was written by a later release; upgrade lenkf-dist")
-        changes = [
-            f"{flag(name)} was {value} and is now {settings.get(name)}"
-            for name, value in before["settings"].items()
-            if settings.get(name) != value
-        ]
-        now = list(digests.items())
-        changed = [part[0] for i, part in enumerate(before["digests"].items()) if now[i : i + 1] != [part]]
-        if changed:
-            changes.append(
-                f"the input differs in {changed[0]}" + f" and {len(changed) - 1} more" * (len(changed) > 1)
-            )
-        if changes:
+        self._manifest = Manifest(settings, digests)
+        if not self.is_resumed:
+            self.commit()
+            return
+        before = Manifest.load(self._manifest_path)
+        if changes := before.changes(self._manifest):
             raise InputError(
                 f"cannot resume {self.output}: {'; '.join(changes)}. Undo that, or pass --overwrite"
+                + f", or delete {self.folder} to give up that replacement" * (self.folder.name != "run")
             )
+        self._manifest.remembered = before.remembered
+
+    def commit(self) -> None:
+        """Bind the run to its data. New time steps are bound only once saved work depends on them."""
+        if not self._is_committed:
+            assert self._manifest is not None, "record comes first"
+            (self.folder / _FINISHED).unlink(missing_ok=True)
+            self._manifest.save(self._manifest_path)
+            self._is_committed = True
+
+    def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        assert self._manifest is not None, "record comes first"
+        path = self.folder / f"{name}.npz"
+        if name not in self._manifest.remembered:
+            save_arrays(path, compute())
+            self._manifest.remembered.append(name)
+            self._is_committed = False
+            self.commit()
+        try:
+            return load_arrays(path)
+        except DamagedFile as damage:
+            # Computed again from a longer input, it would not be what the finished stages used.
+            raise InputError(
+                f"cannot resume {self.output}: {damage}; restore it, or pass --overwrite"
+            ) from None
+
+    @contextmanager
+    def laying_out(self) -> Iterator[Path]:
+        self._made_store = self._made_store or not self.store.exists()
+        yield self.store
+        write_durably(self.folder / _LAID_OUT, b"")
+
+    def publish(self) -> None:
+        """Put the finished result at the output path."""
+        if self.netcdf:
+            sync(self.netcdf)
+        write_durably(self.folder / _FINISHED, b"")
+        self._move_into_place()
+
+    def discard(self) -> None:
+        """Leave no trace of a new run that failed before it had anything worth resuming."""
+        with suppress(OSError):  # the failure that led here is the one to report
+            if self._made_store and self.store.exists():
+                self.store.rename(self.folder / "discarded")  # at once, so that no half of it is ever seen
+            self._clear()
+            self.folder.parent.rmdir()
+
+    @property
+    def is_published(self) -> bool:
+        return (self.folder / _FINISHED).exists() or not self.folder.exists()
+
+    @property
+    def _manifest_path(self) -> Path:
+        return self.folder / "manifest.json"
+
+    @property
+    def _is_alive(self) -> bool:
+        if not self._manifest_path.exists():
+            return False
+        is_moving = self.folder.name == "replacement" and (self.folder / _FINISHED).exists()
+        return is_moving or self.store.exists() or not (self.folder / _LAID_OUT).exists()
+
+    @property
+    def _is_unfinished(self) -> bool:
+        awaits_move = self.netcdf is not None and self.netcdf.exists()
+        has_begun = self.has_progress or (self.store == self.output and self.output.exists())
+        return has_begun and (awaits_move or not (self.folder / _FINISHED).exists())
+
+    def _move_into_place(self) -> None:
+        """Each step can be repeated, so the next job completes a move that a crash cut short."""
+        finished = self.netcdf or self.store
+        if finished != self.output and finished.exists():
+            swap_in(finished, self.output)
+        if self.folder.name == "replacement":
+            run = Workspace(self.output, self.folder.with_name("run"))
+            run._clear()
+            self.folder.rename(run.folder)
+            sync(run.folder.parent)
+
+    def _clear(self) -> None:
+        self._manifest_path.unlink(missing_ok=True)
+        remove(self.folder)
+
+
+def _check_root(root: Path, inputs: list[PathLike]) -> None:
+    for source in inputs:
+        if Path(source).resolve().is_relative_to(root):
+            raise InputError(f"the input {source} is inside {root}, which this job may clear; move it")
+    if root.exists() and not root.is_dir():
+        raise InputError(f"{root} is in the way of this job's checkpoints; move it or choose another output")

@@ -1,0 +1,1 @@
+"""The kinds of cluster that a run can start or join."""

@@ -1,0 +1,135 @@
+"""Choosing where tasks run: a batch queue, a scheduler, the current client, local workers or this process."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.runtime.executors import Executor, InProcess
+from lenkf_dist.runtime.memory import check_workers, shortage_here
+from lenkf_dist.runtime.options import Cost, RunOptions
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from lenkf_dist.runtime.roster import Roster
+
+# Below this much work, starting worker processes costs more than they save.
+_SECONDS_WORTH_A_CLUSTER = 15
+_SECONDS_TO_FIND_A_SCHEDULER = 20
+
+
+class Site:
+    """Where a run's tasks go. Dask is imported only once a cluster is called for."""
+
+    def __init__(self, options: RunOptions, cleanup: ExitStack) -> None:
+        self._options, self._cleanup = options, cleanup
+        self.executor: Executor = InProcess()
+        self.shares_files = True
+        self._roster: Roster | None = None
+        self._local_workers = 0
+
+    @property
+    def workers(self) -> int:
+        return len(self._roster.addresses) if self._roster else 0
+
+    def connect(self, cost: Cost, make_probe: Callable[[], Path], stores: list[Path]) -> None:
+        options = self._options
+        if self._roster is None:
+            if options._queue:
+                check_workers(cost, options._queue.worker_bytes, options._queue.workers)
+                probe = make_probe()
+                client = self._cleanup.enter_context(options._queue.start(probe))
+                self._adopt(client, options._queue.advice).shared_paths = [probe.parent, *stores]
+            elif client := self._existing_client():
+                self._inspect(self._adopt(client), make_probe(), stores)
+            else:
+                self._start_local(cost)
+        self._check_fit(cost)
+
+    def _existing_client(self) -> "Client | None":
+        options = self._options
+        if options.scheduler or options.scheduler_file:
+            return self._cleanup.enter_context(_join(options))
+        return _current_client() if options.workers is None and options.memory_limit is None else None
+
+    def _start_local(self, cost: Cost) -> None:
+        limit = self._options.memory_bytes
+        counts = _worker_counts(cost) if self._options.workers is None else [self._options.workers]
+        self._local_workers = next((n for n in counts if not shortage_here(cost, n, limit)), counts[-1])
+        self._check_fit(cost)
+        if self._local_workers:
+            from lenkf_dist.runtime.clusters.local import local_cluster
+
+            self._adopt(self._cleanup.enter_context(local_cluster(self._local_workers, limit)))
+
+    def _check_fit(self, cost: Cost) -> None:
+        if self._roster and not self._local_workers:
+            check_workers(cost, max(self._roster.memory_limits, default=float("inf")), None)
+        elif shortage := shortage_here(cost, self._local_workers, self._options.memory_bytes):
+            raise shortage
+
+    def _adopt(self, client: "Client", advice: str = "check the cluster") -> "Roster":
+        from lenkf_dist.runtime.on_dask import OnDask
+        from lenkf_dist.runtime.roster import Roster
+
+        self._roster = roster = Roster(client, self._options.worker_timeout, advice)
+        self.executor = OnDask(client, roster)
+        roster.await_first_worker()
+        return roster
+
+    def _inspect(self, roster: "Roster", probe: Path, stores: list[Path]) -> None:
+        """Someone else started these workers, perhaps on other nodes and from another environment."""
+        roster.check_versions()
+        self.shares_files = roster.blind_to(probe) is None
+        roster.shared_paths = [probe.parent, probe]
+        has_data = len(list(probe.parent.iterdir())) > 1
+        if not self.shares_files:
+            if has_data or self._options.output is not None:
+                roster.check_sight()
+            roster.shared_paths = []
+        roster.shared_paths += stores
+
+
+def _worker_counts(cost: Cost) -> list[int]:
+    """The numbers of local workers worth trying, best first."""
+    if cost.seconds < _SECONDS_WORTH_A_CLUSTER:
+        return [0]
+    from dask.system import CPU_COUNT
+
+    return [*range(min(CPU_COUNT, cost.shards), 1, -1), 0]
+
+
+def _current_client() -> "Client | None":
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        client = default_client()
+    except ValueError:
+        return None
+    return None if client.asynchronous else client
+
+
+def _join(options: RunOptions) -> "Client":
+    from distributed import Client
+
+    patience = min(options.worker_timeout, _SECONDS_TO_FIND_A_SCHEDULER)
+    file = options.scheduler_file and str(Path(options.scheduler_file).expanduser())
+    deadline = time.monotonic() + patience
+    while file and not Path(file).is_file():  # a batch script may have only just started the scheduler
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"the scheduler file {file} did not appear within {patience:g} s; check the path"
+            )
+        time.sleep(0.1)
+    try:
+        return Client(options.scheduler, scheduler_file=file, timeout=patience, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"cannot reach the scheduler {options.scheduler or file} ({error}); check that it is running"
+        ) from None

@@ -1,0 +1,77 @@
+"""Worker processes on this machine, reachable from it alone."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+from distributed import Client, LocalCluster
+
+from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
+from lenkf_dist.signals import GRACE_SECONDS
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
+    logger.info("starting a local Dask cluster of %d worker%s", workers, "s" * (workers > 1))
+    with (
+        dask.config.set(DASK_CONFIG),
+        _worker_environment(),
+        _main_module_hidden(),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=int(memory_limit or 0),
+            host="127.0.0.1",
+            dashboard_address=LOOPBACK_PORT,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+            preload=[__name__],
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def dask_setup(worker: object) -> None:
+    """Run by each worker as it starts: outlive a signal to the whole job, to save a last checkpoint."""
+
+    def linger(*_: object) -> None:
+        signal.alarm(GRACE_SECONDS)  # whose default action ends the process
+
+    if os.name == "posix":
+        signal.signal(signal.SIGINT, linger)
+        signal.signal(signal.SIGTERM, linger)
+
+
+@contextmanager
+def _worker_environment() -> Iterator[None]:
+    """Workers inherit this process's variables. Dask adds its own there too, and leaves them behind."""
+    names = {*WORKER_ENVIRONMENT, *dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"}
+    unset = names - os.environ.keys()
+    os.environ.update({name: value for name, value in WORKER_ENVIRONMENT.items() if name in unset})
+    try:
+        yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no `__main__` guard.
+
+    Functions defined there still reach the workers, because cloudpickle sends them by value.
+    """
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)

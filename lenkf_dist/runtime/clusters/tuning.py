@@ -1,0 +1,26 @@
+"""Settings for the clusters that this package starts itself."""
+
+from typing import Any
+
+DASK_CONFIG: dict[str, Any] = {
+    # A worker that pauses on memory it cannot spill never wakes, and the run would hang.
+    "distributed.worker.memory.pause": False,
+    # Lanes already spread the work, and moving a shard or dropping a worker's copy of the model is costly.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    # No dashboard is served, so nothing reads these.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.diagnostics.nvml": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
+
+# Dask's own setting makes malloc return every array to the system, and fault the next one in again.
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+
+# Dask always opens an HTTP port, by default on every interface.
+LOOPBACK_PORT = "127.0.0.1:0"

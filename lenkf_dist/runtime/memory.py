@@ -1,0 +1,76 @@
+"""Whether a job fits in memory, judged before it starts."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.runtime.options import Cost
+
+# Python with this package's imports.
+_PROCESS_BYTES = 200e6
+
+
+def machine_bytes() -> float:
+    """The machine's memory, or less if a container or a batch system has set a limit."""
+    return min(psutil.virtual_memory().total, cgroup_bytes(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+
+
+def cgroup_bytes(membership: Path, mount: Path) -> float:
+    """The tightest limit on this process's control group or one above it, where SLURM puts a job's."""
+    limit = math.inf
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        group, file = Path(name.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                limit = min(limit, int((mount / controllers / folder / file).read_text()))
+    return limit
+
+
+def worker_bytes(cost: Cost, workers: int) -> float:
+    """One worker's need: its shards before and after a round, and one running task."""
+    return _PROCESS_BYTES + cost.task_bytes + 2 * math.ceil(cost.shards / workers) * cost.shard_bytes
+
+
+def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError | None:
+    """Why the job cannot run on this machine, with `workers` processes or, for 0, in this one."""
+    each, busy = worker_bytes(cost, max(workers, 1)), min(workers, cost.shards)
+    if limit is not None and each > limit:
+        where = "on each worker" if workers else "in one process"
+        return _shortage(cost, each, f"{where}, and --memory-limit is {size(limit)}", "or raise the limit")
+    total = busy * each + (workers - busy + 1) * _PROCESS_BYTES if workers else each
+    if total > (available := machine_bytes()):
+        way_out = "or use fewer --workers" if workers > 1 else "or use a larger machine or a cluster"
+        return _shortage(cost, total, f"in all, and this machine allows {size(available)}", way_out)
+    return None
+
+
+def check_workers(cost: Cost, limit: float, workers: int | None) -> None:
+    """Refuse workers of `limit` bytes. If their number is open, enough may join to hold a shard each."""
+    each = worker_bytes(cost, workers or max(cost.shards, 1))
+    if each > limit:
+        raise _shortage(cost, each, f"on each worker, and they have {size(limit)}", "or give them more")
+
+
+def check_result(nbytes: float) -> None:
+    if nbytes > (available := machine_bytes()):
+        raise InputError(
+            f"the result takes {size(nbytes)} of memory, and this machine allows {size(available)}; "
+            "give an output, so that it goes to disk"
+        )
+
+
+def size(nbytes: float) -> str:
+    power = min(int(math.log10(max(nbytes, 1)) // 3), 5)
+    return f"{nbytes / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def _shortage(cost: Cost, needed: float, situation: str, way_out: str) -> InputError:
+    return InputError(
+        f"this job needs about {size(needed)} of memory {situation}; {cost.advice}, {way_out}"
+    )
