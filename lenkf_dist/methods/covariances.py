@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import SuperLU, splu
 
 from lenkf_dist.methods.gains import DiagonalGain, Gain, ObservationSideGain, StateSideGain
-from lenkf_dist.methods.measurements import Operator, Selection, dense
+from lenkf_dist.methods.measurements import LARGEST_DENSE_STATE, Operator, Selection, dense
 
 
 class Covariance(Protocol):
@@ -35,6 +36,13 @@ class Covariance(Protocol):
 class DiagonalCovariance:
     variances: np.ndarray
 
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return sparse.diags_array(self.variances, format="csr")
+
+    def times(self, factor: float) -> "DiagonalCovariance":
+        return DiagonalCovariance(factor * self.variances)
+
     def colour(self, normals: np.ndarray) -> np.ndarray:
         return normals * np.sqrt(self.variances)
 
@@ -48,12 +56,11 @@ class DiagonalCovariance:
         if isinstance(operator, Selection):
             shrunk = self.variances / (ridge + self.variances * operator.information())
             return DiagonalGain(operator, shrunk.astype(self.variances.dtype))
-        count, size = operator.matrix.shape
-        if count > size:
+        if sparse.issparse(operator.matrix) and len(self.variances) > LARGEST_DENSE_STATE:
+            return SparseCovariance(self.matrix).gain(operator, ridge)
+        if operator.count > len(self.variances):
             return StateSideGain.build(operator, np.diag(np.sqrt(self.variances)), ridge)
-        return ObservationSideGain.build(
-            operator, dense(operator.matrix @ sparse.diags_array(self.variances)), ridge
-        )
+        return ObservationSideGain.build(operator, dense(operator.matrix) * self.variances, ridge)
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,16 @@ class DenseCovariance:
 
     @cached_property
     def root(self) -> np.ndarray:
-        return np.linalg.cholesky(self.matrix)
+        """The Cholesky factor, or for a singular matrix another root, which serves only to colour."""
+        try:
+            return np.linalg.cholesky(self.matrix)
+        except np.linalg.LinAlgError:
+            sd = np.sqrt(np.where(self.variances > 0, self.variances, 1))
+            values, vectors = np.linalg.eigh(self.matrix / sd / sd[:, None])
+            return sd[:, None] * vectors * np.sqrt(values.clip(0))
+
+    def times(self, factor: float) -> "DenseCovariance":
+        return DenseCovariance(factor * self.matrix)
 
     def colour(self, normals: np.ndarray) -> np.ndarray:
         return normals @ self.root.T
@@ -78,10 +94,67 @@ class DenseCovariance:
         return linalg.cho_solve((self.root, True), deviations.T, check_finite=False).T
 
     def gain(self, operator: Operator, ridge: float) -> Gain:
-        count = len(operator.index) if isinstance(operator, Selection) else operator.matrix.shape[0]
-        if count > len(self.matrix):
+        if operator.count > len(self.matrix):
             return StateSideGain.build(operator, self.root, ridge)
         return ObservationSideGain.build(operator, operator.apply(self.matrix).T, ridge)
+
+
+@dataclass(frozen=True)
+class SparseCovariance:
+    matrix: sparse.csr_array
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors do not pickle, so each process makes its own."""
+        return {"matrix": self.matrix}
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def factors(self) -> SuperLU:
+        """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ."""
+        options = {"SymmetricMode": True, "Equil": False}
+        return splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+    @cached_property
+    def root(self) -> sparse.csr_array:
+        """The Cholesky factor of the matrix reordered to limit fill, with its rows put back."""
+        factors = self.factors
+        lower = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal().clip(0)))
+        return sparse.csr_array(lower)[factors.perm_r]
+
+    def times(self, factor: float) -> "SparseCovariance":
+        return SparseCovariance(factor * self.matrix)
+
+    def colour(self, normals: np.ndarray) -> np.ndarray:
+        return normals @ self.root.T
+
+    def whiten(self, deviations: np.ndarray) -> np.ndarray:
+        return self.solve(deviations) @ self.root
+
+    def solve(self, deviations: np.ndarray) -> np.ndarray:
+        return self.factors.solve(deviations.T).T
+
+    def gain(self, operator: Operator, ridge: float) -> Gain:
+        cross = operator.matrix @ self.matrix
+        if not sparse.issparse(cross):
+            return ObservationSideGain.build(operator, cross, ridge)
+        gram = cross @ operator.matrix.T + ridge * sparse.eye_array(operator.count)
+        return SparseGain(operator, cross, SparseCovariance(gram))
+
+
+@dataclass(frozen=True)
+class SparseGain:
+    operator: Operator
+    cross: sparse.csr_array  # H M
+    innovation: SparseCovariance  # H M Hᵀ + r I
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        return self.innovation.solve(innovations) @ self.cross
+
+
+MatrixCovariance = DiagonalCovariance | DenseCovariance | SparseCovariance
 
 
 def smallest_variance(covariance: Covariance) -> float:

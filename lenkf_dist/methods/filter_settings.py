@@ -18,6 +18,7 @@ class FilterSettings:
     step_size: float | None  # None: chosen at each stage, from the model error
     step_decay: float
     seed: int
+    split: float = 0.9  # α, for nonlinear measurements
 
     @property
     def calibrated(self) -> bool:
@@ -36,12 +37,18 @@ def filter_settings(
     step_size: float | None = None,
     step_decay: float | None = None,
     seed: int = 0,
+    gaussian_observations: bool = True,
+    split: float = 0.9,
 ) -> FilterSettings:
-    """Check the user's choices and fill in the rest. `mixture` says which predictive is used."""
+    """Check the user's choices and fill in the rest.
+
+    `mixture` says which predictive is used, and `gaussian_observations` that they are linear too.
+    """
     paper = check_choice("scheme", scheme, SCHEMES) == "paper"
     if iterations is None:
         # With a Gaussian predictive one calibrated step at h = 1 is already an exact draw.
-        iterations = 20 if paper else 10 if mixture or step_size is not None else 1
+        exact = gaussian_observations and not mixture and step_size is None
+        iterations = 20 if paper else 1 if exact else 10
     iterations = check_integer("iterations", iterations, 1, 2**24 - 1)
     burn_in = iterations // 2 if burn_in is None else check_integer("burn_in", burn_in, 0)
     if burn_in >= iterations:
@@ -66,4 +73,5 @@ def filter_settings(
         step_size=step_size,
         step_decay=check_number("step_decay", step_decay, least=0, most=1),
         seed=check_integer("seed", seed, 0, 2**63 - 1),
+        split=check_number("split", split, above=0, below=1),
     )

@@ -1,33 +1,41 @@
 """Algorithm 4: a round is one stage. Shards propagate, meet once for the gains, and iterate."""
 
 from dataclasses import dataclass
+from itertools import islice
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from lenkf_dist.errors import DivergenceError
-from lenkf_dist.methods.covariances import Covariance, DiagonalCovariance, smallest_variance
+from lenkf_dist.methods.chains import CalibratedChain, Chain, PrintedChain
+from lenkf_dist.methods.covariances import Covariance
 from lenkf_dist.methods.filter_settings import FilterSettings
-from lenkf_dist.methods.gains import Gain
-from lenkf_dist.methods.measurements import Measurement, pool
+from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.measurements import Measurement
 from lenkf_dist.methods.moments import Moments, merged
-from lenkf_dist.methods.noise import Noise, Stream, generator
+from lenkf_dist.methods.noise import Noise, Stream
+from lenkf_dist.methods.nonlinear_chains import MetropolisChain, PrintedSplitChain
 from lenkf_dist.methods.predictive import GaussianPrior, Predictive, StagePrior
 from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
-from lenkf_dist.methods.step import Schedule, Step
 
 # Observations narrow the ensemble, so one this much wider than its forecast has blown up.
 _DIVERGED_VARIANCE_RATIO = 100
+
+Observed = Measurement | LatentResponses | NonlinearMeasurement | None
 
 
 class Estimate(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
+    samples: np.ndarray | None = (
+        None  # only where they are in one place anyway; the last rows are the members
+    )
 
 
 class DynamicModel(Protocol):
-    """x_t = g(x_t−1) + u_t with u_t ~ N(0, U_t), observed linearly. Stage 0 draws from the prior."""
+    """x_t = g(x_t−1) + u_t with u_t ~ N(0, U_t). Stage 0 draws from the prior."""
 
     @property
     def stages(self) -> int: ...
@@ -41,29 +49,16 @@ class DynamicModel(Protocol):
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         """Carry rows from stage − 1 to `stage`. Row i belongs to `members[i % len(members)]`."""
 
-    def measure(self, stage: int) -> Measurement | None: ...
+    def measure(self, stage: int) -> Observed: ...
 
     def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
         """What the result keeps of this stage."""
 
 
-class Update(NamedTuple):
-    """One iteration's share of the plan. Without observations there is no gain."""
-
-    step: Step
-    gain: Gain | None
-    values: np.ndarray
-
-
-class Plan(NamedTuple):
-    """All that the shards of a stage have in common."""
-
-    prior: StagePrior
-    updates: list[Update]
-
-
 @dataclass(frozen=True)
 class LangevinFilter:
+    """Members stay on their workers. Only the predictive's messages and the moments travel."""
+
     model: DynamicModel
     predictive: Predictive
     settings: FilterSettings
@@ -81,97 +76,101 @@ class LangevinFilter:
 
     def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
         shards = list(enumerate(self.shards))
+        if len(shards) == 1:
+            both = submit(self.whole_stage, index, state[0], lane=0)
+            return [submit(itemgetter(0), both, lane=0)], submit(itemgetter(1), both, lane=0)
         moved = [submit(self.propagate, index, members, state[i], lane=i) for i, members in shards]
-        messages = [submit(self.message, moved[i], lane=i) for i, _ in shards]
-        plan = submit(self.plan, index, messages)
-        state = [submit(self.analyse, index, members, plan, moved[i], lane=i) for i, members in shards]
-        moments = [submit(itemgetter("count", "mean", "squares"), state[i], lane=i) for i, _ in shards]
-        return state, submit(self.gather, index, messages, moments)
+        # A pool travels whole in any case. Otherwise small tasks cut out the little that others need.
+        pooled = self.predictive.uses_pool
+        told = moved if pooled else [submit(_without_samples, moved[i], lane=i) for i, _ in shards]
+        chain = submit(self.plan, index, told)
+        state = [submit(self.analyse, index, members, chain, moved[i], lane=i) for i, members in shards]
+        found = state if pooled else [submit(_without_samples, state[i], lane=i) for i, _ in shards]
+        return state, submit(self.gather, index, found)
 
     def initial(self, members: range) -> Arrays:
         return {"samples": np.tile(self.model.initial_mean, (len(members), 1))}
 
-    def propagate(self, stage: int, members: range, shard: Arrays) -> np.ndarray:
-        return self.model.propagate(stage, members, shard["samples"]) if stage else shard["samples"]
+    def whole_stage(self, stage: int, shard: Arrays) -> tuple[Arrays, Arrays]:
+        members = range(self.settings.members)
+        moved = self.propagate(stage, members, shard)
+        shard = self.analyse(stage, members, self.plan(stage, [moved]), moved)
+        return shard, self.gather(stage, [shard])
 
-    def message(self, propagated: np.ndarray) -> tuple[Moments, Any]:
-        return Moments.of(propagated), self.predictive.message(propagated)
+    def propagate(self, stage: int, members: range, shard: Arrays) -> dict[str, Any]:
+        moved = self.model.propagate(stage, members, shard["samples"]) if stage else shard["samples"]
+        return {"samples": moved, "moments": Moments.of(moved), "message": self.predictive.message(moved)}
 
-    def plan(self, stage: int, messages: list[tuple[Moments, Any]]) -> Plan:
+    def plan(self, stage: int, told: list[dict[str, Any]]) -> Chain:
         error = self.model.model_error(stage)
         prior: StagePrior
         if stage or self.predictive.uses_pool:
-            moments = merged(moments for moments, _ in messages)
-            prior = self.predictive.combine(stage, [message for _, message in messages], moments, error)
+            moments = merged(shard["moments"] for shard in told)
+            prior = self.predictive.combine(stage, [shard["message"] for shard in told], moments, error)
         else:
             prior = GaussianPrior(self.model.initial_mean, error)
-        plan_updates = self._calibrated_updates if self.settings.calibrated else self._printed_updates
-        return Plan(prior, plan_updates(stage, prior.covariance, self.model.measure(stage)))
+        return plan_chain(self.settings, stage, prior, self.model.measure(stage))
 
-    def analyse(self, stage: int, members: range, plan: Plan, propagated: np.ndarray) -> Arrays:
-        noise, prior, size = Noise(self.settings.seed, stage, members), plan.prior, propagated.shape[1]
-        error = self.model.model_error(stage).colour(prior.normals(noise, Stream.START, 0, size))
-        states = start = prior.spread(propagated[-len(members) :]) + error
-        kept = []
+    def analyse(self, stage: int, members: range, chain: Chain, moved: dict[str, Any]) -> Arrays:
+        noise, prior, last = Noise(self.settings.seed, stage, members), chain.prior, moved["samples"]
+        error = self.model.model_error(stage).colour(prior.normals(noise, Stream.START, 0, last.shape[1]))
+        start = prior.spread(last[-len(members) :]) + error
+        kept, parts = [], []
         with np.errstate(over="ignore", invalid="ignore"):  # `gather` reports a blow-up
-            for iteration, (step, gain, values) in enumerate(plan.updates):
-                pull = prior.centres(states, noise, iteration) - states
-                if step.calibrated:
-                    states = step.forecast(states, pull, prior.draws(start, noise, iteration))
-                else:
-                    normals = prior.normals(noise, Stream.FORECAST, iteration, size)
-                    states = step.forecast(states, prior.covariance.solve(pull), normals)
-                if gain is not None:
-                    normals = prior.normals(noise, Stream.ANALYSIS, iteration, len(values))
-                    states = step.analyse(states, gain, values, normals)
-                if iteration >= self.settings.burn_in:
-                    kept.append(states)
-            samples = np.concatenate(kept)
-            count, mean, squares = Moments.of(samples)
-        carried = samples if self.predictive.uses_pool else states
-        return {"samples": carried, "count": np.array(count), "mean": mean, "squares": squares}
+            for states in islice(chain.run(start, noise), self.settings.burn_in, None):
+                kept = [*kept, states] if self.predictive.uses_pool else [states]
+                parts.append(Moments.of(states))
+            after = merged(parts)
+        samples = np.concatenate(kept) if len(kept) > 1 else kept[0]
+        return {"samples": samples} | _packed("forecast", moved["moments"]) | _packed("analysis", after)
 
-    def gather(self, stage: int, messages: list[tuple[Moments, Any]], parts: list[tuple]) -> Arrays:
-        before = merged(moments for moments, _ in messages)
+    def gather(self, stage: int, found: list[Arrays]) -> Arrays:
+        before = merged(_unpacked("forecast", shard) for shard in found)
         forecast = Estimate(before.mean, before.variance + self.model.model_error(stage).variances)
         with np.errstate(over="ignore", invalid="ignore"):
-            after = merged(Moments(int(count), mean, squares) for count, mean, squares in parts)
-            sound = after.variance.sum() <= _DIVERGED_VARIANCE_RATIO * forecast.variance.sum()
-        if not sound:
-            raise DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or leave it unset")
-        return self.model.record(stage, forecast, Estimate(after.mean, after.variance))
+            after = merged(_unpacked("analysis", shard) for shard in found)
+        samples = None
+        if self.predictive.uses_pool:
+            kept, size = self.settings.iterations - self.settings.burn_in, len(after.mean)
+            samples = np.hstack([shard["samples"].reshape(kept, -1, size) for shard in found]).reshape(
+                -1, size
+            )
+        analysis = Estimate(after.mean, after.variance, samples)
+        check_sound(stage, forecast, analysis)
+        return self.model.record(stage, forecast, analysis)
 
-    def _calibrated_updates(self, stage: int, metric: Covariance, seen: Measurement | None) -> list[Update]:
-        """The prior's covariance is the metric, and equal steps share one gain.
 
-        Removing mini-batch noise takes a pass over the batches. For a linear measurement the
-        same pass yields the curvature, so the batches are pooled and no such noise is left.
-        """
-        settings = self.settings
-        batch = pool(seen, settings.batch_size or seen.count) if seen else None
-        schedule = Schedule(settings.step_size or 2.0, settings.step_decay)
-        steps = [Step(schedule.at(k), prior_is_metric=True) for k in range(settings.iterations)]
-        if batch is None:
-            return [Update(step, None, np.empty(0)) for step in steps]
-        gains = {step: metric.gain(batch.operator, step.ridge) for step in set(steps)}
-        return [Update(step, gains[step], batch.values) for step in steps]
+def plan_chain(
+    settings: FilterSettings,
+    stage: int,
+    prior: StagePrior,
+    seen: Observed,
+    forecasts: np.ndarray | None = None,
+) -> Chain:
+    """The iterations that suit the scheme and the measurement."""
+    if not isinstance(seen, NonlinearMeasurement):
+        return (CalibratedChain if settings.calibrated else PrintedChain).plan(settings, stage, prior, seen)
+    if settings.calibrated:
+        return MetropolisChain.plan(settings, stage, prior, seen, forecasts)
+    return PrintedSplitChain.plan(settings, stage, prior, seen)
 
-    def _printed_updates(self, stage: int, error: Covariance, seen: Measurement | None) -> list[Update]:
-        """The metric is I, and each iteration draws its own mini-batch."""
-        settings, identity = self.settings, DiagonalCovariance(np.ones_like(error.variances))
-        # The paper's 0.5 is for U = I; this keeps its margin of stability in any units.
-        schedule = Schedule(settings.step_size or 0.5 * smallest_variance(error), settings.step_decay)
-        if seen is None:
-            return [
-                Update(Step(schedule.at(k), 1, False), None, np.empty(0)) for k in range(settings.iterations)
-            ]
-        count, rng = (
-            min(settings.batch_size or seen.count, seen.count),
-            generator(settings.seed, Stream.BATCH, stage),
-        )
-        updates = []
-        for k in range(settings.iterations):
-            batch = seen.take(np.sort(rng.choice(seen.count, count, replace=False)))
-            step = Step(schedule.at(k), count / seen.count, calibrated=False)
-            updates.append(Update(step, identity.gain(batch.operator, step.ridge), batch.values))
-        return updates
+
+def check_sound(stage: int, forecast: Estimate, analysis: Estimate) -> None:
+    spread = analysis.variance.sum()
+    # The mean's own rounding is the only spread of a state that is known exactly.
+    if not (spread <= _DIVERGED_VARIANCE_RATIO * forecast.variance.sum() < np.inf) and not (
+        spread <= np.square(1e-12 * forecast.mean).sum() < np.inf
+    ):
+        raise DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or leave it unset")
+
+
+def _without_samples(shard: dict[str, Any]) -> dict[str, Any]:
+    return {name: part for name, part in shard.items() if name != "samples"}
+
+
+def _packed(name: str, moments: Moments) -> Arrays:
+    return {f"{name}_{field}": np.asarray(part) for field, part in moments._asdict().items()}
+
+
+def _unpacked(name: str, shard: Arrays) -> Moments:
+    return Moments(int(shard[f"{name}_samples"]), shard[f"{name}_mean"], shard[f"{name}_squares"])

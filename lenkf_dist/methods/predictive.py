@@ -71,12 +71,23 @@ class MixturePrior:
     origin: np.ndarray  # distances are taken about the pool's mean, to keep their digits
     whitened: np.ndarray
 
+    @classmethod
+    def build(cls, pool: np.ndarray, error: Covariance) -> "MixturePrior":
+        origin = pool.mean(axis=0, dtype=float).astype(pool.dtype)
+        return cls(pool, error, origin, error.whiten(pool - origin))
+
     def centres(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
+        totals = self.ancestor_weights(states).cumsum(axis=1, dtype=float)
+        thresholds = noise.uniform(Stream.ANCESTOR, iteration, 1) * totals[:, -1:]
+        return self.pool[(totals < thresholds).argmin(axis=1)]
+
+    def ancestor_weights(self, states: np.ndarray) -> np.ndarray:
+        """(members, pool), with each row's largest weight 1."""
         log_weights = self.covariance.whiten(states - self.origin) @ self.whitened.T
         log_weights -= np.einsum("ij,ij->i", self.whitened, self.whitened) / 2
-        totals = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1, dtype=float)
-        thresholds = noise.uniform(Stream.ANCESTOR, iteration, 1) * totals[:, -1:]
-        return self.pool[(totals < thresholds).sum(axis=1)]
+        log_weights -= log_weights.max(axis=1, keepdims=True)
+        # Single precision is ample for a weight, and exp is slow where it underflows.
+        return np.exp(np.maximum(log_weights, -80, dtype=np.float32))
 
     def spread(self, propagated: np.ndarray) -> np.ndarray:
         return propagated
@@ -95,6 +106,4 @@ class MixturePredictive:
         return propagated
 
     def combine(self, stage: int, messages: list[Any], moments: Moments, error: Covariance) -> StagePrior:
-        pool = np.concatenate(messages)
-        origin = moments.mean.astype(pool.dtype)
-        return MixturePrior(pool, error, origin, error.whiten(pool - origin))
+        return MixturePrior.build(np.concatenate(messages), error)

@@ -1,0 +1,105 @@
+"""Non-Gaussian observations in a filter: each is a function of a latent z = H x + N(0, latent_sd²)."""
+
+from dataclasses import dataclass, fields, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.methods.covariances import Covariance
+from lenkf_dist.methods.measurements import Batch, Operator
+from lenkf_dist.methods.noise import Noise, Stream
+from lenkf_dist.models.families import Family, slope_and_curvature
+
+_SWEEPS = 4
+_DAMPING = 0.3
+
+
+@dataclass(frozen=True)
+class LatentResponses:
+    """One stage's responses, none missing.
+
+    `operator` is not whitened. It has a row for each response, or for a multinomial one for each
+    class after the first, with a response's rows together.
+    """
+
+    operator: Operator
+    response: np.ndarray
+    family: Family
+
+    @property
+    def count(self) -> int:
+        return len(self.response)
+
+    @property
+    def whitened(self) -> Operator:
+        return self.operator.scaled(1 / self.family.latent_sd)
+
+    def take(self, rows: np.ndarray) -> "LatentResponses":
+        width, sd = prod(self.family.latent_shape), np.asarray(self.family.latent_sd)
+        family = _with_sd(self.family, sd[rows]) if sd.ndim else self.family
+        latents = (rows[:, None] * width + np.arange(width)).ravel()
+        return LatentResponses(self.operator.rows(latents), self.response[rows], family)
+
+    def impute(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
+        """Each member's own draw of the latents, whitened."""
+        predictor = self.operator.apply(states).reshape(len(states), self.count, *self.family.latent_shape)
+        latent = self.family.impute(predictor, self.response, noise, iteration).reshape(len(states), -1)
+        return (latent / self.family.latent_sd).astype(states.dtype, copy=False)
+
+    def approximate(self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int) -> Batch:
+        """Gaussian observations that move the prior N(mean, covariance) about as these responses do.
+
+        Imputation alone creeps when the latent noise is small, so it starts from their posterior.
+        This is expectation propagation, with the variances that it needs taken from a few draws.
+        """
+        operator, dtype = self.operator, mean.dtype
+        noise = Noise(seed, stage, range(int(np.clip(2**15 // max(len(mean), operator.count), 15, 255))))
+        centre = operator.apply(mean[None])[0]
+        draws = operator.apply(covariance.colour(noise.normal(Stream.FIT, 0, len(mean), dtype)))
+        errors = noise.normal(Stream.FIT, 1, operator.count, dtype)
+        widest = _mean_square(draws)
+        sites = self._sites(centre, widest)
+        for _ in range(_SWEEPS - 1):
+            weight, values = _whiten(sites, dtype)
+            innovations = np.vstack([values - weight * centre, errors - weight * draws])
+            moves = operator.apply(covariance.gain(operator.scaled(weight), 1.0).apply(innovations))
+            residuals = innovations - weight * moves
+            # Each predictor's law given all responses but its own.
+            variance = np.minimum(_mean_square(draws + moves[1:]) / _mean_square(residuals[1:]), widest)
+            others = centre + moves[0] - variance * weight * residuals[0]
+            sites = _DAMPING * sites + (1 - _DAMPING) * self._sites(others, variance)
+        weight, values = _whiten(sites, dtype)
+        return Batch(operator.scaled(weight), values)
+
+    def _sites(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Precision, and precision times value, of what each response tells a predictor N(mean, variance)."""
+        family, shape = self.family, (self.count, *self.family.latent_shape)
+        if family.latent_shape:  # a response's predictors share one scale
+            variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
+        sd = np.sqrt(variance + np.square(family.latent_sd))
+        if _has_free_sd(family):
+            slope, curvature = slope_and_curvature(_with_sd(family, sd), mean.astype(float), self.response)
+        else:  # a probit sees only the ratio of predictor to noise
+            slope, curvature = slope_and_curvature(family, (mean / sd).reshape(shape), self.response)
+            curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature
+            slope, curvature = slope.ravel() / sd, curvature.ravel() / sd**2
+        curvature = np.clip(curvature, 1e-6 / sd**2, 1 / sd**2)
+        return np.array([curvature, curvature * mean + slope]) / (1 - variance * curvature)
+
+
+def _whiten(sites: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    weight = np.sqrt(sites[0])
+    return weight.astype(dtype), (sites[1] / weight).astype(dtype)
+
+
+def _mean_square(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", rows, rows, dtype=float) / len(rows) + np.finfo(float).tiny
+
+
+def _has_free_sd(family: Any) -> bool:
+    return any(field.name == "latent_sd" for field in fields(family))
+
+
+def _with_sd(family: Any, sd: np.ndarray) -> Family:
+    return replace(family, latent_sd=sd)
