@@ -13,6 +13,20 @@ from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
 
 
+class RecordList:
+    def __init__(self) -> None:
+        self.records: list[Arrays] = []
+
+    def holds(self, stages: int) -> bool:
+        return True
+
+    def write(self, index: int, record: Arrays) -> None:
+        self.records[index:] = [record]
+
+    def flush(self) -> None:
+        """Nothing is buffered."""
+
+
 class MemoryResult:
     def __init__(self, layout: Layout, attrs: dict[str, Any]) -> None:
         self._layout, self._attrs = layout, attrs
@@ -33,8 +47,11 @@ class MemoryResult:
     def flush(self) -> None:
         """Nothing is buffered."""
 
+    def written(self) -> xr.Dataset:
+        return self._layout.assemble(self._arrays, self._attrs)
+
     def finish(self, closing: xr.Dataset) -> xr.Dataset:
-        return _completed(self._layout.assemble(self._arrays, self._attrs), closing)
+        return _completed(self.written(), closing)
 
 
 class ZarrResult:
@@ -68,6 +85,9 @@ class ZarrResult:
         """Make all that was written safe from a power cut."""
         for writer in self._writers.values():
             writer.sync()
+
+    def written(self) -> xr.Dataset:
+        return xr.open_zarr(self._path, chunks=None)
 
     def finish(self, closing: xr.Dataset) -> None:
         self._skeleton.install(_completed(self._skeleton.blank(), closing.compute()))

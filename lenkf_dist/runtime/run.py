@@ -28,7 +28,7 @@ from lenkf_dist.errors import DivergenceError, InputError, RunError
 from lenkf_dist.methods.protocol import Arrays, Handle, Method
 from lenkf_dist.outputs import PathLike, exclusive, remove, resolve_output
 from lenkf_dist.results.layout import Layout, provenance
-from lenkf_dist.results.store import MemoryResult, ZarrResult, export_netcdf, open_result
+from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, export_netcdf, open_result
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
@@ -113,6 +113,17 @@ class Run:
         return Driver(
             method, self.executor, self._checkpoints(name), sink, self._stop, self.options, name
         ).run()
+
+    def collect(self, method: Method, *, name: str) -> list[Arrays]:
+        """Run a short method without checkpoints, and return its records."""
+        records = RecordList()
+        Driver(method, self.executor, None, records, self._stop, self.options, name).run()
+        return records.records
+
+    def written(self) -> xr.Dataset:
+        """The result as written so far."""
+        assert self._result is not None, "lay_out comes first"
+        return self._result.written()
 
     def finish(self, closing: xr.Dataset | None = None) -> xr.Dataset:
         """Add the variables and attributes known only at the end, and publish the result."""
