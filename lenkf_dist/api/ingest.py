@@ -1,5 +1,6 @@
 """`ingest`: users' files to a chunked Zarr store."""
 
+import warnings
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,9 @@ def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings
         sources = input_paths(inputs) + _files_behind(inputs, settings.get("grid"))
         with staged_output(output, overwrite=overwrite, inputs=sources) as scratch:
             write_field(inputs, scratch, FieldOptions(**settings))
-    return xr.open_zarr(output, decode_timedelta=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # that distant dates become cftime objects
+        return xr.open_zarr(output, decode_timedelta=False)
 
 
 def _check_known(settings: dict[str, Any], title: str, *kinds: Any) -> None:

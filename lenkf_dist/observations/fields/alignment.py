@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.piece import Piece
+from lenkf_dist.observations.fields.roles import is_vertical, place_named
 
 _MAX_SHIFT_RADIANS = np.radians(0.06)
 
@@ -129,7 +130,8 @@ def _check_levels(first: Piece, piece: Piece) -> None:
         theirs = piece.header.grid.coords.variables.get(name)
         if theirs is None or ours.dims or theirs.dims or not {ours.dtype.kind, theirs.dtype.kind} <= {*"fiu"}:
             continue
-        if not np.isclose(ours.values, theirs.values, rtol=1e-3, equal_nan=True):
+        is_place = is_vertical(str(name), ours) or place_named(str(name))
+        if is_place and not np.isclose(ours.values, theirs.values, rtol=1e-3, equal_nan=True):
             raise InputError(
                 f"{piece.label} has {name} = {theirs.values:g} but {first.label} has {ours.values:g}; "
                 "ingest them separately"

@@ -125,6 +125,8 @@ def _centred(axis: TimeAxis, bounds: np.ndarray) -> TimeAxis:
 
 
 def _is_worth_keeping(name: str, variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and isinstance(variable.values.flat[0], tuple):
+        return False  # a stacked index, whose levels are coordinates too
     is_other_time = time_score(name, variable) > 0 or variable.dtype.kind in "Mm"
     return not is_other_time and not {"grid_mapping_name", "sample_dimension"} & {*variable.attrs}
 

@@ -62,7 +62,11 @@ def gridded_piece(
         message = f"{label}: {lost:,} cells have no latitude or longitude, and are treated as missing"
         warnings.warn(message, LenkfWarning, stacklevel=2)
 
-    unpacker = Unpacker(catalogue.data, named_missing(options)[0])
+    if "doubted_fill" in catalogue.data.encoding and options.missing_value is None:
+        message = f"{label}: its fill value is 0, but zeros are kept; pass --missing-value 0 if they are gaps"
+        warnings.warn(message, LenkfWarning, stacklevel=2)
+
+    unpacker = Unpacker(catalogue.data, *named_missing(options))
     stage_dim = time_dim or "time"
     order = tuple(dim for dim in catalogue.dims if dim in (time_dim, *grid.dims))
     attrs = clean_attributes(catalogue.data.attrs, catalogue.name)
@@ -106,7 +110,7 @@ def _without_levels(catalogue: Catalogue, grid: Grid) -> Grid:
         several = [dim for dim in grid.dims if sizes[dim] > 1]
         horizontal = ([dim for dim in several if not catalogue.is_vertical(dim)] or several)[-2:]
     for dim in (dim for dim in grid.dims if dim not in horizontal and sizes[dim] > 1):
-        values = grid.coords[dim].values.tolist()
+        values = grid.coords[dim].values.tolist() if dim in grid.coords else list(range(sizes[dim]))
         raise InputError(
             f"{catalogue.name} has {len(values)} values of {dim} ({listing(values)}); "
             f"choose one, as in --sel {dim}={listing(values[:1])}"

@@ -38,7 +38,7 @@ def input_paths(inputs: Inputs) -> list[Path]:
     """The files that `inputs` names, each once, with globs expanded; none for an object in memory."""
     if isinstance(inputs, xr.DataArray | xr.Dataset | pd.DataFrame):
         return []
-    names = list(inputs) if isinstance(inputs, list | tuple | Iterator) else [inputs]
+    names: list[Any] = list(inputs) if isinstance(inputs, list | tuple | Iterator) else [inputs]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise InputError("the input must be a path, a glob, a list of them, one xarray object or a DataFrame")
     found: dict[Path, Path] = {}
@@ -97,12 +97,21 @@ def open_raw(path: Path, group: str = "") -> xr.Dataset:
         doubt = f"it may have no group {group!r}, or be" if parts else "it may be"
         raise InputError(f"cannot open it ({reason}); {doubt} truncated or damaged, so check it") from None
     dataset = _inherit(levels) if parts else levels[0]
+    if (path / ".zgroup").is_file():
+        _doubt_zero_fills(dataset)
     try:
         check_declared_size(path, dataset)
     except InputError:
         dataset.close()
         raise
     return dataset
+
+
+def _doubt_zero_fills(dataset: xr.Dataset) -> None:
+    """Zarr 2 fills with 0 unless told otherwise, and xarray takes that for the mark of a missing value."""
+    for variable in dataset.variables.values():
+        if variable.attrs.get("_FillValue") == 0 and "scale_factor" not in variable.attrs:
+            variable.encoding["doubted_fill"] = variable.attrs.pop("_FillValue")
 
 
 def _inherit(levels: list[xr.Dataset]) -> xr.Dataset:

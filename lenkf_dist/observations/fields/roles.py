@@ -52,7 +52,7 @@ class Catalogue:
             if name not in candidates:
                 return name, None
             return next(iter(dims_of(candidates[name])), None), name
-        scores = {n: time_score(n, v) for n, v in candidates.items() if not _is_vertical(n, v)}
+        scores = {n: time_score(n, v) for n, v in candidates.items() if not is_vertical(n, v)}
         ranked = sorted((n for n in scores if scores[n] > 0), key=lambda n: (-scores[n], n not in self.dims))
         # A vaguely named variable that the data does not claim is more likely other data.
         ranked = [n for n in ranked if n in self.listed or scores[n] > 1 or "time" in n.lower()]
@@ -66,7 +66,7 @@ class Catalogue:
         return (several or found or [(None, None)])[0]
 
     def is_vertical(self, dim: str) -> bool:
-        return _is_vertical(dim, self.variables.get(dim, xr.Variable((), 0)))
+        return is_vertical(dim, self.variables.get(dim, xr.Variable((), 0)))
 
     def _choose(self, wanted: str | None) -> str:
         numeric = {name: v for name, v in self.variables.items() if v.dtype.kind in "fiub" and v.ndim}
@@ -76,7 +76,7 @@ class Catalogue:
         timed = {d for n, v in self.variables.items() if v.ndim == 1 and time_score(n, v) > 1 for d in v.dims}
         rank = {n: (bool(timed & {*v.dims}), min(2, sum(s > 1 for s in v.shape))) for n, v in fields.items()}
         likely = [name for name in fields if rank[name] == max(rank.values())]
-        if wanted in numeric:
+        if wanted in numeric and wanted not in self.dataset.dims:
             return wanted
         if wanted is None and len(likely) == 1:
             return likely[0]
@@ -147,7 +147,7 @@ def _place_score(role: str, name: str, variable: xr.Variable) -> int:
     )
 
 
-def _is_vertical(name: str, variable: xr.Variable) -> bool:
+def is_vertical(name: str, variable: xr.Variable) -> bool:
     attrs = variable.attrs
     return "positive" in attrs or text(attrs, "axis") == "Z" or bool(_VERTICAL_NAME.fullmatch(squeezed(name)))
 

@@ -43,7 +43,7 @@ class Samples:
         scores = {name: time_score(name, variable) for name, variable in self.variables.items()}
         best = max(scores, key=lambda n: (scores[n], n in catalogue.listed, n == "time"), default="")
         self.time = options.time_var or (best if scores.get(best) else None)
-        self.unpacker = Unpacker(catalogue.data, named_missing(options)[0])
+        self.unpacker = Unpacker(catalogue.data, *named_missing(options))
         self.undated = 0
 
     @property

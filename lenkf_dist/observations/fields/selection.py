@@ -98,6 +98,10 @@ def select_region(grid: Grid, wanted: dict[str, str]) -> Region:
     if not inside.values.any():
         raise InputError("no cell meets every --sel at once; widen the selection")
     index = {dim: np.flatnonzero(inside.any([d for d in grid.dims if d != dim]).values) for dim in grid.dims}
+    if grid.lat_name and grid.coords[grid.lat_name].ndim > 1:
+        # Whole runs of rows and columns, so that neighbours on a curvilinear grid stay neighbours.
+        for dim in map(str, grid.coords[grid.lat_name].dims):
+            index[dim] = np.arange(index[dim][0], index[dim][-1] + 1)
     region = grid.take(index)
     if west is not None and np.isfinite(west):
         region = _join_seam(region, index, west)

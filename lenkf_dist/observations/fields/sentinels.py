@@ -50,19 +50,23 @@ class Survey:
         spelt = {v for v in ordered if any(_spelt_like_fill((v - shift) / scale) for scale, shift in forms)}
         inner = [i for i, value in enumerate(ordered) if value not in spelt]
         if not inner:
-            found = [value for value in ordered if abs(value) > 998]
+            found = [value for value in ordered if abs(value) > 998 and len(ordered) <= 3]
         else:
             data = ordered[inner[0] : inner[-1] + 1]
             below = self._beyond(ordered[: inner[0]][::-1], data)
             found = below + self._beyond(ordered[inner[-1] + 1 :], data[::-1])
-        for value in found:
-            self._warn(label, value, "treated as missing; pass --missing-value none if it is real")
         rest = [value for value in ordered if value not in found]
         for outermost, *others in (rest, rest[::-1]) if len(rest) > _KEPT else ():
-            is_far = abs(outermost - others[0]) > 3 * abs(others[-1] - others[0])
-            if is_far and self._counts[outermost] > 2:
+            remoteness = abs(outermost - others[0]) / abs(others[-1] - others[0])
+            if self._counts[outermost] <= 2:
+                continue
+            if remoteness > 1000 and abs(outermost) > 998:
+                found.append(outermost)
+            elif remoteness > 3:
                 advice = f"kept; pass --missing-value={outermost:.9g} if it means missing"
                 self._warn(label, outermost, advice)
+        for value in found:
+            self._warn(label, value, "treated as missing; pass --missing-value none if it is real")
         return found
 
     def _beyond(self, candidates: list[float], data: list[float]) -> list[float]:
@@ -72,12 +76,14 @@ class Survey:
             is_common = self._counts[value] > 2
             if len(data) < 3:
                 apart = abs(value) >= 99 and gap > 20 * extent
+            elif value < -9 and near[0] >= 0 and (is_common or value <= -99):
+                apart = True
             elif is_common:
                 # Inside a long tail, only a pile-up well clear of its neighbours gives a fill away.
-                piled = self._counts[value] > 3 * self._counts[near[0]] or value < 0 <= near[0]
+                piled = self._counts[value] > 3 * self._counts[near[0]]
                 apart = gap > extent or (piled and gap > max(0.1 * extent, abs(near[1] - near[0]) * 3))
             else:
-                apart = abs(value) >= 99 and (gap > 3 * extent or value < 0 <= near[0])
+                apart = abs(value) >= 99 and gap > 3 * extent
             if apart:
                 return candidates[index:]
             data = [value, *data]
@@ -95,9 +101,11 @@ class Survey:
 
 def _spelt_like_fill(value: float) -> bool:
     size = abs(value)
-    if size >= 1e19 or (size < 2**33 and any(abs(size - limit) < 1e-6 * limit for limit in _INTEGER_LIMITS)):
+    if size >= 1e30 or (size < 2**33 and any(abs(size - limit) < 1e-6 * limit for limit in _INTEGER_LIMITS)):
         return True
     digits = f"{size:.5e}".partition("e")[0].replace(".", "").rstrip("0")
+    if size >= 1e19 and len(digits) <= 3:
+        return True
     if digits == "1":
         return size > 9.9e5 or value < -999
     return (size > 9 and bool(re.fullmatch(r"99+|999+8", digits))) or bool(

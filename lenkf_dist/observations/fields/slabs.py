@@ -109,6 +109,8 @@ def _native_chunks(variable: xr.Variable, time_dim: str | None) -> dict[str, int
     stored = variable.encoding.get("preferred_chunks")
     if stored:
         return {dim: min(stored.get(dim, 1), size) for dim, size in zip(dims, variable.shape, strict=True)}
-    if math.prod(variable.shape[: dims.index(time_dim)]) > 1 and dims[-1] == time_dim:
-        native[time_dim] = variable.shape[-1]
+    axis = dims.index(time_dim)
+    # Contiguous storage is slow to read by stage when a stage is many short runs.
+    if math.prod(variable.shape[:axis]) > 1 and math.prod(variable.shape[axis + 1 :]) < 1024:
+        native[time_dim] = variable.shape[axis]
     return native

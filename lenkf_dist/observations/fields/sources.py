@@ -107,7 +107,8 @@ def _opened(source: Source, options: FieldOptions) -> Iterator[tuple[Catalogue, 
         with open_raw(source, group) as dataset:
             yield Catalogue(dataset, name or None), dataset._close or dataset.close
     elif isinstance(source, xr.DataArray):
-        name = str(source.name or options.var or "field")
+        name = str(source.name or options.var or "field").replace("/", "_")
+        name = "field" if name in (*source.coords, *source.dims) else name
         yield Catalogue(source.to_dataset(name=name), options.var or name), lambda: None
     else:
         yield Catalogue(source, options.var), lambda: None

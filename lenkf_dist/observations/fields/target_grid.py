@@ -23,25 +23,26 @@ class TargetGrid:
     def __init__(self, wanted: object) -> None:
         self._grid: Grid | None = None
         self._tree: KDTree | None = None
+        self._steps: tuple[float, ...] = (0.0, 0.0)
         words = str(wanted)
         if Path(words).expanduser().exists():
             self._grid = _from_file(Path(words).expanduser())
         elif "=" in words:
-            self._grid = _from_ranges(parse_assignments(words, "--grid"))
+            lat, lon = _ranges(parse_assignments(words, "--grid"))
+            self._grid, self._steps = _regular(lat, lon), (lat[2], lon[2])
         else:
-            self._spacing = _numbers(words, 1)[0]
-            _check_size(0.1 / self._spacing, 0.1 / self._spacing)
+            self._steps = _numbers(words, 1) * 2
             self._rows, self._columns = np.empty(0), np.empty(0)
 
     def cover(self, lat: np.ndarray, lon: np.ndarray) -> None:
         if self._grid is None:
-            self._rows = np.union1d(self._rows, np.round(lat / self._spacing))
-            self._columns = np.union1d(self._columns, np.round(((lon + 180) % 360 - 180) / self._spacing))
+            self._rows = np.union1d(self._rows, np.round(lat / self._steps[0]))
+            self._columns = np.union1d(self._columns, np.round(((lon + 180) % 360 - 180) / self._steps[0]))
 
     @property
     def grid(self) -> Grid:
         if self._grid is None:
-            step, east = self._spacing, self._columns * self._spacing
+            step, east = self._steps[0], self._columns * self._steps[0]
             gaps = np.diff(east, prepend=east[-1] - 360)
             start = int(gaps.argmax()) if gaps.max() > max(gaps[0], 1.5 * step) else 0
             lat = (self._rows[0] * step, self._rows[-1] * step, step)
@@ -53,7 +54,8 @@ class TargetGrid:
         grid = self.grid
         lats, lons = grid.coords[grid.lat_name], grid.coords[grid.lon_name]
         if lats.ndim == lons.ndim == 1 and lats.dims != lons.dims:
-            row, column = _nearest(lats.values, lat, wraps=False), _nearest(lons.values, lon, wraps=True)
+            row = _nearest(lats.values, lat, self._steps[0], wraps=False)
+            column = _nearest(lons.values, lon, self._steps[1], wraps=True)
             return np.where((row < 0) | (column < 0), -1, row * lons.size + column)
         if self._tree is None:
             self._tree = KDTree(np.nan_to_num(_on_sphere(grid.latitude, grid.longitude), nan=9.0))
@@ -63,12 +65,11 @@ class TargetGrid:
         return np.where(distance <= 0.75 * reach[inverse], cells, -1)
 
 
-def _nearest(axis: np.ndarray, values: np.ndarray, *, wraps: bool) -> np.ndarray:
+def _nearest(axis: np.ndarray, values: np.ndarray, step: float, *, wraps: bool) -> np.ndarray:
     centres = np.unwrap(axis.astype(float), period=360) if wraps else axis.astype(float)
     order = np.argsort(centres)
     centres = centres[order]
-    # A lone row or column has no width to fall outside of.
-    margins = np.diff(centres)[[0, -1]] / 2 + 1e-9 if centres.size > 1 else (180, 180)
+    margins = (np.diff(centres)[[0, -1]] if centres.size > 1 else np.full(2, step)) / 2 + 1e-9
     low, high = centres[0] - margins[0], centres[-1] + margins[1]
     values = (values - low) % 360 + low if wraps else values
     found = order[np.searchsorted((centres[1:] + centres[:-1]) / 2, values, side="right")]
@@ -80,14 +81,14 @@ def _on_sphere(lat: np.ndarray | None, lon: np.ndarray | None) -> np.ndarray:
     return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
-def _from_ranges(ranges: dict[str, str]) -> Grid:
+def _ranges(ranges: dict[str, str]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     by_role = {place_named(name): value for name, value in ranges.items()}
     if {*by_role} != {"latitude", "longitude"}:
         raise InputError(f"--grid takes {GRID_FORMS}")
     south, north, step = _numbers(by_role["latitude"], 3)
     if max(abs(south), abs(north)) > 90:
         raise InputError("--grid has a latitude beyond 90 degrees")
-    return _regular((min(south, north), max(south, north), step), _numbers(by_role["longitude"], 3))
+    return (min(south, north), max(south, north), step), _numbers(by_role["longitude"], 3)
 
 
 def _regular(lat: tuple[float, ...], lon: tuple[float, ...]) -> Grid:

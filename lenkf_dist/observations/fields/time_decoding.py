@@ -36,12 +36,12 @@ _UNITS = {
     "(calendar)?months?|mons?|mo": MONTH,
     "(calendar|common|decimal|fractional)?(years?|yrs?)(a\\.?d\\.?|c\\.?e\\.?)?|y|a": YEAR,
 }
-RELATIVE = re.compile(r"\s*([a-z_ ]+?)\s+(?:since|after|from|ref)\s*(.+)", re.IGNORECASE)
+RELATIVE = re.compile(r"(.*?)\s*(?:since|\s(?:after|from|ref)\s)\s*(.*)", re.IGNORECASE)
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STAMP = re.compile(
     r"(-?\d{1,4})(?:[-/. ]\s*(\d\d?)(?:[-/. ]\s*(\d\d?)"
-    r"(?:[t_:\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?)?)?"
-    r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?"
+    r"(?:[t_:\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?)?)?"
 )
 _ROUND_STEPS = (DAY, DAY / 2, DAY / 4, DAY / 8, 3600, 1800, 900, 600, 300, 60, 1)
 _WAY_OUT = "pass --time-units, such as 'days since 1990-01-01', or 'none' for plain steps"
@@ -59,13 +59,14 @@ def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options
         return TimeAxis(values / np.timedelta64(1, "h"), None, {"units": "hours"})
     units = options.time_units or text(attrs, "units")
     stated = options.calendar or text(attrs, "calendar") or text(attrs, "calendar_type")
-    if "none" in (units.lower(), stated.lower()) and values.dtype.kind in "fiu":
-        return TimeAxis(values.astype(float), None)
+    is_numeric = values.dtype.kind in "fiu"
+    if units.lower() == "none" or (stated.lower() == "none" and is_numeric):
+        return TimeAxis((values if is_numeric else np.arange(values.size)).astype(float), None)
     calendar = calendar_named(stated) if stated else None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cftime.CFWarning)  # about epochs before year 1
-            if values.dtype.kind in "fiu":
+            if is_numeric:
                 axis = _from_numbers(name, values, units, text(attrs, "time_origin"), calendar)
             else:
                 axis = _from_dates(values, calendar)
@@ -128,7 +129,7 @@ def _since(
     if calendar is None and year in (0, 1) and counts.max() * unit < 2 * YEAR:
         calendar = "noleap"  # a climatology, whose year is no year in particular
     calendar = calendar or "standard"
-    if year == 0 and calendar == "standard":
+    if calendar == "standard" and (year == 0 or year + counts.min() * unit / YEAR < 1):
         calendar = "proleptic_gregorian"  # the mixed calendar has no year 0
     if unit == YEAR and (month, day, clock) == (1, 1, 0):
         return TimeAxis(_from_years(year + counts, error, calendar), calendar)
@@ -208,4 +209,5 @@ def _stamp(written: str) -> tuple[int, int, int, float]:
 
 
 def _instant(stamp: tuple[int, int, int, float], calendar: str) -> float:
-    return seconds_of(calendar, *stamp[:3]) + stamp[3]
+    year, month, day, clock = stamp
+    return seconds_of(calendar, -1 if (year, calendar) == (0, "julian") else year, month, day) + clock

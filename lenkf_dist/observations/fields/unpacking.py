@@ -36,7 +36,9 @@ class Unpacker:
     `doubtful` counts, by reason, the values it masked that the file does not name as missing.
     """
 
-    def __init__(self, variable: xr.Variable, also_missing: Sequence[float] = ()) -> None:
+    def __init__(
+        self, variable: xr.Variable, also_missing: Sequence[float] = (), guesses: bool = True
+    ) -> None:
         attrs, encoding = variable.attrs, variable.encoding
         # xarray moves the packing to `encoding` when it decodes, but leaves valid_range in packed units.
         self._is_decoded = variable.dtype.kind == "f" and bool({"scale_factor", "add_offset"} & {*encoding})
@@ -60,7 +62,7 @@ class Unpacker:
         self._declared = [value for values in declared for value in self._as_read(values).tolist()]
         self._also_missing = list(also_missing)
         has_fill = "_FillValue" in attrs or encoding.get("_FillValue") is not None
-        default = None if has_fill else _DEFAULT_FILLS.get(stored.str[1:])
+        default = None if has_fill or not guesses else _DEFAULT_FILLS.get(stored.str[1:])
         self._default_fill = None if default is None else self._as_read(np.array([default]))[0]
         self._limits = self._valid_limits(variable)
         self.doubtful: Counter[str] = Counter()
@@ -74,7 +76,11 @@ class Unpacker:
                 if self._is_packed and (fill in self._also_missing or not self._is_storable(fill)):
                     missing |= np.abs(values - fill) <= max(self.quantum / 2, 1e-7 * abs(fill))
             if self._default_fill is not None:
-                self._mask(missing, raw == self._default_fill, "equal NetCDF's default fill value")
+                self._mask(
+                    missing,
+                    raw == self._default_fill,
+                    "equal NetCDF's default fill (--missing-value none keeps it)",
+                )
             if self._limits:
                 low, high = self._limits
                 outside = (values < low) | (values > high)

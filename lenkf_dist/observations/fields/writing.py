@@ -43,7 +43,8 @@ class StoreWriter:
         fitting = CHUNK_BYTES // (header.grid.cells * header.dtype.itemsize)
         self.chunk_stages = max(1, min(fitting, len(header.time.values)))
         self._write_coordinates(options, sources)
-        self._values = self._create(header.name, header.attrs, header.dtype)
+        link = {"ancillary_variables": self._weights_name} if self._weights_name else {}
+        self._values = self._create(header.name, header.attrs | link, header.dtype)
         if self._weights_name:
             meaning = (
                 "sum of the points' inverse error variances" if header.has_errors else "number of points"
