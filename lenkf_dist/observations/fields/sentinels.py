@@ -47,7 +47,13 @@ class Survey:
         """The extremes to mask: those spelt like a fill, as stored or unpacked, and apart from the data."""
         forms = {(1.0, 0.0), *packings}
         ordered = sorted(self._counts)
-        spelt = {v for v in ordered if any(_spelt_like_fill((v - shift) / scale) for scale, shift in forms)}
+        spelt = {
+            value
+            for value in ordered
+            for scale, shift in forms
+            # A zero, such as a dry day, is often packed to the lowest integer.
+            if abs(value) >= abs(scale) and _spelt_like_fill((value - shift) / scale)
+        }
         inner = [i for i, value in enumerate(ordered) if value not in spelt]
         if not inner:
             found = [value for value in ordered if abs(value) > 998 and len(ordered) <= 3]
