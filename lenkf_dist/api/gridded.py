@@ -1,0 +1,138 @@
+"""What every model of a gridded field shares: its cells, the holdout, the baselines and the result."""
+
+import hashlib
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.checks import check_number
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.methods.noise import Stream
+from lenkf_dist.models.field.calibration import usual_patch_scale
+from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
+from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.seasons import Clock
+from lenkf_dist.models.field.series import Series
+from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
+from lenkf_dist.results.scores import overall_scores
+from lenkf_dist.runtime.run import Run
+
+FEWEST_STAGES = 6
+
+
+@dataclass(frozen=True)
+class GriddedData:
+    store: FieldStore
+    series: Series  # the cells that are modelled, with the holdout hidden
+    clock: Clock
+    training: int  # the number of stages that a model may be fitted to
+
+
+def open_gridded(
+    run: Run,
+    inputs: Any,
+    reading: FieldOptions,
+    settings: dict[str, Any],
+    holdout: float | None,
+    train_until: Any,
+) -> GriddedData:
+    """Open the field and describe the run. `settings` are the model's own, with its seed."""
+    if holdout is not None:
+        holdout = check_number("holdout", holdout, least=0, below=1) or None
+    train_until = None if train_until is None else str(train_until)
+    store = open_field(inputs, run.scratch / "observations.zarr", reading)
+    title = f"{store.name} in {paths[0]}" if (paths := input_paths(inputs)) else store.name
+    training = store.stages if train_until is None else store.time.count_until(train_until)
+    counts, digests = _census(store)
+    _check_length(title, np.count_nonzero(counts.by_stage[:training]), train_until)
+    shared = {"holdout": holdout, "train_until": train_until} | asdict(reading) | {"var": store.name}
+    run.describe("assimilation", settings | _plain(shared), lambda: digests)
+    kept = run.remember(
+        "cells", lambda: {"cells": _order_cells(title, store, counts.ever), "training": np.array(training)}
+    )
+    cells = kept["cells"]
+    if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
+        message = f"{late} cells were first observed after the model was fitted and stay missing; --overwrite refits it"
+        warnings.warn(message, LenkfWarning, stacklevel=2)
+    series = Series(store, cells, _points(store)[cells], store.time.elapsed)
+    if holdout:
+        series = series.hiding(
+            Patches(holdout, usual_patch_scale(series.points), settings["seed"], Stream.HOLDOUT)
+        )
+    return GriddedData(store, series, _clock(store), int(kept["training"]))
+
+
+@dataclass(frozen=True)
+class _Counts:
+    by_stage: np.ndarray
+    ever: np.ndarray  # whether each cell is observed at any stage
+
+
+def _census(store: FieldStore) -> tuple[_Counts, dict[str, str]]:
+    """One pass for what is observed, and for the digests that a resume compares."""
+    counts = _Counts(np.zeros(store.stages, int), np.zeros(store.cells, bool))
+    digests = {"its grid": _digest(_points(store))}
+    for stage, label in enumerate(store.time.labels):
+        values, weights = store.read(stage), store.read_weights(stage)
+        seen = np.isfinite(values)
+        counts.by_stage[stage] = seen.sum()
+        counts.ever[seen] = True
+        digests[f"step {label}"] = _digest(values) + ("" if weights is None else _digest(weights))
+    return counts, digests
+
+
+def _digest(values: np.ndarray) -> str:
+    # Every NaN gets one bit pattern, and float32 data keep their digest in a float64 store.
+    return hashlib.sha256(np.where(np.isnan(values), np.nan, values.astype(float)).tobytes()).hexdigest()[:16]
+
+
+def _check_length(title: str, observed_stages: int, train_until: str | None) -> None:
+    if observed_stages < FEWEST_STAGES:
+        period, remedy = (
+            (f" up to {train_until}", "a later --train-until") if train_until else ("", "a longer series")
+        )
+        raise InputError(
+            f"{title} is too short to fit a model: it has {observed_stages} time step{'s' * (observed_stages != 1)} "
+            f"with data{period}, and at least {FEWEST_STAGES} are needed; give {remedy}"
+        )
+
+
+def _points(store: FieldStore) -> np.ndarray:
+    if store.latitude is not None and store.longitude is not None:
+        return on_sphere(store.latitude, store.longitude)
+    positions = np.asarray(store.positions, float)
+    return positions if positions.size else np.zeros((store.cells, 1))
+
+
+def _order_cells(title: str, store: FieldStore, ever: np.ndarray) -> np.ndarray:
+    cells = np.flatnonzero(ever | store.is_binned)
+    points = _points(store)[cells]
+    if not np.isfinite(points).all():
+        raise InputError(f"{title} has values at cells without a position; mend or drop those cells")
+    return cells[coarse_to_fine(points)]
+
+
+def _clock(store: FieldStore) -> Clock:
+    time = store.time
+    if time.year_phase is None or time.day_phase is None:
+        return Clock(np.zeros((store.stages, 2)), None)
+    # Monthly means are often stamped at 00:00 or 12:00 by turns, which is no daily cycle.
+    day_phase = time.day_phase * (time.step_days is not None and time.step_days < 0.9)
+    return Clock(np.column_stack([time.year_phase, day_phase]), time.step_days)
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    """Selections may hold slices and dates, which JSON cannot."""
+    return {k: v if v is None or type(v) in (str, int, float) else repr(v) for k, v in settings.items()}
+
+
+def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = None) -> xr.Dataset:
+    """Pool the scores, over the stages after the training period if there are any, and publish."""
+    store, labels = data.store, data.store.time.labels
+    first = data.training if data.training < store.stages else 1
+    scores = overall_scores(run.written().isel({store.time_dim: slice(first, None)}), store.time_dim)
+    periods = {"fitted_until": labels[data.training - 1], "scored_from": labels[first]}
+    return run.finish(scores.assign_attrs(periods | (attrs or {})))

@@ -1,0 +1,1 @@
+"""The default model of a gridded field, and how it is fitted to gappy data."""

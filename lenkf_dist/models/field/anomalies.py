@@ -1,0 +1,78 @@
+"""How standardised anomalies evolve, and the predictive that suits them.
+
+With C⁻¹ = LᵀL over cells ordered from coarse to fine, the components of L x are independent and
+each belongs to one place and one scale. Each follows its own autoregression, so the anomalies
+keep the covariance C, the model error has a sparse inverse, and any time step is exact.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.methods.covariances import Covariance
+from lenkf_dist.methods.moments import Moments, merged
+from lenkf_dist.methods.noise import Noise, Stream
+from lenkf_dist.methods.predictive import GaussianPrior, StagePrior
+from lenkf_dist.methods.sparse.covariance import SparseInverseCovariance
+from lenkf_dist.models.field.geometry import earlier_neighbours
+from lenkf_dist.models.field.kernel import JITTER, Kernel
+from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
+
+_NEIGHBOURS = 23
+
+
+@dataclass(frozen=True)
+class AnomalyModel:
+    columns: np.ndarray
+    values: np.ndarray  # the rows of L
+    variances: np.ndarray  # the diagonal of C
+    persistence: np.ndarray  # of each component of L x, over one step
+    cell_persistence: np.ndarray  # what that amounts to at each cell
+
+    @classmethod
+    def build(cls, kernel: Kernel, points: np.ndarray, pace: np.ndarray | float = 1.0) -> "AnomalyModel":
+        """`pace` says how much faster than the kernel's rate each cell forgets."""
+        columns = earlier_neighbours(kernel.stretched(points), _NEIGHBOURS)
+        values, persistence = kernel.sparse(points, columns)
+        persistence = np.minimum(persistence.clip(1e-6, 1) ** pace, MOST_PERSISTENCE).astype(np.float32)
+        variances = np.full(len(points), kernel.variances.sum() + JITTER, np.float32)
+        # No formula gives the model error's diagonal. The same draws above and below make the ratio steady.
+        covariance, kept, total = SparseInverseCovariance(columns, values, variances), 0, 0
+        for batch in range(8):
+            draws = Noise(0, batch, range(16)).normal(Stream.FIT, 0, len(points))
+            kept += np.square(covariance.colour(draws * np.sqrt(1 - persistence**2))).sum(axis=0)
+            total += np.square(covariance.colour(draws)).sum(axis=0)
+        return cls(columns, values, variances, persistence, np.sqrt(np.clip(1 - kept / total, 1e-12, 1)))
+
+    @property
+    def covariance(self) -> SparseInverseCovariance:
+        return SparseInverseCovariance(self.columns, self.values, self.variances)
+
+    def propagate(self, states: np.ndarray, steps: float) -> np.ndarray:
+        return self.covariance.damp(states, self.persistence**steps)
+
+    def error(self, steps: float) -> SparseInverseCovariance:
+        variances = self.variances * (1 - self.cell_persistence ** (2 * steps))
+        return self.covariance.reweighted(1 - self.persistence ** (2 * steps), variances)
+
+
+@dataclass(frozen=True)
+class MultiscalePredictive:
+    """A Gaussian with U plus the ensemble's covariance, kept diagonal in the components of L x.
+
+    This localises at every scale at once, keeps the inverse sparse, and lets each shard send two
+    vectors in place of its members.
+    """
+
+    anomalies: AnomalyModel
+    uses_pool = False
+
+    def message(self, propagated: np.ndarray) -> Moments:
+        return Moments.of(self.anomalies.covariance.whiten(propagated))
+
+    def combine(self, stage: int, messages: list[Any], moments: Moments, error: Covariance) -> StagePrior:
+        assert isinstance(error, SparseInverseCovariance)
+        weights = error.weights + merged(messages).variance
+        covariance = error.reweighted(weights, error.variances + moments.variance)
+        return GaussianPrior(moments.mean.astype(np.float32), covariance)

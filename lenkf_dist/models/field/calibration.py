@@ -1,0 +1,80 @@
+"""Checking the spread on hidden patches, since a likelihood alone does not make intervals hold."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.noise import Stream
+from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.models.field.geometry import extent, spacing
+from lenkf_dist.models.field.patches import Patches, gap_depth
+from lenkf_dist.models.field.series import Series
+
+_FRACTION = 0.15
+_WANTED_VALUES = 400_000
+_KEPT_PER_STAGE = 4000
+# A factor measured on this many values is trusted half way, and 1 for the other half.
+_HALF_TRUST = 50
+
+
+def usual_patch_scale(points: np.ndarray) -> float:
+    return max(2.5 * spacing(points), extent(points) / 200)
+
+
+def calibration_patches(series: Series, stages: int) -> Patches:
+    """Patches over the last training stages, with gaps as deep as the real ones."""
+    # More stages on a small grid, and a whole seasonal cycle if the grid is not large.
+    count = int(np.clip(_WANTED_VALUES / series.size, 12, max(48, min(stages // 2, 1000))))
+    patches = Patches(
+        _FRACTION, usual_patch_scale(series.points), 0, Stream.FIT, range(max(stages - count, 0), stages)
+    )
+    probes = np.unique(np.linspace(0, stages - 1, 6).astype(int))
+    missing = [np.isnan(series.read(stage).spread_over(series.size)) for stage in probes]
+    real = np.concatenate([gap_depth(series.points, gaps) for gaps in missing])
+    if len(real) < 20:
+        return patches
+
+    def mismatch(candidate: Patches) -> float:
+        depths = []
+        for gaps in missing[::2]:
+            points = series.points[~gaps]
+            depths.append(gap_depth(points, candidate.cover(stages - 1, points)))
+        made = np.concatenate(depths)
+        return abs(made.mean() - real.mean()) if len(made) else np.inf
+
+    return min((replace(patches, scale=patches.scale * 2.0**power) for power in range(-2, 4)), key=mismatch)
+
+
+@dataclass(frozen=True)
+class NeededFactors:
+    """Records, for hidden values, the factor on the variance that would just have covered each."""
+
+    series: Series
+
+    def __call__(self, stage: int, forecast: Estimate, analysis: Estimate, noise: np.ndarray) -> Arrays:
+        hidden = self.series.split(stage)[1]
+        hidden = hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
+        cells, noise = hidden.cells, hidden.known + hidden.share * noise[hidden.cells]
+        return {
+            name: (((hidden.values - estimate.mean[cells]) / ndtri(0.975)) ** 2 - noise)
+            / estimate.variance[cells]
+            for name, estimate in (("gap", analysis), ("forecast", forecast))
+        }
+
+
+def spread_factors(records: Iterable[Arrays]) -> tuple[float, float]:
+    """The factors for gaps and for forecasts. The first stage has no forecast to speak of."""
+    records = list(records)[1:]
+
+    def factor(name: str) -> float:
+        needed = np.concatenate([record[name] for record in records])
+        if not len(needed):
+            return 1.0
+        return float(
+            np.clip(np.quantile(needed, 0.95), 0.25, 25) ** (len(needed) / (len(needed) + _HALF_TRUST))
+        )
+
+    return factor("gap"), factor("forecast")

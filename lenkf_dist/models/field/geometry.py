@@ -1,0 +1,79 @@
+"""Where cells are, as points whose straight-line distances serve for any grid or set of stations."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+EARTH_RADIUS_KM = 6371.0
+
+
+def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Points in km, the polar axis first. Chords keep a covariance valid, and know no seam or pole."""
+    lat, lon = np.radians(latitude), np.radians(longitude)
+    return EARTH_RADIUS_KM * np.column_stack(
+        [np.sin(lat), np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)]
+    )
+
+
+def spacing(points: np.ndarray) -> float:
+    """The usual distance between neighbours."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) < 2:
+        return 1.0
+    distances = KDTree(distinct).query(distinct[:: len(distinct) // 2000 + 1], min(4, len(distinct)))[0]
+    return float(np.median(distances[:, -1]))
+
+
+def extent(points: np.ndarray) -> float:
+    return float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
+
+
+def neighbour_graph(points: np.ndarray) -> sparse.csr_array:
+    """Symmetric weights on each point's nearest few, summing to about 1 a row."""
+    size, count = len(points), min(4, len(points) - 1)
+    if not count:
+        return sparse.csr_array((1, 1))
+    nearest = KDTree(points).query(points, range(2, count + 2))[1]
+    edges = (np.repeat(np.arange(size), count), nearest.ravel())
+    graph = sparse.csr_array((np.full(size * count, 0.5 / count), edges), shape=(size, size))
+    return graph + graph.T
+
+
+def coarse_to_fine(points: np.ndarray) -> np.ndarray:
+    """An order in which every beginning covers the region evenly.
+
+    Each level adds the most central point of every box that has none yet, and the boxes shrink.
+    Within a level the order follows the boxes, which keeps neighbours close in memory.
+    """
+    waiting, taken = np.arange(len(points)), np.empty(0, int)
+    width, offsets = extent(points), points - points.min(axis=0)
+    while len(waiting) and width > 1e-6 * extent(points):
+        scaled = offsets / width
+        corners = scaled.astype(np.int64)
+        boxes = np.ravel_multi_index(tuple(corners.T), tuple(corners.max(axis=0) + 1))
+        free = waiting[~np.isin(boxes[waiting], boxes[taken])]
+        off_centre = np.square(scaled[free] - corners[free] - 0.5).sum(axis=1)
+        free = free[np.lexsort((off_centre, boxes[free]))]
+        chosen = free[np.unique(boxes[free], return_index=True)[1]]
+        taken, waiting = np.r_[taken, chosen], np.setdiff1d(waiting, chosen, assume_unique=True)
+        width /= np.sqrt(2)
+    return np.r_[taken, waiting]
+
+
+def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
+    """For each point its nearest `count` among those before it, padded with itself, and then itself."""
+    size = len(points)
+    columns = np.repeat(np.arange(size, dtype=np.uint32)[:, None], count + 1, axis=1)
+    start = 1
+    while start < size:
+        # A tree that is mostly earlier points finds enough of them in a short query.
+        stop = min(size, start + min(max(start // 4, count), 20_000))
+        rows = np.arange(start, stop)[:, None]
+        tree = KDTree(points[:stop], balanced_tree=False)
+        nearest = tree.query(points[start:stop], range(1, min(3 * count, stop) + 1))[1]
+        nearest = np.take_along_axis(
+            nearest, np.argsort(nearest >= rows, axis=1, kind="stable")[:, :count], 1
+        )
+        columns[start:stop, : nearest.shape[1]] = np.where(nearest < rows, nearest, rows)
+        start = stop
+    return columns

@@ -1,0 +1,179 @@
+"""Fitting the kernel, the persistence and the observation error by a composite likelihood.
+
+A case is one observed anomaly with observed neighbours from its own stage and the one before.
+The nearest neighbours are withheld out to a random radius, so that the fit is judged on filling
+gaps of every size. A fixed number of cases keeps the cost the same on any grid.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+
+from lenkf_dist.models.field.kernel import JITTER, Kernel, distance, distance_grid, look_up, regress_last
+from lenkf_dist.models.field.series import Observed
+
+_SAME_STAGE, _STAGE_BEFORE = 16, 8
+_WIDTH = _SAME_STAGE + _STAGE_BEFORE + 1
+_ABSENT = 1e8  # a neighbour with this much noise carries no weight
+MOST_PERSISTENCE = 0.999
+
+
+@dataclass(frozen=True)
+class Dependence:
+    kernel: Kernel
+    nugget: float
+
+
+def draw_cases(
+    points: np.ndarray, now: Observed, before: Observed, count: int, rng: np.random.Generator
+) -> Observed:
+    """Each field has the shape (cases, neighbours + 1), with the value to predict last."""
+    targets = rng.permutation(len(now.cells))[:count]
+    # Thinning a stage by 4^level spreads the neighbours over 2^level times the distance.
+    levels = rng.integers(
+        1 + int(np.log(max(len(now.cells) / _SAME_STAGE, 1)) / np.log(4)), size=len(targets)
+    )
+    picks = np.empty((len(targets), _WIDTH), int)
+    for level in np.unique(levels):
+        rows = levels == level
+        places = points[now.cells[targets[rows]]]
+        earlier = _nearest(points[before.cells], places, _STAGE_BEFORE, level, None, rng)
+        beside = _nearest(points[now.cells], places, _SAME_STAGE, level, targets[rows], rng)
+        picks[rows] = np.column_stack(
+            [np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets[rows]]
+        )
+    # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
+    picks[rng.random(len(targets)) < 0.15, _STAGE_BEFORE:-1] = -1
+    fields = [np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, _ABSENT, 0), strict=True)]
+    return Observed(fields[0], *(np.asarray(field, float) for field in fields[1:]))
+
+
+def _nearest(
+    sites: np.ndarray,
+    places: np.ndarray,
+    count: int,
+    level: int,
+    own: np.ndarray | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Indices into a thinned `sites`, with −1 where there are too few."""
+    kept = np.sort(rng.permutation(len(sites))[: max(len(sites) // 4**level, 2 * count)])
+    found = np.r_[kept, -1][KDTree(sites[kept], balanced_tree=False).query(places, count + 1)[1]]
+    if own is not None:
+        found = np.take_along_axis(found, np.argsort(found == own[:, None], axis=1, kind="stable"), 1)
+    return found[:, :count]
+
+
+def fit_dependence(
+    points: np.ndarray,
+    cases: Observed,
+    scales: tuple[float, float],
+    *,
+    length: float | None,
+    persistence: float | None,
+    start: Dependence | None = None,
+) -> Dependence:
+    """`scales` are the spacing and the extent of the points. A given length or persistence is kept."""
+    near, far = np.log(scales[0]), np.log(max(scales[1], 2 * scales[0]))
+    # In logs: three variances, three lengths, three rates of decay in time, the stretch, the nugget.
+    bounds = np.array([(-12, 3)] * 3 + [(near - 0.5, far + 1)] * 3 + [(-6.9, 2.5)] * 3 + [(-2, 2), (-9, 1)])
+    lengths = near + (far - near) * np.array([0.7, 0.5, 0.25])
+    guess = _pack(start) if start else np.r_[np.log([0.1, 0.5, 0.3]), lengths, -1, -1, 0, 0, -3]
+    if length is not None:
+        bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
+    if persistence is not None:
+        bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
+    arguments, options = (points[cases.cells], cases), {"maxiter": 40, "ftol": 3e-5}
+    best = minimize(
+        _objective, guess.clip(*bounds.T), arguments, "L-BFGS-B", True, bounds=bounds, options=options
+    )
+    return _unpack(best.x)
+
+
+def _pack(fit: Dependence) -> np.ndarray:
+    kernel = fit.kernel
+    return np.log(
+        np.r_[kernel.variances, kernel.lengths, -np.log(kernel.persistences), kernel.stretch, fit.nugget]
+    )
+
+
+def _unpack(logs: np.ndarray) -> Dependence:
+    values = np.exp(logs)
+    return Dependence(Kernel(values[:3], values[3:6], np.exp(-values[6:9]), values[9]), values[10])
+
+
+def _objective(logs: np.ndarray, places: np.ndarray, cases: Observed) -> tuple[float, np.ndarray]:
+    fit = _unpack(logs)
+    kernel, places = fit.kernel, fit.kernel.stretched(places)
+    distances, unit = distance_grid(places)
+    terms, slopes = kernel.terms(distances)
+    noise = cases.known + fit.nugget * cases.share
+    loss, by_table, along_axis, by_noise = _score_cases(
+        places / unit, cases.values, noise, kernel.tables(terms)
+    )
+    by_term = by_table[0] + kernel.persistences[:, None] * by_table[1]
+    gradient = np.r_[
+        (terms * by_term).sum(axis=1),
+        (slopes * by_term).sum(axis=1),
+        terms @ by_table[1] * kernel.persistences * np.log(kernel.persistences),
+        -(kernel.tables(slopes) * along_axis).sum(),
+        fit.nugget * (by_noise * cases.share).sum(),
+    ]
+    return loss / len(places), gradient / len(places)
+
+
+# Errors are scored as Student's t, so that a few wild values cannot steer the fit.
+_DEGREES = 8.0
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _score_cases(
+    places: np.ndarray, values: np.ndarray, noise: np.ndarray, tables: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The loss and its derivatives: by the tables' entries, their part along the first axis, and by the noise."""
+    by_table, along_axis, by_noise = np.zeros(tables.shape), np.zeros(tables.shape), np.zeros(noise.shape)
+    matrix, apart = np.zeros((_WIDTH, _WIDTH)), np.zeros((_WIDTH, _WIDTH))
+    w, a, loss = np.empty(_WIDTH), np.empty(_WIDTH), 0.0
+    for case in range(len(places)):
+        points = places[case]
+        for i in range(_WIDTH):
+            for j in range(i + 1):
+                apart[i, j] = distance(points, i, j)
+                matrix[i, j] = look_up(tables[int(j < _STAGE_BEFORE <= i)], apart[i, j])
+            matrix[i, i] += noise[case, i] + JITTER
+        regress_last(matrix, len(w), w)
+        error = _solve_neighbours(matrix, values[case], a)
+        loss += np.log(matrix[-1, -1]) + (_DEGREES + 1) / 2 * np.log1p(error**2 / (_DEGREES - 2))
+        pull = (_DEGREES + 1) * error / (_DEGREES - 2 + error**2)
+        for i in range(_WIDTH):
+            for j in range(i + 1):
+                slope = (1 - pull * error) * w[i] * w[j] - pull * (a[i] * w[j] + a[j] * w[i])
+                if i == j:
+                    by_noise[case, i] = slope = slope / 2
+                lag, k = int(j < _STAGE_BEFORE <= i), int(np.sqrt(apart[i, j]))
+                upper = slope * (apart[i, j] - k * k) / (2 * k + 1)
+                share = ((points[i, 0] - points[j, 0]) / max(apart[i, j], 1e-9)) ** 2
+                by_table[lag, k] += slope - upper
+                by_table[lag, k + 1] += upper
+                along_axis[lag, k] += (slope - upper) * share
+                along_axis[lag, k + 1] += upper * share
+    return loss, by_table, along_axis, by_noise
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _solve_neighbours(factor: np.ndarray, values: np.ndarray, out: np.ndarray) -> float:
+    """Put K⁻¹y over the neighbours in `out`, and return the standardised error of the last value."""
+    for i in range(_WIDTH):
+        total = values[i]
+        for k in range(i):
+            total -= factor[i, k] * out[k]
+        out[i] = total / factor[i, i]
+    error, out[-1] = out[-1], 0.0
+    for i in range(_WIDTH - 2, -1, -1):
+        for k in range(i + 1, _WIDTH - 1):
+            out[i] -= factor[k, i] * out[k]
+        out[i] /= factor[i, i]
+    return error

@@ -1,0 +1,114 @@
+"""The fitted field model, as Algorithm 4 sees it. The state is each cell's standardised anomaly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.methods.covariances import Covariance
+from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.measurements import Batch, Selection
+from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.models.field.anomalies import AnomalyModel
+from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.series import Observed, Series
+
+# In float32 a more precise observation would change nothing but the solver's conditioning.
+_LEAST_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class ObservationError:
+    nugget: float  # a variance, relative to the cell's own
+    sd: float = np.nan  # in the data's units; if given, it replaces the nugget
+
+    def variance(self, scale: np.ndarray) -> np.ndarray:
+        """Relative to the variance of cells whose sd is `scale`."""
+        return np.full(len(scale), self.nugget) if np.isnan(self.sd) else (self.sd / scale) ** 2
+
+
+@dataclass(frozen=True)
+class FieldFit:
+    climatology: Climatology
+    anomalies: AnomalyModel
+    noise: ObservationError
+    # From hidden patches: what the variance must be multiplied by for 95% intervals to hold.
+    gap_factor: float = 1.0
+    forecast_factor: float = 1.0
+
+    def to_arrays(self) -> Arrays:
+        parts = {"climatology": self.climatology, "anomalies": self.anomalies, "noise": self.noise}
+        arrays = {
+            f"{name}.{key}": np.asarray(value)
+            for name, part in parts.items()
+            for key, value in vars(part).items()
+        }
+        return arrays | {"factors": np.array([self.gap_factor, self.forecast_factor])}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "FieldFit":
+        def part(name: str, kind: type) -> Any:
+            return kind(*(arrays[f"{name}.{field.name}"][()] for field in fields(kind)))
+
+        parts = (
+            part("climatology", Climatology),
+            part("anomalies", AnomalyModel),
+            part("noise", ObservationError),
+        )
+        return cls(*parts, *arrays["factors"])
+
+    def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
+        """The whitened measurement of the anomalies."""
+        seen, scale = self.climatology.standardise(terms, seen), self.climatology.sd(terms)
+        noise = seen.known + seen.share * self.noise.variance(scale)[seen.cells]
+        weights = np.maximum(noise, _LEAST_NOISE) ** -0.5
+        operator = Selection(seen.cells, weights.astype(np.float32), len(scale))
+        return Batch(operator, (weights * seen.values).astype(np.float32))
+
+
+Recorder = Callable[[int, Estimate, Estimate, np.ndarray], Arrays]
+"""Takes a stage, its forecast and analysis, and the observation error's variance, in the data's units."""
+
+
+@dataclass(frozen=True)
+class FieldModel:
+    fit: FieldFit
+    series: Series
+    basis: np.ndarray
+    period: range  # the stages of the series that the filter runs over
+    recorder: Recorder
+
+    @property
+    def stages(self) -> int:
+        return len(self.period)
+
+    @property
+    def initial_mean(self) -> np.ndarray:
+        return np.zeros(self.series.size, np.float32)
+
+    def model_error(self, stage: int) -> Covariance:
+        return self.fit.anomalies.error(self._steps(stage)) if stage else self.fit.anomalies.covariance
+
+    def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
+        return self.fit.anomalies.propagate(states, self._steps(stage))
+
+    def measure(self, stage: int) -> Batch | None:
+        seen = self.series.read(self.period[stage])
+        return self.fit.batch(self.basis[self.period[stage]], seen) if len(seen.cells) else None
+
+    def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
+        fit, stage = self.fit, self.period[stage]
+        mean, sd = fit.climatology.mean(self.basis[stage]), fit.climatology.sd(self.basis[stage])
+        forecast = Estimate(mean + sd * forecast.mean, sd**2 * forecast.variance * fit.forecast_factor)
+        seen = self.series.read(stage).cells
+        factors = np.full(len(sd), fit.gap_factor)
+        factors[seen] = 1
+        # Observations never widen an interval, and without any the analysis is the forecast.
+        variance = np.minimum(sd**2 * analysis.variance * factors, forecast.variance)
+        analysis = Estimate(mean + sd * analysis.mean, variance) if len(seen) else forecast
+        return self.recorder(stage, forecast, analysis, sd**2 * fit.noise.variance(sd))
+
+    def _steps(self, stage: int) -> float:
+        now = self.period[stage]
+        return float(self.series.elapsed[now] - self.series.elapsed[now - 1])

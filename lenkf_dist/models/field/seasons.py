@@ -1,0 +1,51 @@
+"""The terms of the seasonal cycle: a constant, and waves over the year and over the day."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lenkf_dist.errors import InputError
+
+YEAR, DAY = 0, 1
+_PERIOD_DAYS = {YEAR: 365.25, DAY: 1.0}
+_DEFAULT_HARMONICS = {YEAR: 3, DAY: 2}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Each stage's fraction of its year and of its day, as two columns. Zeros without dates."""
+
+    phases: np.ndarray
+    step_days: float | None
+
+    def basis(self, waves: np.ndarray) -> np.ndarray:
+        """(stages, 1 + 2·waves). A wave is a pair: YEAR or DAY, and its harmonic."""
+        angles = 2 * np.pi * self.phases[:, waves[:, 0]] * waves[:, 1]
+        pairs = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(angles), -1)
+        return np.column_stack([np.ones(len(angles)), pairs])
+
+    def resolved_waves(self, elapsed: np.ndarray, harmonics: int | None) -> np.ndarray:
+        """The waves that the stages at `elapsed` can determine. `harmonics` fixes the annual ones."""
+        waves = np.empty((0, 2), int)
+        if self.step_days is None:
+            if harmonics:
+                raise InputError("--harmonics needs a time axis with dates; give --time-units")
+            return waves
+        span_days = (elapsed[-1] - elapsed[0] + 1) * self.step_days
+        for cycle, period in _PERIOD_DAYS.items():
+            chosen = harmonics is not None and (cycle == YEAR or harmonics == 0)
+            # One cycle alone cannot tell the season from that year's weather.
+            count = harmonics if chosen else _DEFAULT_HARMONICS[cycle] * (span_days >= 1.9 * period)
+            for harmonic in range(1, (count or 0) + 1):
+                wider = np.vstack([waves, [cycle, harmonic]])
+                if self._determined(wider, len(elapsed)):
+                    waves = wider
+                elif chosen:
+                    raise InputError(
+                        f"the training steps determine only {harmonic - 1} annual harmonics; lower --harmonics"
+                    )
+        return waves
+
+    def _determined(self, waves: np.ndarray, stages: int) -> bool:
+        basis = self.basis(waves)[:stages]
+        return stages >= 2 * basis.shape[1] and np.linalg.eigvalsh(basis.T @ basis / stages)[0] > 0.05

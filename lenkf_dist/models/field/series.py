@@ -1,0 +1,71 @@
+"""What the field model sees of a data set: one stage at a time, less any hidden patches."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lenkf_dist.models.field.patches import Patches
+
+
+class Source(Protocol):
+    @property
+    def has_errors(self) -> bool: ...
+
+    def read(self, stage: int) -> np.ndarray:
+        """Every cell's value, NaN where missing."""
+
+    def read_weights(self, stage: int) -> np.ndarray | None:
+        """For binned points, summed 1/error² if `has_errors`, and otherwise their number."""
+
+
+class Observed(NamedTuple):
+    """Value i has the error variance known[i] + share[i] · (the fitted one)."""
+
+    cells: np.ndarray
+    values: np.ndarray
+    known: np.ndarray
+    share: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Observed":
+        return Observed(*(field[keep] for field in self))
+
+    def spread_over(self, size: int) -> np.ndarray:
+        values = np.full(size, np.nan)
+        values[self.cells] = self.values
+        return values
+
+
+@dataclass(frozen=True)
+class Series:
+    """The model's cells are numbered from 0; `cells` says where each lies in the source."""
+
+    source: Source
+    cells: np.ndarray
+    points: np.ndarray
+    elapsed: np.ndarray  # each stage's time, in nominal steps
+    patches: tuple[Patches, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.cells)
+
+    def hiding(self, patches: Patches) -> "Series":
+        return replace(self, patches=(*self.patches, patches))
+
+    def read(self, stage: int) -> Observed:
+        return self.split(stage)[0]
+
+    def split(self, stage: int) -> tuple[Observed, Observed]:
+        """The visible observations, and those that only the last set of patches hides."""
+        values, weights = self.source.read(stage)[self.cells], self.source.read_weights(stage)
+        seen = np.flatnonzero(np.isfinite(values))
+        known, share = np.zeros(len(seen)), np.ones(len(seen))
+        if weights is not None:
+            (known if self.source.has_errors else share)[:] = 1 / weights[self.cells[seen]]
+        visible = Observed(seen, values[seen].astype(float), known, share)
+        hidden = visible.where(np.empty(0, int))
+        for patches in self.patches:
+            covered = patches.cover(stage, self.points[visible.cells])
+            visible, hidden = visible.where(~covered), visible.where(covered)
+        return visible, hidden

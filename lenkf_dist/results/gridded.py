@@ -1,0 +1,96 @@
+"""The result for a gridded field: maps on the input's grid, and scores beside two baselines."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.series import Series
+from lenkf_dist.observations.fields import FieldStore
+from lenkf_dist.results.assimilation import STATE_VARIABLES, assimilation_layout, state_record
+from lenkf_dist.results.layout import Layout, Variable
+from lenkf_dist.results.scores import METHODS, SCORES, TARGETS, gaussian_scores
+
+_PERSISTENCE_LOOKS_BACK = 3
+
+
+@dataclass(frozen=True)
+class GriddedRecorder:
+    """Turns a stage's estimates over the modelled cells, in the data's units, into its record."""
+
+    store: FieldStore
+    series: Series
+    climatology: Climatology
+    basis: np.ndarray
+
+    @property
+    def targets(self) -> list[str]:
+        return list(TARGETS)[: 1 + bool(self.series.patches)]
+
+    def layout(self) -> Layout:
+        store, units = self.store, self.store.attrs.get("units")
+        sizes = {store.time_dim: store.stages} | dict(zip(store.space_dims, store.space_shape, strict=True))
+        maps = STATE_VARIABLES | {
+            "obs_error_sd": ("standard deviation of the observation error", True),
+            "observed": ("assimilated observations", True),
+        }
+        if self.series.patches:
+            maps["held_out"] = ("observations hidden from the model", True)
+        layout = assimilation_layout(
+            store.coordinates().assign_coords(method=("method", list(METHODS), {"long_name": "method"})),
+            {dim: sizes[dim] for dim in store.input_dims},
+            store.time_dim,
+            maps=maps,
+            series={f"{name}_count": (f"number of {TARGETS[name]}", False) for name in self.targets},
+            units=units,
+            dtype=store.dtype,
+        )
+        for target in self.targets:
+            for score, (long_name, in_units) in SCORES.items():
+                attrs = {
+                    "long_name": f"{long_name} on {TARGETS[target]}",
+                    "units": units if in_units else "1",
+                }
+                attrs = {key: value for key, value in attrs.items() if value}
+                layout.variables[f"{target}_{score}"] = Variable(("method", store.time_dim), attrs)
+        layout.fixed.attrs["variable"] = store.name
+        return replace(layout, sizes=layout.sizes | {"method": len(METHODS)})
+
+    def __call__(self, stage: int, forecast: Estimate, analysis: Estimate, noise: np.ndarray) -> Arrays:
+        """`noise` is the variance of each cell's observation error."""
+        visible, hidden = self.series.split(stage)
+        maps = state_record(forecast, analysis) | {"obs_error_sd": np.sqrt(noise)}
+        record, baselines = {}, self._baselines(stage)
+        for target, name, seen in zip(
+            self.targets, ("observed", "held_out"), (visible, hidden), strict=False
+        ):
+            maps[name], cells = seen.spread_over(self.series.size), seen.cells
+            error = seen.known + seen.share * noise[cells]
+            predictions = [(e.mean[cells], e.variance[cells] + error) for e in (analysis, forecast)]
+            predictions += [(e.mean[cells], e.variance[cells]) for e in baselines]
+            scores = np.array([gaussian_scores(seen.values, *prediction) for prediction in predictions])
+            record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
+            record[f"{target}_count"] = np.array(len(cells))
+        return record | {name: self._on_grid(values) for name, values in maps.items()}
+
+    def _baselines(self, stage: int) -> list[Estimate]:
+        """Climatology, and persistence of the latest visible anomaly, which falls back on climatology."""
+        climatology, size = self.climatology, self.series.size
+        mean, variance = climatology.mean(self.basis[stage]), climatology.sd(self.basis[stage]) ** 2
+        anomaly, share = np.zeros(size), np.ones(size)
+        for earlier in range(max(stage - _PERSISTENCE_LOOKS_BACK, 0), stage):
+            cells, values, *_ = self.series.read(earlier)
+            anomaly[cells] = values - climatology.mean(self.basis[earlier])[cells]
+            steps = self.series.elapsed[stage] - self.series.elapsed[earlier]
+            share[cells] = 2 * (1 - climatology.memory[cells] ** steps)
+        return [Estimate(mean, variance), Estimate(mean + anomaly, variance * share)]
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        grid = np.full(self.store.cells, np.nan, self.store.dtype)
+        grid[self.series.cells] = values
+        order = [
+            self.store.space_dims.index(dim) for dim in self.store.input_dims if dim != self.store.time_dim
+        ]
+        return grid.reshape(self.store.space_shape).transpose(order)

@@ -1,0 +1,39 @@
+"""Scores of Gaussian predictions, stage by stage and over a run."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from lenkf_dist.results.assimilation import Z95
+
+METHODS = ("analysis", "forecast", "climatology", "persistence")
+# name: (long name, whether it is in the data's units)
+SCORES = {
+    "rmse": ("root mean squared error", True),
+    "crps": ("continuous ranked probability score", True),
+    "coverage": ("share inside the 95% interval", False),
+}
+# prefix of the variables: what they are scored on
+TARGETS = {"observed": "the assimilated observations", "holdout": "the hidden observations"}
+
+
+def gaussian_scores(values: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """`SCORES`, in order. All are NaN if there is nothing to score."""
+    if not len(values):
+        return np.full(len(SCORES), np.nan)
+    errors, sd = values - mean, np.sqrt(variance)
+    z = np.abs(errors) / sd
+    crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - 1 / np.sqrt(np.pi))
+    return np.array([np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(z < Z95)])
+
+
+def overall_scores(stages: xr.Dataset, time_dim: str) -> xr.Dataset:
+    """Pool each per-stage score over `stages`, as if their values had been scored at once."""
+    pooled = {}
+    for target in (target for target in TARGETS if f"{target}_count" in stages):
+        counts = stages[f"{target}_count"].fillna(0)
+        for score in SCORES:
+            series, power = stages[f"{target}_{score}"], 2 if score == "rmse" else 1
+            mean = (series**power).weighted(counts).mean(time_dim) ** (1 / power)
+            pooled[f"overall_{target}_{score}"] = ("method", mean.values, series.attrs)
+    return xr.Dataset(pooled)
