@@ -11,6 +11,8 @@ _HOMES = {
     "assimilate": "api.assimilate",
     "ingest": "api.ingest",
     "invert": "api.invert",
+    "predict": "api.predict",
+    "ForwardModel": "models.forward",
     "report": "api.report",
 }
 

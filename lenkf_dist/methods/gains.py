@@ -11,12 +11,17 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from lenkf_dist.errors import DivergenceError
-from lenkf_dist.methods.measurements import Operator
+from lenkf_dist.methods.measurements import MatrixOperator, Operator
+
+
+class Observing(Protocol):
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        """H times each row."""
 
 
 class Gain(Protocol):
     @property
-    def operator(self) -> Operator: ...
+    def operator(self) -> Observing: ...
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         """K times each row: (members, observations) to (members, components)."""
@@ -31,6 +36,28 @@ class DiagonalGain:
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return self.operator.adjoint(innovations) * self.variances
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A diagonal H, which may differ from member to member."""
+
+    weight: np.ndarray | float
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return states * self.weight
+
+
+@dataclass(frozen=True)
+class ScalingGain:
+    """For M = I and a diagonal H."""
+
+    operator: Scaling
+    ridge: float
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        weight = self.operator.weight
+        return innovations * (weight / (weight**2 + self.ridge))
 
 
 @dataclass(frozen=True)
@@ -64,6 +91,25 @@ class StateSideGain:
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return _solve_rows(self.factor, self.operator.adjoint(innovations) @ self.root) @ self.root.T
+
+
+def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    """The costly part of the gain for M = I and a dense H, small enough to send on its own."""
+    count, size = matrix.shape
+    return _ridged_factor(matrix @ matrix.T if count <= size else matrix.T @ matrix, ridge)
+
+
+@dataclass(frozen=True)
+class IdentityGain:
+    """For M = I and a dense H, with `identity_factor` on the smaller side."""
+
+    operator: MatrixOperator
+    factor: np.ndarray
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        if len(self.factor) == innovations.shape[1]:
+            return self.operator.adjoint(_solve_rows(self.factor, innovations))
+        return _solve_rows(self.factor, self.operator.adjoint(innovations))
 
 
 def _ridged_factor(gram: np.ndarray, ridge: float) -> np.ndarray:

@@ -1,0 +1,193 @@
+"""`invert`: the posterior of a regression on a table."""
+
+import warnings
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.api.invert_problem import Builder
+from lenkf_dist.api.invert_settings import ModelSettings
+from lenkf_dist.api.predict import new_rows
+from lenkf_dist.api.predict import predict as predict_rows
+from lenkf_dist.checks import flag
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.methods.inversion.collector import Outcome
+from lenkf_dist.methods.inversion.ensemble import Ensemble, Plan
+from lenkf_dist.methods.inversion.mode import first_fit
+from lenkf_dist.methods.inversion.passes import Expansion
+from lenkf_dist.methods.inversion.settings import SamplerSettings
+from lenkf_dist.methods.inversion.targets import Controlled
+from lenkf_dist.methods.inversion.warmup import Ready, warm_up
+from lenkf_dist.methods.protocol import Arrays, Method
+from lenkf_dist.models.forward import ForwardModel, UserRegression
+from lenkf_dist.models.network import Network
+from lenkf_dist.observations.tables.cells import listing
+from lenkf_dist.observations.tables.reader import TableOptions, table_paths
+from lenkf_dist.observations.tables.store import open_table
+from lenkf_dist.outputs import PathLike
+from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT, effective_size, split_rhat
+from lenkf_dist.results.inversion import inversion_layout, summarise
+from lenkf_dist.runtime.options import Cost, RunOptions, take_options
+from lenkf_dist.runtime.run import Run, open_run
+
+_MOST_AUTOMATIC_STAGES = 40_000
+
+
+def invert(
+    table: Any,
+    output: PathLike | None = None,
+    *,
+    response: str | None = None,
+    columns: list[str] | None = None,
+    drop_missing: bool = False,
+    predict: Any = None,
+    **settings: Any,
+) -> xr.Dataset:
+    """Sample the posterior of a regression of `response` on the other columns, or on `columns`.
+
+    `table` is a CSV, Parquet, NetCDF or Zarr file, a glob or list of them, an ingested store, a
+    DataFrame, a Dataset or a pair of arrays `(X, y)`. It may be larger than memory. The result goes
+    to `output` (Zarr, or NetCDF if it ends in .nc) and is opened lazily; without `output` it is
+    returned in memory. `predict` is a second table, whose predictions are added to the result.
+
+    `settings` are the flags of `lenkf invert` with underscores for dashes, such as `prior`,
+    `prior_sd`, `noise_sd`, `family`, `scheme`, `seed`, `workers` and `resume`. Here `model` may also
+    be a `ForwardModel`, and `prior` a function from the parameters to the gradient of their log
+    density. docs/invert.md lists them all.
+    """
+    options = take_options(RunOptions, settings := settings | {"output": output})
+    asked, sampler, reading = (
+        take_options(kind, settings) for kind in (ModelSettings, SamplerSettings, TableOptions)
+    )
+    for name in settings:
+        known = [flag(field.name) for kind in (ModelSettings, SamplerSettings) for field in fields(kind)]
+        raise InputError(
+            f"{flag(name)} is not a setting of invert, which takes {', '.join(known)} and others"
+        )
+    selection = {"response": response, "columns": columns, "drop_missing": drop_missing}
+    selection |= {"noise_column": asked.noise_column}
+    if asked.family == "multinomial":
+        selection["categorical_response"] = True
+    if asked.block_root is not None:
+        selection["block_size"] = len(asked.block_root)
+    paths = table_paths(table)
+    inputs = [*paths, *asked.covariance_file, *(() if predict is None else table_paths(predict))]
+    with open_run(options, inputs) as run:
+        store = open_table(table, run.scratch / "table.zarr", options=reading, **selection)
+        asked = replace(asked, noise_column=store.noise_column)
+        for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):
+            pass  # refuse faulty rows now, not after the run
+        builder = Builder(asked, store, str(paths[0]) if paths else "the table", sampler.calibrated)
+        plan = Plan(builder.problem(), sampler)
+        chosen = {
+            "response": store.response,
+            "columns": columns and store.columns,
+            "drop_missing": drop_missing,
+        }
+        run.describe("inversion", chosen | asked.record | asdict(sampler) | asdict(reading), builder.digests)
+        run.connect(_cost(plan))
+        run.lay_out(inversion_layout(builder.fixed()))
+        closing = _sample(run, builder, plan)
+        if predict is not None:
+            model = asked.model if isinstance(asked.model, ForwardModel) else None
+            result = run.written().drop_vars(closing.variables, errors="ignore").merge(closing)
+            closing = closing.merge(predict_rows(result, predict, model=model, **asdict(reading)))
+        return run.finish(closing)
+
+
+@dataclass(frozen=True)
+class _Runner:
+    run: Run
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.run, name)
+
+    def complete(self, method: Method, name: str) -> list[Arrays]:
+        state = self.run.execute(method, name=name, recorded=False)
+        return [self.run.executor.result(piece) for piece in state]
+
+
+def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
+    if builder.family:
+        list(run.map(builder.check_chunk, range(builder.table.chunks)))
+    problem, fit = plan.problem, None
+    if plan.is_dense:
+        stored = run.remember("mode", lambda: first_fit(problem, run.map).arrays)
+        fit = Expansion.from_arrays(stored)
+        if isinstance(problem.model, UserRegression):
+            problem = replace(problem, model=problem.model.checked(fit.anchor, builder.some_rows))
+        problem = replace(problem, prior=builder.prior(fit.sd))
+    ensemble = Ensemble(replace(plan, problem=problem), _Runner(run))
+    ready = warm_up(ensemble, fit, builder.dtype)
+    outcome = _until_converged(ensemble, ready)
+    closing = summarise(outcome, ensemble.traces, problem.estimator)
+    faults = _faults(closing, ensemble.plan, ready)
+    for fault in faults:
+        warnings.warn(fault, LenkfWarning, stacklevel=3)
+    return closing.assign_attrs(
+        route=plan.route,
+        members=plan.members,
+        batch_size=plan.batch_size,
+        step_size=ready.kernel.schedule.size,
+        stages=ensemble.stages_run,
+        converged=int(not faults),
+        warnings="; ".join(faults),
+    )
+
+
+def _until_converged(ensemble: Ensemble, ready: Ready) -> Outcome:
+    """Unless the user set its length, a run that falls short becomes the warm-up of a longer one."""
+    plan = ensemble.plan
+    stages, burn_in = plan.settings.span(ready.kept, ready.burn_in_share)
+    outcome = ensemble.sample(ready.kernel, stages, burn_in, "sampling")
+    judged = slice(None if plan.problem.estimator == "augmentation" else -1)
+    while plan.settings.stages is None and plan.route in ("pooled", "batched"):
+        rhat, ess = split_rhat(outcome)[judged].max(), effective_size(outcome)[judged].min()
+        enough = rhat < MOST_RHAT and ess > max(LEAST_ESS, min(1000, 15 * plan.members))
+        if enough or (stages := 4 * stages) > min(_MOST_AUTOMATIC_STAGES, 80 * ready.kept):
+            break
+        outcome = ensemble.sample(ready.kernel, stages, stages // 10, f"sampling-{stages}-stages")
+    return outcome
+
+
+def _faults(summary: xr.Dataset, plan: Plan, ready: Ready) -> list[str]:
+    names, target, faults = np.array(plan.problem.model.names), ready.kernel.target, []
+    if isinstance(target, Controlled) and target.about.undetermined:
+        faults.append(
+            f"{listing(names[target.about.aliased].tolist())} are collinear or have no effect, so their "
+            "means and sds are arbitrary; leave one out with --columns, or pass --prior-sd"
+        )
+    rhat, ess = np.nan_to_num(summary["rhat"].values, nan=np.inf), np.nan_to_num(summary["ess"].values)
+    if rhat.max() > MOST_RHAT or ess.min() < LEAST_ESS:
+        advice = (
+            "raise --stages or --members" if plan.settings.calibrated else "raise --stages, or unset --scheme"
+        )
+        if isinstance(plan.problem.model, Network):
+            advice = "a network's members settle in different modes, so judge it by its predictions"
+        elif plan.problem.family and plan.settings.calibrated:
+            advice += ", or pass --prior-sd if a predictor separates the responses"
+        faults.append(
+            f"the run has not converged: R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]}) and the "
+            f"effective sample size down to {ess.min():.0f} ({names[ess.argmin()]}); {advice}"
+        )
+    return faults
+
+
+def _cost(plan: Plan) -> Cost:
+    problem, size, shard = plan.problem, plan.problem.size, len(plan.shards[-1])
+    seconds = plan.expected_stages * plan.members * plan.stage_seconds
+    passes = 0 if not plan.is_dense else 1 if problem.is_linear_gaussian else 8
+    seconds += (
+        passes * problem.table.rows * (1e-8 * size + 2e-11 * size**2 + 2e-6 * (problem.family is not None))
+    )
+    matrices = 4 * size**2 * plan.is_dense + min(plan.batch_size, size) ** 2
+    working = matrices + 4 * plan.batch_size * (size + 8 * shard) + 8 * shard * size
+    return Cost(
+        seconds=seconds,
+        shards=max(len(plan.shards), problem.table.chunks // 8 * plan.is_dense),
+        shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points),
+        task_bytes=8 * working + (48 << 20),
+        advice="lower --batch-size, --shard-size or --draws",
+    )

@@ -1,0 +1,211 @@
+"""From the user's model and its table to the problem that is sampled, with defaults in the table's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.api.invert_settings import ModelSettings, digest
+from lenkf_dist.errors import InputError
+from lenkf_dist.methods.inversion.problem import Problem
+from lenkf_dist.methods.noise import Noise
+from lenkf_dist.models.families import Family, make_family
+from lenkf_dist.models.forward import ForwardModel, UserRegression
+from lenkf_dist.models.network import Network
+from lenkf_dist.models.priors import NormalPrior, Prior, SpikeSlab, UserPrior
+from lenkf_dist.models.regression import INTERCEPT, LinearModel, Regression
+from lenkf_dist.observations.tables.cells import listing
+from lenkf_dist.observations.tables.store import TableStore
+from lenkf_dist.results.inversion import labels
+
+_MOST_CLASSES = 50
+_CHECKED_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Builder:
+    settings: ModelSettings
+    table: TableStore
+    source: str  # the table's name in messages
+    calibrated: bool
+
+    def problem(self) -> Problem:
+        settings, root = self.settings, self.settings.block_root
+        whitener = None if root is None else np.linalg.inv(root)
+        self._check_determined()
+        family = self.family
+        if family and settings.family == "censored":
+            family = replace(family, latent_sd=self.sd)  # type: ignore[type-var]
+        prior = self.prior(self.sd)
+        return Problem(self.table, self.model, prior, family, whitener, self.sd, settings.chosen_estimator)
+
+    @property
+    def where(self) -> str:
+        return f"{self.source}, column {self.table.response!r}"
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the states, where the metric is not a matrix."""
+        if isinstance(self.model, LinearModel):
+            return self.table.dtype if self.settings.family == "gaussian" else np.dtype(float)
+        return np.dtype(np.float32 if isinstance(self.model, Network) else float)
+
+    @cached_property
+    def family(self) -> Family | None:
+        settings, table = self.settings, self.table
+        if len(table.categories or ()) > _MOST_CLASSES:
+            raise InputError(f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check --family")
+        if table.categories and settings.family not in ("multinomial", "bernoulli"):
+            raise InputError(f"{self.where} was ingested as categories; pass --family multinomial")
+        family = make_family(
+            settings.family,
+            latent_sd=settings.latent_sd,
+            lower_bound=settings.lower_bound,
+            upper_bound=settings.upper_bound,
+            categories=table.categories or (),
+        )
+        if family:
+            family.check_range(table.response_minimum, table.response_maximum, self.where)
+        return family
+
+    def check_chunk(self, index: int) -> None:
+        assert self.family is not None
+        self.family.check(self.table.read(index).y, self.where)
+
+    @cached_property
+    def sd(self) -> float:
+        settings, table = self.settings, self.table
+        if self.family and settings.family != "censored":
+            return float(self.family.latent_sd)
+        if settings.noise_column or settings.block_root is not None:
+            return 1.0
+        if not (sd := settings.noise_sd or settings.latent_sd or table.response_sd):
+            raise InputError(f"{self.where} is constant, so its noise cannot be estimated; pass --noise-sd")
+        return sd
+
+    @cached_property
+    def model(self) -> Regression:
+        settings, table = self.settings, self.table
+        if isinstance(settings.model, ForwardModel):
+            model = UserRegression.build(settings.model)
+            return model.checked(model.initial, self.some_rows)
+        level = self._level if self.calibrated else 0.0
+        centre = np.where(table.sd > 0, table.mean, table.minimum) * self.calibrated
+        if settings.hidden_units:
+            if not self.calibrated:
+                return Network(table.columns, tuple(settings.hidden_units), centre, np.ones_like(centre))
+            scale, spread = np.where(table.sd > 0, table.sd, 1), self._signal
+            return Network(table.columns, tuple(settings.hidden_units), centre, scale, level, spread)
+        if settings.intercept and INTERCEPT in table.columns:
+            raise InputError(f"{self.source} has a column {INTERCEPT!r}; pass --no-intercept, or rename it")
+        if not (table.columns or settings.intercept):
+            raise InputError(f"{self.source} has no predictors, so --no-intercept leaves nothing to estimate")
+        dtype = table.dtype if not self.calibrated and settings.family == "gaussian" else np.dtype(float)
+        classes = table.categories[1:] if table.categories and settings.family == "multinomial" else ()
+        return LinearModel(table.columns, centre if settings.intercept else None, dtype, classes, level)
+
+    @cached_property
+    def some_rows(self) -> np.ndarray:
+        block = self.table.block_size
+        return self.table.read(0).x[: max(_CHECKED_ROWS // block, 1) * block].astype(float)
+
+    def prior(self, sd: float) -> Prior:
+        """`sd` is the noise sd, or an estimate of it, which sets the default width of the spike."""
+        settings, model = self.settings, self.model
+        covered = model.coefficients if isinstance(model, LinearModel) else np.ones(len(model.names), bool)
+        if callable(settings.prior):
+            return UserPrior(settings.prior, covered)
+        if settings.prior == "normal":
+            width = settings.prior_sd or (1.0 if isinstance(model, Network) else np.inf)
+            return NormalPrior(covered / width**2)
+        spike, slab = (covered * width for width in self._spike_and_slab(sd))
+        if (spike >= slab)[covered].any():
+            raise InputError(
+                f"--spike-sd must be below the slab's sd, {slab[covered].min():g}; set --prior-sd"
+            )
+        inclusion = 0.01 if isinstance(model, Network) else 1 / max(covered.sum(), 2)
+        return SpikeSlab.build(spike, slab, settings.prior_inclusion or inclusion)
+
+    def digests(self) -> dict[str, str]:
+        """Code cannot be compared, so a resume compares what it returns."""
+        found, probe = {"the table": self.table.digest}, self.model.start(Noise(0, 0, range(1)))
+        if isinstance(self.model, UserRegression):
+            found["the forward model"] = digest(self.model.evaluate(probe, self.some_rows)[0])
+        if callable(self.settings.prior):
+            found["the prior"] = digest(self.prior(self.sd).gradient(probe + 0.5))
+        return found
+
+    def fixed(self) -> xr.Dataset:
+        """What the result holds from the start, including all that `predict` needs to rebuild the model."""
+        table, model, root = self.table, self.model, self.settings.block_root
+        named = {"parameter": model.names, "column": table.columns, "category": table.categories}
+        fixed = xr.Dataset(coords={name: labels(values) for name, values in named.items() if values})
+        fixed.attrs = {"response": table.response, "rows": table.rows, "dropped_rows": table.dropped_rows}
+        if isinstance(model, Network):
+            fixed["input_centre"], fixed["input_scale"] = (
+                ("column", model.input_centre),
+                ("column", model.input_scale),
+            )
+            fixed.attrs |= {"output_level": model.level, "output_scale": model.scale}
+        if root is not None:
+            fixed["block_sd"] = "place", np.linalg.norm(root, axis=1)
+        return fixed
+
+    @property
+    def _has_units(self) -> bool:
+        return self.settings.family in ("gaussian", "censored")
+
+    @property
+    def _level(self) -> float:
+        """A predictor that suits the average row."""
+        mean = self.table.response_mean
+        return mean if self._has_units else float(np.log(mean)) if self.settings.family == "poisson" else 0.0
+
+    @property
+    def _signal(self) -> float:
+        """How far the predictor may range. A latent's units are fixed by its family."""
+        return (self.table.response_sd or self.sd) if self._has_units else 2.5
+
+    @property
+    def _column_sizes(self) -> np.ndarray:
+        return self.table.sd if self.settings.intercept else np.hypot(self.table.sd, self.table.mean)
+
+    def _spike_and_slab(self, sd: float) -> tuple[np.ndarray | float, np.ndarray | float]:
+        settings, model, slab = self.settings, self.model, self.settings.prior_sd or 1.0
+        if isinstance(model, Network):
+            return settings.spike_sd or slab * (0.05 if self.calibrated else 0.05**0.5), slab
+        if settings.prior_sd or not self.calibrated:
+            return settings.spike_sd or slab / 10, slab
+        if not isinstance(model, LinearModel):
+            raise InputError(
+                "--prior spike-slab needs --prior-sd with your own model, whose units are unknown"
+            )
+        noise = sd * self._typical_row_sd() if self._has_units else 1.0
+        per_unit = model.per_parameter(1 / self._column_sizes)
+        return settings.spike_sd or noise / 10 * per_unit, max(self._signal, noise) * per_unit
+
+    def _typical_row_sd(self) -> float:
+        root = self.settings.block_root
+        sds = self.table.read(0).noise_sd if root is None else np.linalg.norm(root, axis=1)
+        return 1.0 if sds is None else float(np.median(sds))
+
+    def _check_determined(self) -> None:
+        """Without a prior's scale, refuse what the data leave open."""
+        settings, table, model = self.settings, self.table, self.model
+        if settings.prior_sd or callable(settings.prior) or isinstance(model, Network):
+            return
+        constant = [name for name, size in zip(table.columns, self._column_sizes, strict=True) if not size]
+        if constant and isinstance(model, LinearModel):
+            twin = " and cannot be told from the intercept" * settings.intercept
+            raise InputError(
+                f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with --columns, "
+                f"or pass --prior-sd{' or --no-intercept' * settings.intercept}"
+            )
+        size = len(model.names)
+        if settings.prior == "normal" and table.rows < size + bool(settings.chosen_estimator):
+            raise InputError(
+                f"{self.source} has {table.rows} rows, too few to determine {size} parameters"
+                f"{' and the noise' * bool(settings.chosen_estimator)} under a flat prior; "
+                "pass --prior-sd, or --prior spike-slab"
+            )

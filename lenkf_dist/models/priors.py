@@ -1,0 +1,132 @@
+"""Priors for an inversion. They act on rows of parameters, and a precision of 0 is flat."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numba import njit
+
+from lenkf_dist.errors import InputError, RunError
+
+f32 = np.float32
+
+
+class Prior(Protocol):
+    def gradient(self, states: np.ndarray) -> np.ndarray:
+        """∇log prior at each row, as a new array."""
+
+    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The precision of a Gaussian that resembles the prior within `spread` of the rows.
+
+        It is a matrix, or a vector if it is diagonal.
+        """
+
+
+@dataclass(frozen=True)
+class NormalPrior:
+    precision: np.ndarray
+
+    def gradient(self, states: np.ndarray) -> np.ndarray:
+        return states * (-self.precision).astype(states.dtype, copy=False)
+
+    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return self.precision
+
+
+@dataclass(frozen=True)
+class SpikeSlab:
+    """(1 − p) N(0, spike²) + p N(0, slab²) for each parameter."""
+
+    slab: np.ndarray  # the slab's precision
+    gap: np.ndarray  # the spike's precision less the slab's
+    odds: np.ndarray  # of the spike against the slab, at 0
+
+    @classmethod
+    def build(cls, spike_sd: np.ndarray, slab_sd: np.ndarray, inclusion: float) -> "SpikeSlab":
+        """A parameter whose `slab_sd` is 0 is flat and always included."""
+        covered = slab_sd > 0
+        spike, slab = np.where(covered, spike_sd, 1), np.where(covered, slab_sd, 1)
+        odds = (1 - inclusion) / inclusion * slab / spike
+        return cls(covered / slab**2, spike**-2.0 - slab**-2.0, covered * odds)
+
+    def gradient(self, states: np.ndarray) -> np.ndarray:
+        gradient = self._exclusion(states)
+        _pull(gradient, states, *self._as(states, self.slab, self.gap))
+        return gradient
+
+    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return self.slab + self.gap * self._exclusion(states).mean(axis=0)
+
+    def inclusion(self, states: np.ndarray) -> np.ndarray:
+        """The chance of the slab, given each value."""
+        return 1 - self._exclusion(states)
+
+    def _exclusion(self, states: np.ndarray) -> np.ndarray:
+        chances = np.empty(states.shape, states.dtype)
+        _fill_exclusion(chances, states, *self._as(states, self.gap, self.odds))
+        return chances
+
+    @staticmethod
+    def _as(states: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
+        return [vector.astype(states.dtype) for vector in vectors]
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _fill_exclusion(out: np.ndarray, states: np.ndarray, gap: np.ndarray, odds: np.ndarray) -> None:
+    for row in range(len(out)):
+        for j in range(len(gap)):
+            # exp(gap θ²/2) as the 64th power of a short series, which vectorises where libm does not.
+            t = min(gap[j] * states[row, j] * states[row, j] * f32(1 / 128), f32(1.25))
+            series = f32(1 / 6) + t * (f32(1 / 24) + t * (f32(1 / 120) + t * f32(1 / 720)))
+            power = f32(1) + t * (f32(1) + t * (f32(1 / 2) + t * series))
+            for _ in range(6):
+                power *= power
+            out[row, j] = odds[j] / (odds[j] + power)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _pull(exclusion: np.ndarray, states: np.ndarray, slab: np.ndarray, gap: np.ndarray) -> None:
+    """Turn the chances of the spike into the gradient, in place."""
+    for row in range(len(states)):
+        for j in range(len(gap)):
+            exclusion[row, j] = -states[row, j] * (slab[j] + gap[j] * exclusion[row, j])
+
+
+@dataclass(frozen=True)
+class UserPrior:
+    """The user's ∇log prior of one vector of the `covered` parameters. The others are flat."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    covered: np.ndarray
+
+    def gradient(self, states: np.ndarray) -> np.ndarray:
+        gradient = np.zeros_like(states)
+        gradient[:, self.covered] = [self._at(point) for point in states[:, self.covered].astype(float)]
+        return gradient
+
+    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """By differences as wide as the posterior, which smooth over kinks."""
+        centre, shifts = states.mean(axis=0), np.diag(spread)
+        scaled = (self.gradient(centre - shifts) - self.gradient(centre + shifts)) * spread / 2
+        if not np.isfinite(scaled).all():
+            raise InputError(
+                "the prior's gradient is not finite near the posterior; it must be defined everywhere, "
+                "so transform bounded parameters, for example to their logarithms"
+            )
+        if np.count_nonzero(scaled) == np.count_nonzero(scaled.diagonal()):
+            return np.maximum(scaled.diagonal(), 0) / spread**2
+        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(spread, spread)
+
+    def _at(self, point: np.ndarray) -> np.ndarray:
+        try:
+            gradient = np.asarray(self.function(point), float)
+        except Exception as error:
+            raise RunError(f"the prior's gradient raised {type(error).__name__}: {error}") from error
+        if gradient.shape != point.shape:
+            raise InputError(
+                f"the prior's gradient has shape {gradient.shape}, not {point.shape}; "
+                "return one value for each parameter that it is given"
+            )
+        return gradient

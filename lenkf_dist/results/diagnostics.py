@@ -1,0 +1,45 @@
+"""R-hat and effective sample size for members that share their mini-batches."""
+
+import numpy as np
+
+from lenkf_dist.methods.inversion.collector import Outcome
+
+MOST_RHAT = 1.05
+LEAST_ESS = 400
+
+
+def pooled_variance(outcome: Outcome) -> np.ndarray:
+    halves = outcome.means.reshape(-1, outcome.means.shape[-1])
+    squares = outcome.squares.sum(axis=(0, 1)) + outcome.count * len(halves) * halves.var(axis=0)
+    return squares / (outcome.count * len(halves) - 1)
+
+
+def split_rhat(outcome: Outcome) -> np.ndarray:
+    """Gelman and others' (2013). Each member's halves count as chains, so a common drift shows too."""
+    count = outcome.count
+    within = outcome.squares.mean(axis=(0, 1)) / (count - 1)
+    between = outcome.means.var(axis=(0, 1), ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((count - 1) / count + between / within)
+
+
+def effective_size(outcome: Outcome) -> np.ndarray:
+    """The pooled variance over the variance of the pooled mean.
+
+    The scatter of the members' means misses the noise that they share, and the autocovariance of
+    their average misses members stuck apart, so the larger of the two estimates is taken.
+    """
+    members = outcome.means.shape[1]
+    across = outcome.means.mean(axis=0).var(axis=0, ddof=1) / members
+    along = _variance_of_mean(outcome.trace[-2 * outcome.count :])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.minimum(pooled_variance(outcome) / np.maximum(across, along), 2 * outcome.count * members)
+
+
+def _variance_of_mean(series: np.ndarray) -> np.ndarray:
+    """By Geyer's (1992) initial monotone sequence, for each column of an even number of rows."""
+    length = len(series)
+    spectrum = np.fft.rfft(series - series.mean(axis=0), 2 * length, axis=0)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:length] / length
+    pairs = np.minimum.accumulate(np.maximum(covariances[::2] + covariances[1::2], 0), axis=0)
+    return (2 * pairs.sum(axis=0) - covariances[0]) / length

@@ -1,0 +1,93 @@
+"""What an inversion's result holds."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.methods.inversion.collector import Outcome
+from lenkf_dist.results.diagnostics import effective_size, pooled_variance, split_rhat
+from lenkf_dist.results.layout import Layout, Variable
+
+_SUMMARIES = {
+    "posterior_mean": "posterior mean",
+    "posterior_sd": "posterior standard deviation",
+    "posterior_lower": "lower end of the 95% posterior interval",
+    "posterior_upper": "upper end of the 95% posterior interval",
+    "rhat": "split R-hat",
+    "ess": "effective sample size",
+}
+_LONG_NAMES = _SUMMARIES | {
+    "parameter": "parameter",
+    "column": "predictor",
+    "category": "class of the response",
+    "chain": "member",
+    "draw": "number of the draw",
+    "stage": "stages run, warm-up included",
+    "draws": "thinned posterior draws",
+    "trace": "mean over the members",
+    "inclusion_probability": "posterior probability of the slab",
+    "input_inclusion_probability": "posterior probability of a path from the input to the output",
+    "input_centre": "subtracted from each input of the network",
+    "input_scale": "divisor of each input of the network",
+    "noise_sd": "noise standard deviation, or the factor on the given ones",
+    "noise_sd_lower": "lower end of the 95% posterior interval of the noise sd",
+    "noise_sd_upper": "upper end of the 95% posterior interval of the noise sd",
+    "noise_sd_draws": "thinned posterior draws of the noise sd",
+    "noise_sd_trace": "noise sd, as a mean over the members",
+    "block_sd": "noise standard deviation at each place in a block",
+}
+
+
+def described(dataset: xr.Dataset) -> xr.Dataset:
+    for name, variable in dataset.variables.items():
+        variable.attrs["long_name"] = _LONG_NAMES[str(name)]
+    return dataset
+
+
+def labels(names: Any) -> np.ndarray:
+    return np.array(list(names), dtype=object)
+
+
+def inversion_layout(fixed: xr.Dataset) -> Layout:
+    """`fixed` has the `parameter` coordinate. The rest of the result is added when it is known."""
+    variables = {name: Variable(("parameter",), {"long_name": text}) for name, text in _SUMMARIES.items()}
+    return Layout(described(fixed), variables, {"parameter": fixed.sizes["parameter"]})
+
+
+def summarise(
+    outcome: Outcome, traces: list[tuple[np.ndarray, np.ndarray]], estimator: str | None
+) -> xr.Dataset:
+    """The result of the last phase, with the traces of all."""
+    mean, (lower, upper) = (
+        outcome.means.mean(axis=(0, 1)),
+        np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1)),
+    )
+    summaries = (
+        mean,
+        np.sqrt(pooled_variance(outcome)),
+        lower,
+        upper,
+        split_rhat(outcome),
+        effective_size(outcome),
+    )
+    stages, trace = (np.concatenate(parts) for parts in zip(*traces, strict=True))
+    variables: dict[str, Any] = {
+        name: ("parameter", values[:-1]) for name, values in zip(_SUMMARIES, summaries, strict=True)
+    }
+    variables["draws"] = ("chain", "draw", "parameter"), outcome.draws[..., :-1]
+    variables["trace"] = ("stage", "parameter"), trace[:, :-1]
+    variables["noise_sd"] = mean[-1] if estimator else outcome.chain["sd"][0]
+    if estimator:
+        variables["noise_sd_trace"] = "stage", trace[:, -1]
+    if estimator == "augmentation":
+        variables["noise_sd_draws"] = ("chain", "draw"), outcome.draws[..., -1]
+        variables |= {"noise_sd_lower": lower[-1], "noise_sd_upper": upper[-1]}
+    if "inclusion" in outcome.chances:
+        variables["inclusion_probability"] = "parameter", outcome.chances["inclusion"]
+    if "connection" in outcome.chances:
+        variables["input_inclusion_probability"] = "column", outcome.chances["connection"]
+    members, draws = outcome.draws.shape[:2]
+    return described(
+        xr.Dataset(variables, {"chain": np.arange(members), "draw": np.arange(draws), "stage": stages})
+    )
