@@ -1,0 +1,84 @@
+"""A stage of the LSTM at the paper's size: against a literal NumPy version, and on two workers against one.
+
+A stage's time is the difference between a long and a short run, so start-up cancels and is shown apart.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import lenkf_dist
+from benchmarks.harness import Row, best_of, seconds
+from benchmarks.literal_lstm import LiteralLstm
+
+SAMPLE = Path(__file__).parent.parent / "data" / "pacific_winds.nc"
+MEMBERS, SHORT, LONG = 100, 6, 30
+
+
+def measure() -> list[Row]:
+    winds = xr.load_dataset(SAMPLE)["vwnd"]
+    first, second = (
+        seconds(lambda: _run(winds, SHORT, members=2, scheme="paper", workers=0)) for _ in range(2)
+    )
+    paper, start_up = _stage_seconds(winds, scheme="paper", workers=0)
+    default, _ = _stage_seconds(winds, workers=0)
+    literal = _literal_stage_seconds(winds)
+    details = {
+        "literal_stage_seconds": literal,
+        "paper_scheme_stage_seconds": paper,
+        "default_scheme_stage_seconds": default,
+        "start_up_seconds": start_up,
+        "import_and_compile_seconds": first - second,
+    }
+    return [Row("a stage of the LSTM, against literal NumPy", literal / paper, 8, details=details)]
+
+
+def two_worker_speedup() -> dict[str, float]:
+    """The ratio is the paper's scheme's, like the row above; the default scheme's is beside it."""
+    from distributed import LocalCluster
+
+    winds, details = xr.load_dataset(SAMPLE)["vwnd"], {}
+    for workers in 1, 2:
+        with LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        ) as cluster:
+            address = cluster.scheduler_address
+            details[f"warm_up_seconds_{workers}"] = seconds(
+                lambda at=address: _run(winds, SHORT, scheduler=at)
+            )
+            for scheme in "paper", "calibrated":
+                stage, _ = _stage_seconds(winds, scheme=scheme, scheduler=address)
+                details[f"{scheme}_stage_seconds_{workers}"] = stage
+    ratios = {
+        name: details[f"{scheme}_stage_seconds_1"] / details[f"{scheme}_stage_seconds_2"]
+        for name, scheme in (("ratio", "paper"), ("default_scheme_ratio", "calibrated"))
+    }
+    return ratios | details
+
+
+def _run(winds: xr.DataArray, stages: int, **settings: Any) -> None:
+    lenkf_dist.assimilate(winds[:stages], **{"model": "lstm", "members": MEMBERS} | settings)
+
+
+def _stage_seconds(winds: xr.DataArray, **settings: Any) -> tuple[float, float]:
+    """The time of one stage, and of all that a run does but once."""
+    short = best_of(2, lambda: _run(winds, SHORT, **settings))
+    stage = (best_of(2, lambda: _run(winds, LONG, **settings)) - short) / (LONG - SHORT)
+    return stage, short - SHORT * stage
+
+
+def _literal_stage_seconds(winds: xr.DataArray) -> float:
+    values = winds.values.reshape(len(winds), -1).astype(float)
+    values = values[:, ~np.isnan(values[0])]
+    values = 2 * (values - values.min()) / np.ptp(values) - 1
+    literal, rng = LiteralLstm(values.shape[1]), np.random.default_rng(0)
+    pool, lags = literal.start(MEMBERS, rng), literal.lags
+    with threadpool_limits(1):
+        return seconds(lambda: literal.stage(pool, values[:lags].ravel(), values[lags], rng))
