@@ -14,6 +14,8 @@ _HOMES = {
     "predict": "api.predict",
     "ForwardModel": "models.forward",
     "report": "api.report",
+    "StateSpaceModel": "models.state_space.definition",
+    "Observation": "models.state_space.definition",
 }
 
 __all__ = ["DivergenceError", "InputError", "LenkfError", "LenkfWarning", "RunError", "__version__", *_HOMES]
