@@ -29,9 +29,10 @@ def field():
         {name: (dims, values, {"units": "m s-1"}) for name, values in maps.items()}
         | {
             "obs_error_sd": 0.3,
+            "overall_observed_rmse": ("method", [0.1, 1.2, 0.8]),
             "forecast_rmse": ("time", rng.random(24)),
-            "holdout_rmse": ("method", [0.5, 1.1, 0.9]),
-            "holdout_coverage": ("method", [0.95, 0.9, np.nan]),
+            "overall_holdout_rmse": ("method", [0.5, 1.1, 0.9]),
+            "overall_holdout_coverage": ("method", [0.95, 0.9, np.nan]),
         },
         {
             "time": pd.date_range("1990-01-01", periods=24, freq="MS"),

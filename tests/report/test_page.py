@@ -56,7 +56,7 @@ def test_command_writes_one_self_contained_page(field, tmp_path, capsys):
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_inversion_page_warns_and_keeps_names_as_text(posterior, tmp_path):
-    posterior["rhat"][3] = 1.3
+    posterior.attrs["warnings"] = "the run has not converged"
     posterior = posterior.assign_coords(
         parameter=np.array([*posterior["parameter"].values[:-1], MARKUP], object)
     )
@@ -64,7 +64,8 @@ def test_inversion_page_warns_and_keeps_names_as_text(posterior, tmp_path):
     path = report(tmp_path / "r.zarr", tmp_path / "r.html")
     parsed = parse(path)
     assert {"Intervals", "Inclusion probabilities", "Traces", "Convergence", MARKUP} <= {*parsed.text}
-    assert any("not converged: R-hat reaches 1.3" in text for text in parsed.text)
+    assert "Warning: the run has not converged." in parsed.text
+    assert {"899.8", "900.2"} <= {*parsed.text}
     assert parsed.tags.count("img") == 4 and "script" not in parsed.tags
 
 

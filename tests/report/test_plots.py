@@ -72,15 +72,25 @@ def test_calibration_tells_right_intervals_from_narrow_ones(field):
         assert [curve.get_ydata()[95] for curve in curves] == pytest.approx([coverage] * 2, abs=4 * error)
 
 
+@pytest.mark.parametrize(("time", "label"), [(None, "1991-01-01"), (np.arange(24) * 6.0, "72")])
+def test_calibration_keeps_to_the_scored_period(field, time, label):
+    field["held_out"][:12] += 100
+    field = field if time is None else field.assign_coords(time=time)
+    curve = plots.plot_calibration(field.assign_attrs(scored_from=label)).axes[0].lines[0]
+    assert curve.get_ydata()[95] > 0.95 - 4 * np.sqrt(0.05 * 0.95 / int(field["held_out"][12:].count()))
+
+
 def test_counts_are_not_compared_with_the_latent_field(field):
     counts = field.assign_attrs(settings='{"family": "poisson"}')
     assert [line.get_label() for line in plots.plot_series(counts).axes[0].lines] == ["analysis", "forecast"]
-    with pytest.raises(InputError, match="no observations on the state's scale"):
-        plots.plot_calibration(counts)
+    for result in (counts, field.drop_vars("obs_error_sd")):
+        with pytest.raises(InputError, match="no observations on the state's scale, with their error"):
+            plots.plot_calibration(result)
 
 
 def test_scores_stand_beside_the_baselines(field):
-    ax = plots.plot_scores(field).axes[0]
+    ax, _, assimilated, _ = plots.plot_scores(field).axes
+    assert [bar.get_width() for bar in assimilated.patches] == [1.2, 0.8]
     assert [bar.get_width() for bar in ax.patches] == [0.5, 1.1, 0.9]
     assert [label.get_text() for label in ax.get_yticklabels()] == list(field["method"].values)
 

@@ -23,8 +23,10 @@ def standardised_errors(view: FieldView) -> dict[str, np.ndarray]:
     for target, (estimate, *_) in _CHECKS.items():
         if not (view.is_gaussian and view.stages and view.has(target) and view.has(f"{estimate}_sd")):
             continue
+        if target != "truth" and "obs_error_sd" not in view.data:
+            continue  # without their own error, observations would make right intervals look too narrow
         sd = view.read(f"{estimate}_sd", view.sample)
-        if target != "truth" and "obs_error_sd" in view.data:
+        if target != "truth":
             sd = np.hypot(sd, view.read("obs_error_sd", view.sample))
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (view.read(target, view.sample) - view.read(f"{estimate}_mean", view.sample)) / sd
@@ -38,7 +40,7 @@ def plot_calibration(result: Result) -> Figure:
     errors = standardised_errors(FieldView(result))
     if not errors:
         raise InputError(
-            "the result holds no observations on the state's scale to check its intervals against"
+            "the result has no observations on the state's scale, with their error; add a variable `truth`"
         )
     return draw_calibration(errors)
 

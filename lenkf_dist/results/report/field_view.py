@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -55,9 +56,12 @@ class FieldView:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """Stages over the whole run, few enough to read. Uneven steps keep them off any one season."""
+        """Stages of the scored period, few enough to read. Drawn at random, they favour no season."""
+        first = 0
+        with suppress(KeyError, InputError):
+            first = min(self.time.find(str(self.data.attrs["scored_from"])), self.stages - 1)
         most = int(np.clip(_SAMPLE_VALUES // self.cells, 8, 5000))
-        return np.sort(np.random.default_rng(0).choice(self.stages, min(most, self.stages), replace=False))
+        return np.sort(np.random.default_rng(0).permutation(np.arange(first, self.stages))[:most])
 
     def read(self, name: str, stages: np.ndarray) -> np.ndarray:
         """(stages, *space), thinned. A variable on fewer dimensions is broadcast."""

@@ -126,8 +126,9 @@ def _map_painter(view: FieldView) -> tuple[Painter, float]:
                 FuncFormatter(lambda east, _: _degrees((east + 180) % 360 - 180, "WE"))
             )
             ax.yaxis.set_major_formatter(FuncFormatter(lambda north, _: _degrees(north, "SN")))
-            ax.locator_params(axis="x", nbins=7 if aspect > 1.9 else 4)
-            ax.locator_params(axis="y", nbins=5)
+            # Steps that divide 180, so that the ticks stay round on both sides of the date line.
+            ax.locator_params(axis="x", nbins=8 if aspect > 1.9 else 4, steps=[1, 2, 3, 6, 9, 10])
+            ax.locator_params(axis="y", nbins=7, steps=[1, 2, 3, 6, 10])
         else:
             ax.set(xlabel=literal(dims[1]), ylabel=literal(dims[0]))
         ax.label_outer()

@@ -81,6 +81,8 @@ class Page:
 
 def show(value: object, limit: int = 600) -> str:
     if isinstance(value, float | np.floating):
-        return "–" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+        return (
+            "–" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.4g}"
+        )
     text = str(value)
     return text if len(text) <= limit else text[:limit] + "…"

@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.report.posterior_view import PosteriorView
-from lenkf_dist.results.report.reading import Result, load, spread
+from lenkf_dist.results.report.reading import Result, labels_of, load, spread
 from lenkf_dist.results.report.style import BLANK, BLUE, GREY, INK, RED, SKY, literal, new_figure, panels
 
 MOST_INTERVALS = 30
-RHAT_LIMIT, ESS_FLOOR = 1.05, 100
 
 
 def plot_intervals(result: Result, *, parameters: Sequence[str] | None = None) -> Figure:
@@ -34,7 +33,7 @@ def plot_intervals(result: Result, *, parameters: Sequence[str] | None = None) -
     reach = reach[reach > 0]
     # Coefficients come in their columns' units, so a few can dwarf the rest.
     if reach.size and reach.max() > 30 * np.quantile(reach, 0.25, method="lower"):
-        linear = 10 ** np.floor(np.log10(max(reach.min(), 1e-6 * reach.max())))
+        linear = 10 ** np.ceil(np.log10(max(reach.min(), 1e-6 * reach.max())))
         ax.set_xscale("symlog", linthresh=linear)
         ax.autoscale(axis="x")
         ax.set_xlabel(f"posterior mean and 95% interval (logarithmic beyond ±{linear:g})")
@@ -42,14 +41,14 @@ def plot_intervals(result: Result, *, parameters: Sequence[str] | None = None) -
 
 
 def plot_inclusion(result: Result) -> Figure:
-    """The probability that each input belongs in the model. Those above one half are named."""
+    """The probability that each input belongs in the model. For a network, that it is connected."""
     view = PosteriorView(result)
     found = inclusion(view)
     if found is None:
         raise InputError("the result has no inclusion probabilities; run it with --prior spike-slab")
     names, probability = found
     figure, (ax,) = new_figure(1, 1, 3.2)
-    # With many inputs the selected ones come first, each with room for its name.
+    # With many inputs only the most probable have room for their names.
     order = np.argsort(-probability, kind="stable")[:40] if len(names) > 40 else np.arange(len(names))
     colours = np.where(probability[order] > 0.5, BLUE, GREY)
     ax.vlines(range(len(order)), 0, probability[order], colors=colours, lw=2)
@@ -64,40 +63,42 @@ def plot_inclusion(result: Result) -> Figure:
 
 def inclusion(view: PosteriorView) -> tuple[list[str], np.ndarray] | None:
     """The inputs that could be left out, and their probabilities of being in."""
+    if (inputs := view.data.get("input_inclusion_probability")) is not None:
+        return labels_of(view.data, inputs.dims[0]), load(inputs)
     if not view.has("inclusion_probability"):
         return None
     probability = view["inclusion_probability"]
-    known = np.flatnonzero(np.isfinite(probability))
+    known = np.flatnonzero(np.isfinite(probability) & (np.array(view.names) != "intercept"))
     return [view.names[index] for index in known], probability[known]
 
 
 def plot_traces(result: Result, *, parameters: Sequence[str] | None = None) -> Figure:
-    """The draws of four members over the band of all: of `parameters`, or of up to six."""
+    """For `parameters`, or up to five: the members' mean at every stage, and the draws of four members."""
     view = PosteriorView(result)
-    if "draws" not in view.data:
-        raise InputError("the result holds no draws; run it again with --draws")
-    chosen = view.choose(parameters, 6)
-    draws = view.data["draws"]
-    kept = spread(draws.sizes["draw"], 500)
-    draws = draws.isel(draw=kept, chain=slice(200)).transpose("chain", "draw", ...)
-    places = zip(view.dims, np.unravel_index(chosen, view.shape), strict=True)
-    values = load(
-        draws.isel({dim: xr.Variable("chosen", index) for dim, index in places}).transpose(..., "chosen")
-    )
-    figure, axes = panels(len(chosen), 2, 1.8)
-    for column, ax in enumerate(axes):
-        ax.fill_between(kept, *np.quantile(values[..., column], [0.025, 0.975], axis=0), color=BLANK, lw=0)
-        ax.plot(kept, values[:4, :, column].T, lw=0.7)
-        ax.set_title(literal(view.names[chosen[column]], 50), loc="left", size=10)
-        ax.margins(x=0)
-    figure.supxlabel("draw", size=10)
+    names = [name for name in ("trace", "draws") if name in view.data]
+    if not names:
+        raise InputError("the result holds no traces; a finished run has them")
+    chosen = view.choose(parameters, 5)
+    figure, axes = new_figure(len(chosen), len(names), 1.4 * len(chosen) + 0.5, sharex="col")
+    for column, name in zip(axes.reshape(len(chosen), -1).T, names, strict=True):
+        dim = "stage" if name == "trace" else "draw"
+        array = view.data[name].isel({dim: spread(view.data.sizes[dim], 1000), "parameter": chosen})
+        steps = array[dim].values
+        for ax, values in zip(column, load(array.transpose("parameter", dim, ...)), strict=True):
+            if name == "draws":
+                ax.fill_between(steps, *np.quantile(values, [0.025, 0.975], axis=1), color=BLANK, lw=0)
+            ax.plot(steps, values[:, :4] if name == "draws" else values, lw=0.8)
+            ax.margins(x=0.01)
+        column[-1].set_xlabel("stage, warm-up included" if name == "trace" else "draw")
+    for ax, index in zip(axes[:: len(names)], chosen, strict=True):
+        ax.set_title(literal(view.names[index], 50), loc="left", size=10)
     return figure
 
 
 def plot_convergence(result: Result) -> Figure:
     """R-hat and the effective sample size of every parameter."""
     view = PosteriorView(result)
-    limits = {"rhat": ("R-hat", RHAT_LIMIT), "ess": ("effective sample size", ESS_FLOOR)}
+    limits = {"rhat": ("R-hat", MOST_RHAT), "ess": ("effective sample size", LEAST_ESS)}
     names = [name for name in limits if view.has(name)]
     if not names:
         raise InputError("the result holds neither R-hat nor effective sample sizes")

@@ -1,7 +1,6 @@
-"""An inversion result as the plots need it: one flat list of parameters."""
+"""An inversion result as the plots need it."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 
@@ -12,17 +11,16 @@ from lenkf_dist.results.report.reading import Result, as_result, labels_of, load
 class PosteriorView:
     def __init__(self, result: Result) -> None:
         self.data = as_result(result, "inversion")
-        mean = self.data["posterior_mean"]
-        self.data = self.data if mean.ndim else self.data.expand_dims("parameter")
-        self.dims, self.shape = self.data["posterior_mean"].dims, self.data["posterior_mean"].shape
-        self.names = [", ".join(labels) for labels in product(*(labels_of(self.data, d) for d in self.dims))]
+        if self.data["posterior_mean"].dims != ("parameter",):
+            raise InputError("the result has no list of parameters; select several, as in parameter=['x1']")
+        self.names = labels_of(self.data, "parameter")
 
     def has(self, name: str) -> bool:
         """Whether `name` holds a value for some parameter."""
-        return name in self.data and self.data[name].dims == self.dims and not np.isnan(self[name]).all()
+        return name in self.data and not np.isnan(self[name]).all()
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return load(self.data[name]).ravel()
+        return load(self.data[name])
 
     def choose(self, parameters: Sequence[str] | str | None, most: int) -> np.ndarray:
         """The named parameters or, if there are too many to show, those furthest from zero in sd."""

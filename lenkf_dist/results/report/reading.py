@@ -78,7 +78,7 @@ def spread(count: int, most: int) -> np.ndarray:
 def labels_of(dataset: xr.Dataset, dim: Any) -> list[str]:
     """The names along a dimension: its text coordinate, else its values or positions."""
     texts = [c for c in dataset.coords.values() if c.dims == (dim,) and c.dtype.kind in "OSTU"]
-    coordinate = next((c for c in texts if c.name == dim), texts[0] if texts else dataset[dim])
+    coordinate = max(texts, key=lambda c: (c.name == dim, "cf_role" in c.attrs), default=dataset[dim])
     return [
         v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in coordinate.values.tolist()
     ]

@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.results.assimilation import STATE_VARIABLES
+from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.report import posterior
 from lenkf_dist.results.report.calibration import draw_calibration, standardised_errors
 from lenkf_dist.results.report.field_view import FieldView
 from lenkf_dist.results.report.maps import is_mappable, plot_maps
 from lenkf_dist.results.report.page import Page
 from lenkf_dist.results.report.posterior_view import PosteriorView
-from lenkf_dist.results.report.reading import kind_of, labels_of, load, settings_of
-from lenkf_dist.results.report.scores import plot_scores, score_groups
+from lenkf_dist.results.report.reading import kind_of, load, settings_of
+from lenkf_dist.results.report.scores import plot_scores, score_tables
 from lenkf_dist.results.report.series import plot_histories, plot_series
 from lenkf_dist.results.report.style import caption
 
@@ -32,11 +33,14 @@ _COLUMNS = {
 
 def build_page(data: xr.Dataset, name: str | None) -> Page:
     kind = str(kind_of(data))
-    page = Page(kind.capitalize() + (f": {name}" if name else ""))
+    subject = data.attrs.get("variable") or settings_of(data).get("response")
+    page = Page(kind.capitalize() + (f" of {subject}" if subject else "") + (f": {name}" if name else ""))
     if data.attrs.get("status") == "unfinished":
         page.alert(
             "This run is unfinished, and the page shows only what it has written. --resume continues it."
         )
+    if warning := data.attrs.get("warnings"):
+        page.alert(f"Warning: {warning}.")
     if kind == "assimilation":
         _assimilation(page, FieldView(data))
     else:
@@ -78,9 +82,10 @@ def _assimilation(page: Page, view: FieldView) -> None:
     page.figure(plot_series(data), "The analysis with its 95% band, the forecast and the observations")
     if errors := standardised_errors(view):
         page.heading("Calibration")
-        sampled = "" if len(view.sample) == view.stages else f" From {len(view.sample):,} random stages."
+        first, last = (view.time.name(stage) for stage in view.sample[[0, -1]])
         page.text(
-            "Intervals include the observation error. Below the diagonal they are too narrow." + sampled
+            f"From {len(view.sample):,} stages, {first} to {last}. Intervals include the observation error. "
+            "Below the diagonal they are too narrow."
         )
         page.figure(draw_calibration(errors), "Actual against nominal coverage, and standardised errors")
     _scores(page, data)
@@ -90,14 +95,16 @@ def _assimilation(page: Page, view: FieldView) -> None:
 
 
 def _scores(page: Page, data: xr.Dataset) -> None:
-    groups = score_groups(data)
-    if groups:
-        page.heading("Scores")
-        page.text("Lower is better, except for coverage, which should be 0.95.")
-        page.figure(plot_scores(data), "The scores of the filter and its baselines, as in the table below")
-    for dim, names in groups.items():
-        rows = zip(labels_of(data, dim), *(load(data[name]) for name in names), strict=True)
-        page.table(rows, ["", *(caption(data[name]) for name in names)])
+    tables = score_tables(data)
+    if not tables:
+        return
+    page.heading("Scores")
+    facts = {"scored_from": "Scored from", "fitted_until": "The model was fitted on the data up to"}
+    period = [f"{words} {data.attrs[key]}." for key, words in facts.items() if key in data.attrs]
+    page.text(" ".join(["Lower is better, except for coverage, which should be 0.95.", *period]))
+    page.figure(plot_scores(data), "The scores of the filter and its baselines, as in the tables below")
+    for title, (methods, columns) in tables.items():
+        page.table(zip(methods, *columns.values(), strict=True), [title, *columns])
 
 
 def _histories(page: Page, data: xr.Dataset, dim: Hashable, heading: str, shown: Container) -> None:
@@ -105,20 +112,56 @@ def _histories(page: Page, data: xr.Dataset, dim: Hashable, heading: str, shown:
     names = [
         name
         for name, array in data.data_vars.items()
-        if name not in shown and dim in array.dims and array.dtype.kind in "fiu"
-        if array.ndim <= 2 and 0 < array.size <= 8 * data.sizes[dim] and np.isfinite(load(array)).any()
+        if name not in shown and not str(name).endswith(("_lower", "_upper"))
+        if dim in array.dims and array.dtype.kind in "fiu"
+        if array.ndim <= 2 and 0 < array.size <= 8 * data.sizes[dim] and _varies(load(array))
     ][:_MOST_HISTORIES]
     if names:
         page.heading(heading)
         page.figure(plot_histories(data, names, dim), ", ".join(caption(data[name]) for name in names))
 
 
+def _varies(values: np.ndarray) -> bool:
+    return len(np.unique(values[np.isfinite(values)])) > 1
+
+
+def _parameter_row(name: str, values: dict[str, float]) -> list[object]:
+    """A name and its numbers. Means and interval ends get the digits that their sd makes meaningful."""
+    row: dict[str, object] = dict(values)
+    mean, sd = abs(values["mean"]), values["sd"]
+    if 0 < 100 * sd < mean < np.inf:
+        digits = min(int(np.log10(mean / sd)) + 3, 15)
+        row |= {key: f"{values[key]:,.{digits}g}" for key in ("mean", "2.5%", "97.5%")}
+    return [name, *row.values()]
+
+
 def _inversion(page: Page, view: PosteriorView) -> None:
-    data, count = view.data, len(view.names)
-    _convergence_alert(page, view)
-    page.table([("parameters", f"{count:,}"), *_scalars(data)])
+    data = view.data
+    facts = [
+        (key.replace("_", " "), data.attrs[key]) for key in ("rows", "dropped_rows") if data.attrs.get(key)
+    ]
+    page.table([*facts, ("parameters", len(view.names)), *_scalars(data)])
     if not view.has("posterior_mean"):
         return
+    _inclusion(page, view)
+    _intervals(page, view)
+    if "draws" in data or "trace" in data:
+        page.heading("Traces")
+        page.text(
+            "The mean of the members from the start, and the kept draws of four members over the middle 95% "
+            "of all. The draws of a converged run show no trend."
+        )
+        page.figure(posterior.plot_traces(data), "The draws of a few parameters")
+    if "stage" in data.dims:
+        _histories(page, data, "stage", "By stage", {"trace"})
+    if view.has("rhat") or view.has("ess"):
+        page.heading("Convergence")
+        page.text(f"R-hat should be below {MOST_RHAT}, effective samples above {LEAST_ESS}.")
+        page.figure(posterior.plot_convergence(data), "R-hat and effective sample size of each parameter")
+
+
+def _intervals(page: Page, view: PosteriorView) -> None:
+    data, count = view.data, len(view.names)
     page.heading("Intervals")
     if count > posterior.MOST_INTERVALS:
         page.text(
@@ -128,30 +171,16 @@ def _inversion(page: Page, view: PosteriorView) -> None:
     page.figure(posterior.plot_intervals(data), "Posterior means and 95% intervals, as in the table below")
     columns = {label: view[name] for name, label in _COLUMNS.items() if view.has(name)}
     chosen = view.choose(None, _MOST_TABLE_ROWS)
-    page.table([(view.names[i], *(values[i] for values in columns.values())) for i in chosen], ["", *columns])
+    rows = [
+        _parameter_row(view.names[i], {key: values[i] for key, values in columns.items()}) for i in chosen
+    ]
+    page.table(rows, ["", *columns])
+
+
+def _inclusion(page: Page, view: PosteriorView) -> None:
     if found := posterior.inclusion(view):
         page.heading("Inclusion probabilities")
         selected = [name for name, probability in zip(*found, strict=True) if probability > 0.5]
         listed = ", ".join(selected[:60]) + ", …" * (len(selected) > 60) or "none"
         page.text(f"{len(selected):,} of {len(found[0]):,} are above one half: {listed}.")
-        page.figure(posterior.plot_inclusion(data), "The inclusion probability of each input")
-    if "draws" in data:
-        page.heading("Traces")
-        page.text("Four members, over the middle 95% of all. A converged run shows no trend.")
-        page.figure(posterior.plot_traces(data), "The draws of a few parameters")
-    if view.has("rhat") or view.has("ess"):
-        page.heading("Convergence")
-        page.text(
-            f"R-hat should be below {posterior.RHAT_LIMIT}, effective samples above {posterior.ESS_FLOOR}."
-        )
-        page.figure(posterior.plot_convergence(data), "R-hat and effective sample size of each parameter")
-
-
-def _convergence_alert(page: Page, view: PosteriorView) -> None:
-    faults = []
-    if view.has("rhat") and (worst := np.nanmax(view["rhat"])) > posterior.RHAT_LIMIT:
-        faults.append(f"R-hat reaches {worst:.3g}")
-    if view.has("ess") and (fewest := np.nanmin(view["ess"])) < posterior.ESS_FLOOR:
-        faults.append(f"the effective sample size falls to {fewest:.0f}")
-    if faults:
-        page.alert(f"This run has not converged: {' and '.join(faults)}. Run it for more stages.")
+        page.figure(posterior.plot_inclusion(view.data), "The inclusion probability of each input")

@@ -17,7 +17,9 @@ from lenkf_dist.results.report.style import (
     GREY,
     INK,
     ORANGE,
+    PURPLE,
     RED,
+    SKY,
     caption,
     literal,
     new_figure,
@@ -95,13 +97,17 @@ def plot_histories(data: xr.Dataset, names: list[Hashable], dim: Hashable) -> Fi
     figure, axes = panels(len(names), 2, 1.9)
     for ax, name in zip(axes, names, strict=True):
         array = data[name].isel({dim: stages}).transpose(dim, ...)
-        lines = ax.plot(time.positions[stages], load(array), lw=1, marker="." * (len(stages) < 30))
+        ax.set_prop_cycle(color=[BLUE, ORANGE, GREY, GREEN, RED, PURPLE, SKY, INK])
+        lines = ax.plot(time.positions[stages], load(array), lw=0.9, marker="." * (len(stages) < 30))
         if array.ndim > 1:
-            ax.legend(lines, [literal(label, 20) for label in labels_of(data, array.dims[1])], fontsize=8)
-        else:
-            lines[0].set_color(BLUE)
+            labels = [literal(label, 14) for label in labels_of(data, array.dims[1])]
+            ax.legend(lines, labels, fontsize=7, ncols=4, frameon=False, loc="upper left", columnspacing=1)
+            ax.set_ylim(top=np.dot(ax.get_ylim(), [-0.22, 1.22]))
+        if f"{name}_lower" in data and f"{name}_upper" in data:
+            ends = (load(data[f"{name}_{end}"][stages]) for end in ("lower", "upper"))
+            ax.fill_between(time.positions[stages], *ends, color=BLUE, alpha=0.22, lw=0)
         if "coverage" in str(name):
             ax.axhline(0.95, color=GREY, lw=1, ls="--")
-        ax.set_title(literal(caption(array), 62, 2), loc="left", size=9)
+        ax.set_title(literal(caption(array), 60, 2), loc="left", size=9)
         time.label(ax, stages)
     return figure

@@ -1,6 +1,7 @@
 """One look for every figure, set on the figure itself so that Matplotlib's global state is untouched."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,11 +14,11 @@ WIDTH = 10.0
 
 
 def new_figure(
-    rows: int, columns: int, height: float, *, width: float = WIDTH, **shared: bool
+    rows: int, columns: int, height: float, *, width: float = WIDTH, **shared: Any
 ) -> tuple[Figure, np.ndarray]:
     """A figure and its axes, flat."""
     figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
+    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.spines[["left", "bottom"]].set_color(GREY)

@@ -1,0 +1,30 @@
+"""The plots read what `assimilate` and `invert` really write."""
+
+import numpy as np
+import pytest
+
+import lenkf_dist
+from lenkf_dist import plots
+
+
+def test_calibration_agrees_with_the_scores_of_a_run(field):
+    result = lenkf_dist.assimilate(field["observed"], holdout=0.2, workers=0, progress=False)
+    held_out, forecast = plots.plot_calibration(result).axes[0].lines[:2]
+    # One value in several hundred may change sides when the result is rounded.
+    for curve, target, method in ((held_out, "holdout", "analysis"), (forecast, "observed", "forecast")):
+        score = result[f"overall_{target}_coverage"].to_series()[method]
+        assert curve.get_ydata()[95] == pytest.approx(score, abs=0.003)
+    bars = plots.plot_scores(result).axes[0].patches
+    assert [bar.get_width() for bar in bars] == result["overall_holdout_rmse"].values.tolist()
+
+
+@pytest.mark.filterwarnings("ignore::lenkf_dist.LenkfWarning")
+def test_traces_and_inclusion_of_a_run():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((200, 2))
+    table = x, 3 * x[:, 1] + rng.standard_normal(200)
+    result = lenkf_dist.invert(table, prior="spike-slab", noise_sd=1, stages=40, workers=0, progress=False)
+    trace, _ = plots.plot_traces(result, parameters=["x2"]).axes
+    np.testing.assert_array_equal(trace.lines[0].get_ydata(), result["trace"].sel(parameter="x2"))
+    (ax,) = plots.plot_inclusion(result).axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["x1", "x2"]
