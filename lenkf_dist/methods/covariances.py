@@ -79,7 +79,7 @@ class DenseCovariance:
         except np.linalg.LinAlgError:
             sd = np.sqrt(np.where(self.variances > 0, self.variances, 1))
             values, vectors = np.linalg.eigh(self.matrix / sd / sd[:, None])
-            return sd[:, None] * vectors * np.sqrt(values.clip(0))
+            return np.sqrt(self.variances)[:, None] * vectors * np.sqrt(values.clip(0))
 
     def times(self, factor: float) -> "DenseCovariance":
         return DenseCovariance(factor * self.matrix)

@@ -1,5 +1,6 @@
 """Algorithm 4: a round is one stage. Shards propagate, meet once for the gains, and iterate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
@@ -24,14 +25,13 @@ from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
 _DIVERGED_VARIANCE_RATIO = 100
 
 Observed = Measurement | LatentResponses | NonlinearMeasurement | None
+Summary = Callable[[np.ndarray], Arrays]
+"""What a record gains from a stage's samples, of shape (kept iterations, members, components)."""
 
 
 class Estimate(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
-    samples: np.ndarray | None = (
-        None  # only where they are in one place anyway; the last rows are the members
-    )
 
 
 class DynamicModel(Protocol):
@@ -62,6 +62,7 @@ class LangevinFilter:
     model: DynamicModel
     predictive: Predictive
     settings: FilterSettings
+    summarise: Summary | None = None  # needs a predictive that keeps a pool
 
     @property
     def rounds(self) -> int:
@@ -85,7 +86,7 @@ class LangevinFilter:
         told = moved if pooled else [submit(_without_samples, moved[i], lane=i) for i, _ in shards]
         chain = submit(self.plan, index, told)
         state = [submit(self.analyse, index, members, chain, moved[i], lane=i) for i, members in shards]
-        found = state if pooled else [submit(_without_samples, state[i], lane=i) for i, _ in shards]
+        found = state if self.summarise else [submit(_without_samples, state[i], lane=i) for i, _ in shards]
         return state, submit(self.gather, index, found)
 
     def initial(self, members: range) -> Arrays:
@@ -129,15 +130,13 @@ class LangevinFilter:
         forecast = Estimate(before.mean, before.variance + self.model.model_error(stage).variances)
         with np.errstate(over="ignore", invalid="ignore"):
             after = merged(_unpacked("analysis", shard) for shard in found)
-        samples = None
-        if self.predictive.uses_pool:
-            kept, size = self.settings.iterations - self.settings.burn_in, len(after.mean)
-            samples = np.hstack([shard["samples"].reshape(kept, -1, size) for shard in found]).reshape(
-                -1, size
-            )
-        analysis = Estimate(after.mean, after.variance, samples)
+        analysis = Estimate(after.mean, after.variance)
         check_sound(stage, forecast, analysis)
-        return self.model.record(stage, forecast, analysis)
+        record = self.model.record(stage, forecast, analysis)
+        if self.summarise is None:
+            return record
+        shape = (self.settings.iterations - self.settings.burn_in, -1, len(after.mean))
+        return record | self.summarise(np.hstack([shard["samples"].reshape(shape) for shard in found]))
 
 
 def plan_chain(

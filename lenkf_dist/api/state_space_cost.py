@@ -1,0 +1,57 @@
+"""What filtering a user's model will take."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from lenkf_dist.errors import LenkfError
+from lenkf_dist.methods.protocol import cut_into_shards
+from lenkf_dist.models.state_space.choices import FilterChoice
+from lenkf_dist.models.state_space.system import System
+from lenkf_dist.runtime.options import Cost, RunOptions
+
+_DASK_SECONDS_PER_SHARD = 0.01
+_SPARSE_BYTES_PER_COMPONENT = 50_000
+
+
+def state_space_cost(
+    system: System, choice: FilterChoice, observations: int, twins: int, passes: int, options: RunOptions
+) -> Cost:
+    """`seconds` is the work that shards could share, less what Dask would add to it."""
+    settings, size = choice.settings, system.size
+    shards = cut_into_shards(settings.members, settings.shard_size)
+    kept = settings.iterations - settings.burn_in
+    copies = twins * (1 if choice.predictive == "gaussian" else kept)
+    undecided = (options.workers, options.scheduler, options.scheduler_file, options._queue) == (None,) * 4
+    each = (
+        _seconds_to_propagate(system, shards[0]) if undecided and len(shards) > 1 and system.stages > 1 else 0
+    )
+    seconds = max(copies * each - _DASK_SECONDS_PER_SHARD, 0) * len(shards) * system.stages * passes
+
+    ensemble = 8 * settings.members * size
+    rows = observations if system.family else min(observations, settings.batch_size or observations)
+    task_bytes = ensemble * (3 * copies + kept + 4) + 32 * settings.members * rows
+    advice = "lower members or batch_size"
+    if choice.predictive != "gaussian":
+        task_bytes += 24 * len(shards[0]) * settings.members * kept
+    elif choice.is_sparse and choice.method != "letkf":
+        task_bytes += twins * _SPARSE_BYTES_PER_COMPONENT * size
+    elif choice.method == "lenkf" or (choice.method == "enkf" and choice.taper):
+        task_bytes += 8 * size**2 * (6 + 3 * twins)
+        advice += ", or give the model positions and a model_noise that is not dense, to keep its covariances sparse"
+    return Cost(seconds, len(shards), ensemble * copies / len(shards), task_bytes, advice)
+
+
+def _seconds_to_propagate(system: System, members: range) -> float:
+    """Timed here, on the prior's mean. A failure is left for the run to report, by its own stage and member."""
+    tried = members if system.model.vectorised else members[:1]
+    states, times = np.tile(system.initial_mean, (len(tried), 1)), [0.0]
+    with suppress(LenkfError):
+        for _ in range(2):  # the first call may compile
+            began = time.perf_counter()
+            system.propagate(1, tried, states)
+            times.append(time.perf_counter() - began)
+            if not 1e-3 < times[-1] < 10:
+                break
+    return times[-1] * len(members) / len(tried)

@@ -1,0 +1,176 @@
+"""Running a user's model with unknown parameters, by each of the three estimators."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from math import log
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.checks import check_choice, check_integer, check_number
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.methods.filter_estimators import (
+    ExpectationMaximisation,
+    StochasticApproximation,
+    without_ensemble,
+)
+from lenkf_dist.methods.filtering import Summary
+from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.methods.twin_filters import VARIANCES, Tunable, TwinFilters, Unknown, traces
+from lenkf_dist.models.state_space.augmented import Augmented
+from lenkf_dist.models.state_space.choices import FilterChoice
+from lenkf_dist.models.state_space.system import System
+from lenkf_dist.results.state_space import final_estimates
+from lenkf_dist.runtime.run import Run
+
+_DEFAULT_PASSES = {"augmentation": 1, "em": 20, "stochastic": 3}
+
+
+@dataclass(frozen=True)
+class Estimation:
+    estimator: str
+    passes: int
+    augmented: tuple[Unknown, ...]  # carried in the state
+    twinned: tuple[Unknown, ...]  # learnt from the likelihood
+
+    @classmethod
+    def choose(cls, system: System, estimate: Any, estimator: str | None, passes: int | None) -> "Estimation":
+        unknowns = _unknowns(system, estimate)
+        if not unknowns and (estimator, passes) != (None, None):
+            raise InputError(
+                f"an estimator needs estimate, a list from {', '.join([*VARIANCES, *system.parameters])}"
+            )
+        has_variances = any(one.name in VARIANCES for one in unknowns)
+        estimator = check_choice(
+            "estimator", estimator or ("em" if has_variances else "augmentation"), _DEFAULT_PASSES
+        )
+        passes = _DEFAULT_PASSES[estimator] if passes is None else check_integer("passes", passes, 1)
+        if estimator != "augmentation":
+            return cls(estimator, passes, (), unknowns)
+        if passes > 1:
+            raise InputError("augmentation makes one pass; leave passes out")
+        # A variance has no covariance with the state, so no gain can move it. It is updated alongside.
+        variances = tuple(one for one in unknowns if one.name in VARIANCES)
+        return cls(estimator, 1, tuple(one for one in unknowns if one not in variances), variances)
+
+    @property
+    def names(self) -> list[str]:
+        return [one.name for one in self.augmented + self.twinned]
+
+    @property
+    def traced(self) -> list[str]:
+        """The unknowns that change from stage to stage."""
+        return [] if self.estimator == "em" else self.names
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        scales = {one.name: one.scale for one in self.augmented + self.twinned}
+        return (
+            {"estimate": scales, "estimator": self.estimator, "passes": self.passes}
+            if scales
+            else {"estimate": None}
+        )
+
+    def check(self, choice: FilterChoice) -> None:
+        if self.twinned and not (choice.is_gaussian and choice.method == "lenkf"):
+            raise InputError(
+                f"estimating {self.twinned[0].name} by {self.estimator} needs linear observations with Gaussian "
+                "noise, and the default method, scheme and predictive; augmentation estimates the "
+                "propagator's parameters under any observations"
+            )
+
+    def execute(
+        self, run: Run, system: System, choice: FilterChoice, summarise: Summary | None
+    ) -> xr.Dataset:
+        """Filter, and return what is known of the unknowns only at the end."""
+        model: Tunable = Augmented(system, self.augmented) if self.augmented else system
+        twins, closing = (
+            TwinFilters(model, self.twinned, choice.ensemble_predictive, choice.settings),
+            xr.Dataset(),
+        )
+        if self.estimator == "em":
+            learnt = _learn(run, choice, ExpectationMaximisation, twins, self.passes)
+            run.execute(choice.build(model.at(twins.values(learnt["best"])), summarise))
+            return self._em_summary(learnt)
+        if not self.twinned:
+            run.execute(choice.build(model, summarise))
+        else:
+            earlier = (
+                _learn(run, choice, StochasticApproximation, twins, self.passes - 1)
+                if self.passes > 1
+                else None
+            )
+            run.execute(choice.gathered(StochasticApproximation(twins, system.stages, 1, earlier, summarise)))
+            closing = (
+                self._by_pass("pass_trace", np.vstack([earlier["trace"], earlier["parameters"]]))
+                if earlier
+                else closing
+            )
+        if not self.names:
+            return closing
+        written = run.written()
+        last = written.isel({written["analysis_mean"].dims[0]: -1})
+        return closing.merge(final_estimates(self.names, last))
+
+    def _em_summary(self, learnt: Arrays) -> xr.Dataset:
+        if not learnt["converged"]:
+            message = f"EM did not converge in {self.passes} passes; raise passes, or start nearer"
+            warnings.warn(message, LenkfWarning, stacklevel=2)
+        summary = self._by_pass("trace", learnt["trace"])
+        summary["log_likelihood_trace"] = (
+            "passes",
+            learnt["likelihoods"],
+            {"long_name": "log-likelihood, up to a constant"},
+        )
+        final = final_estimates(self.names, traces(self.twinned, learnt["best"], learnt["offset_sd"]))
+        return summary.merge(final).assign_attrs(converged=int(learnt["converged"]))
+
+    def _by_pass(self, suffix: str, offsets: np.ndarray) -> xr.Dataset:
+        return xr.Dataset(
+            {
+                f"{one.name}_{suffix}": (
+                    "passes",
+                    one.value(column),
+                    {"long_name": f"{one.name} as each pass began"},
+                )
+                for one, column in zip(self.twinned, offsets.T, strict=True)
+            }
+        )
+
+
+def _learn(run: Run, choice: FilterChoice, estimator: type, twins: TwinFilters, passes: int) -> Arrays:
+    """Passes that leave no record. A resume keeps to the stages that they began with."""
+
+    def compute() -> Arrays:
+        state = run.execute(
+            choice.gathered(estimator(twins, stages, passes)), name="estimation", recorded=False
+        )
+        return run.executor.result(run.executor.submit(without_ensemble, state[0]))
+
+    stages = int(run.remember("estimation-span", lambda: {"stages": np.array(twins.model.stages)})["stages"])
+    return run.remember("estimates", compute)
+
+
+def _unknowns(system: System, estimate: Any) -> tuple[Unknown, ...]:
+    if not isinstance(estimate, Iterable | None):
+        raise InputError(
+            f"estimate must be a list of names, or a mapping from names to scales, not {estimate!r}"
+        )
+    if not isinstance(estimate, Mapping):
+        estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate or ())
+    unknowns = []
+    for name, scale in estimate.items():
+        start = system.value_of(check_choice("estimate", name, [*VARIANCES, *system.parameters]))
+        if start == 0 and name in VARIANCES:
+            raise InputError(f"{name} is estimated as a multiple of its start, so that cannot be 0")
+        if start == 0 and scale is None:
+            raise InputError(
+                f"{name} starts at 0, which gives it no scale; pass estimate={{{name!r}: its sd}}"
+            )
+        default = log(10) if name in VARIANCES else abs(start) / 2
+        unknowns.append(
+            Unknown(name, start, default if scale is None else check_number("estimate", scale, above=0))
+        )
+    return tuple(unknowns)

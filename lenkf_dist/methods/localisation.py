@@ -1,0 +1,141 @@
+"""Tapers, which damp the correlations that a small ensemble cannot tell from noise.
+
+All are positive semi-definite, so a tapered covariance is too. Those that learn keep what they
+know in the run's state, and see only correlations, so units do not matter.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from lenkf_dist.methods.protocol import Arrays
+
+_FORGETTING = 0.95
+_ANCHORS, _NEIGHBOURS = 64, 400
+# The radius that best estimates each correlation is too short for the balance between them.
+_WIDENING = 1.3
+
+
+class Taper(Protocol):
+    def learn(self, memory: Arrays, anomalies: np.ndarray) -> Arrays:
+        """What to change in `memory`, having seen one more ensemble."""
+
+    def weights(self, memory: Arrays) -> Any:
+        """A dense or sparse matrix, components by components."""
+
+
+@dataclass(frozen=True)
+class CorrelationTaper:
+    """Needs no positions: two components are near if they are correlated with the same others."""
+
+    def learn(self, memory: Arrays, anomalies: np.ndarray) -> Arrays:
+        unit = _unit_columns(anomalies)
+        learnt = _averaged(memory, np.square(unit.T @ unit))
+        squares, size = learnt["squared_correlations"], anomalies.shape[1]
+        noise = _sampling_noise(squares, len(anomalies))
+        # More pairs give chance more tries, so a larger state asks for more evidence.
+        margin = np.sqrt(max(1, 2 * np.log(size / 20)) * 2 / learnt["ensembles_seen"])
+        links = (squares - noise * (1 + margin)).clip(0) / (squares + 1e-300)
+        links.flat[:: size + 1] = 1
+        links = _unit_columns(links)
+        taper = links.T @ links
+        # Move towards no taper as far as that lowers the expected error, as it does for a large ensemble.
+        room = 1 - taper
+        gain, cost = np.vdot(room, room * squares - noise), np.vdot(room, room * squares)
+        return learnt | {"taper": taper + room * (max(gain, 0) / cost) if cost > 0 else taper}
+
+    def weights(self, memory: Arrays) -> np.ndarray:
+        return memory["taper"]
+
+
+@dataclass(frozen=True)
+class DistanceTaper:
+    """Wendland's function of distance, which reaches 0 at the radius. Without a radius, it learns one."""
+
+    points: np.ndarray  # (components, d), from `embed`
+    radius: float | None
+    is_sparse: bool
+    _latest: dict[float, Any] = field(default_factory=dict, compare=False)
+
+    def learn(self, memory: Arrays, anomalies: np.ndarray) -> Arrays:
+        if self.radius is not None:
+            return {}
+        (anchors, neighbours, radii, shapes), unit = self._survey, _unit_columns(anomalies)
+        correlations = np.take_along_axis(unit[:, anchors].T @ unit, neighbours, axis=1)
+        learnt = _averaged(memory, np.square(correlations).ravel())
+        squares = learnt["squared_correlations"]
+        signal = squares - _sampling_noise(squares, len(anomalies))
+        risk = np.square(shapes) @ squares - 2 * shapes @ signal
+        return learnt | {"radius": _WIDENING * radii[risk.argmin()]}
+
+    def weights(self, memory: Arrays) -> Any:
+        radius = self.radius or float(memory["radius"])
+        if (weights := self._latest.get(radius)) is None:
+            weights = self._between_all(radius)
+            self._latest.clear()
+            self._latest[radius] = weights
+        return weights
+
+    def _between_all(self, radius: float) -> Any:
+        if not self.is_sparse:
+            return taper_between(self.points, self.points, radius)
+        tree, size = KDTree(self.points), len(self.points)
+        pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        weights = _wendland(pairs["v"] / radius, self.points.shape[1])
+        return sparse.csr_array((weights, (pairs["i"], pairs["j"])), shape=(size, size))
+
+    @cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Some components, their neighbours, the radii to choose from and each one's taper on those pairs."""
+        size = len(self.points)
+        anchors = np.linspace(0, size, min(size, _ANCHORS), endpoint=False).astype(int)
+        distances, neighbours = KDTree(self.points).query(
+            self.points[anchors], [*range(1, 1 + min(size, _NEIGHBOURS))]
+        )
+        apart = distances[distances > 0]
+        if not apart.size:
+            return anchors, neighbours, np.ones(1), np.ones((1, distances.size))
+        nearest = np.where(distances > 0, distances, apart.max()).min(axis=1)
+        # A sparse taper must stay within the neighbours surveyed, or it would fill the memory.
+        farthest = np.median(distances[:, -1]) / _WIDENING if self.is_sparse else 30 * apart.max()
+        radii = np.geomspace(np.median(nearest), max(farthest, np.median(nearest)), 48)
+        return anchors, neighbours, radii, _wendland(distances.ravel() / radii[:, None], self.points.shape[1])
+
+
+def embed(positions: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Bend each axis with a finite period into a circle, where straight-line distances wrap."""
+    axes = []
+    for axis, period in zip(positions.T, periods, strict=True):
+        turn = 2 * np.pi / period
+        axes += [np.cos(turn * axis) / turn, np.sin(turn * axis) / turn] if turn else [axis]
+    return np.column_stack(axes)
+
+
+def taper_between(first: np.ndarray, second: np.ndarray, radius: float) -> np.ndarray:
+    return _wendland(cdist(first, second) / radius, first.shape[1])
+
+
+def _wendland(ratio: np.ndarray, dimensions: int) -> np.ndarray:
+    power = max(dimensions // 2 + 3, 4)
+    return (1 - ratio).clip(0) ** power * (power * ratio + 1)
+
+
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return matrix / np.where(lengths > 0, lengths, 1)
+
+
+def _averaged(memory: Arrays, squares: np.ndarray) -> Arrays:
+    seen = np.asarray(_FORGETTING * memory.get("ensembles_seen", 0.0) + 1)
+    before = memory.get("squared_correlations", squares)
+    return {"ensembles_seen": seen, "squared_correlations": before + (squares - before) / seen}
+
+
+def _sampling_noise(squares: np.ndarray, members: int) -> np.ndarray:
+    """The variance of a sample correlation."""
+    return np.square(1 - squares) / (members - 1)

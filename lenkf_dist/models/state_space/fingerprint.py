@@ -1,0 +1,89 @@
+"""Digests of a model and its observations, by which a resume sees that they have changed.
+
+A function is known by its own code and by what it returns for one trial state. The data that it
+holds are left out, because a forcing series has to grow with the observations.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lenkf_dist.models.state_space.functions import UserFunction
+from lenkf_dist.models.state_space.system import System
+
+
+@dataclass(frozen=True)
+class Trial:
+    system: System
+
+    def digests(self, _: object = None) -> dict[str, str]:
+        """This calls the user's functions, so it belongs on a worker."""
+        system, seen = self.system, self.system.series[0]
+        normals = np.random.default_rng(0).standard_normal((1, system.size))
+        state = system.initial_mean + normals * np.sqrt(system.initial_covariance.variances) / 10
+        digests = {}
+        if len(seen.values) and isinstance(observe := system.sensor(0, seen).observe, UserFunction):
+            count = len(seen.values)
+            digests["what the model's observe returns"] = _behaviour(
+                partial(observe, state, count, 0, None, rows=np.arange(count))
+            )
+        if system.stages > 1:
+            digests["what the model's propagate returns"] = _behaviour(
+                partial(system.propagate, 1, range(1), state)
+            )
+        return digests
+
+
+def all_digests(system: System, times: np.ndarray, trial: dict[str, str]) -> dict[str, str]:
+    """In an order that new stages only extend."""
+    digests = {f"the model's {name}": _digest(part) for name, part in vars(system.model).items()}
+    for stage, time in enumerate(times):
+        seen = system.series[stage]
+        digests[f"stage {stage}"] = _digest(str(time), seen.values, seen.observe, seen.noise)
+        if stage == 0:
+            digests |= trial
+    return digests
+
+
+def _behaviour(call: Callable[[], np.ndarray]) -> str:
+    first = call()
+    if not np.array_equal(first, call()):
+        return "random"
+    # Few digits, so that another processor's rounding is not a change.
+    mantissas, exponents = np.frexp(np.where(np.abs(first) < 1e-12 * np.abs(first).max(), 0, first))
+    return _digest(np.ldexp(mantissas.round(5), exponents))
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(b"|".join(map(_content, parts))).hexdigest()[:16]
+
+
+def _content(part: Any) -> bytes:
+    if isinstance(part, CodeType):
+        return b"|".join([part.co_code, repr(part.co_names).encode(), *map(_constant, part.co_consts)])
+    if callable(part):
+        inner = getattr(part, "func", None) or getattr(part, "py_func", None) or part
+        code = getattr(inner, "__code__", None) or getattr(type(inner).__call__, "__code__", None)
+        return _content(code or getattr(inner, "__name__", ""))
+    if sparse.issparse(part):
+        rows = sparse.csr_array(part, copy=True)
+        rows.sum_duplicates()
+        return b"|".join(map(_content, (rows.shape, rows.indptr, rows.indices, rows.data)))
+    if hasattr(part, "items") and not hasattr(part, "shape"):
+        return repr(sorted((name, float(value)) for name, value in part.items())).encode()
+    if part is None or isinstance(part, str):
+        return repr(part).encode()
+    values = np.asarray(part, float)
+    return repr(values.shape).encode() + np.where(np.isnan(values), np.nan, values).tobytes()
+
+
+def _constant(value: Any) -> bytes:
+    if isinstance(value, CodeType):
+        return _content(value)
+    return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value).encode()

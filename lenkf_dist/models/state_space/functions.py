@@ -1,0 +1,154 @@
+"""Calling a user's function, so that whatever goes wrong is reported by stage and member."""
+
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.errors import DivergenceError, InputError, RunError
+from lenkf_dist.models.state_space.deadline import Overdue, within
+
+
+@dataclass(frozen=True)
+class Calling:
+    vectorised: bool
+    timeout: float | None
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    name: str
+    function: Callable[..., Any]
+    keywords: frozenset[str]  # those on offer that it takes
+    calling: Calling
+
+    @classmethod
+    def wrap(
+        cls,
+        name: str,
+        function: Any,
+        calling: Calling,
+        offered: Collection[str],
+        needed: Collection[str] = (),
+    ) -> "UserFunction":
+        """Arguments go by name, never by position, so that a `dt` is not handed the stage."""
+        if not callable(function):
+            raise InputError(f"{name} must be a function of the states, not {function!r:.60}")
+        try:
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):  # compiled functions may have none
+            return cls(name, function, frozenset(needed), calling)
+        keywords = frozenset(needed) | set(offered).intersection([*signature.parameters][1:])
+        try:
+            signature.bind(None, **dict.fromkeys(keywords))
+        except TypeError as error:
+            raise InputError(
+                f"{name} cannot be called ({error}): it is given the states and, by name, "
+                f"{''.join(f'{one} and ' for one in needed)}any of {', '.join(offered)}"
+            ) from None
+        return cls(name, function, keywords, calling)
+
+    def __call__(
+        self, states: np.ndarray, width: int, stage: int, members: range | None, **arguments: Any
+    ) -> np.ndarray:
+        """(rows, width) finite values. An argument of shape (rows, 1) has a value for each row.
+
+        Row i is of `members[i % len(members)]`. Without members, the rows are trial states.
+        """
+        arguments["stage"] = stage
+        if members is not None and "member" in self.keywords:
+            arguments["member"] = np.resize(members, (len(states), 1))
+        call = _Call(self, states, width, stage, members, {key: arguments[key] for key in self.keywords})
+        if self.calling.vectorised:
+            return call.on(slice(0, len(states)))
+        return np.vstack([call.on(slice(row, row + 1)) for row in range(len(states))])
+
+
+@dataclass(slots=True)
+class _Call:
+    user: UserFunction
+    states: np.ndarray
+    width: int
+    stage: int
+    members: range | None
+    arguments: dict[str, Any]
+
+    def on(self, rows: slice) -> np.ndarray:
+        try:
+            returned = self._attempt(rows)
+        except Overdue:
+            raise RunError(
+                f"{self._where(rows)} did not return within {self.user.calling.timeout:g} s; "
+                "mend it, or raise the timeout"
+            ) from None
+        except MemoryError:
+            raise
+        except (Exception, SystemExit) as error:
+            rows, cause = self._first_to_raise(rows, error)
+            raise RunError(f"{self._where(rows)} raised {type(cause).__name__}: {cause}") from cause
+        return self._checked(returned, rows)
+
+    def _attempt(self, rows: slice) -> Any:
+        function, calling = self.user.function, self.user.calling
+        # A copy, because the function may work in place and a retry needs the original.
+        states = self.states[rows].copy() if calling.vectorised else self.states[rows.start].copy()
+        arguments = {
+            key: value
+            if getattr(value, "ndim", 0) < 2
+            else value[rows].copy()
+            if calling.vectorised
+            else value[rows].item()
+            for key, value in self.arguments.items()
+        }
+        if calling.timeout is None:
+            return function(states, **arguments)
+        return within(calling.timeout, lambda: function(states, **arguments))
+
+    def _first_to_raise(self, rows: slice, error: BaseException) -> tuple[slice, BaseException]:
+        """Halve the rows for as long as one half fails in the same way."""
+        if self.members is not None and rows.stop - rows.start > 1:
+            middle = (rows.start + rows.stop) // 2
+            for half in (slice(rows.start, middle), slice(middle, rows.stop)):
+                try:
+                    self._attempt(half)
+                except (Exception, SystemExit) as again:
+                    if type(again) is type(error):
+                        return self._first_to_raise(half, error)
+        return rows, error
+
+    def _checked(self, returned: Any, rows: slice) -> np.ndarray:
+        count, values = rows.stop - rows.start, returned
+        if not (type(returned) is np.ndarray and returned.dtype == np.float64):
+            try:
+                if returned is None or np.iscomplexobj(returned):
+                    raise TypeError
+                values = np.ma.filled(np.ma.asarray(returned, float), np.nan)
+            except (TypeError, ValueError):
+                raise InputError(f"{self._where(rows)} returned {returned!r:.60}, not real numbers") from None
+        shape = (count, self.width) if self.user.calling.vectorised else (self.width,)
+        if values.shape != shape and not (self.width == 1 and values.shape == shape[:-1]):
+            raise InputError(
+                f"{self.user.name} returned the shape {values.shape} at stage {self.stage}, where {shape} is needed"
+                + "; for a function of one state at a time, set vectorised=False"
+                * self.user.calling.vectorised
+            )
+        # The function may hand back a buffer that it fills again at the next call.
+        values = np.array(values, order="C").reshape(count, self.width)
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            raise DivergenceError(
+                f"{self._where(slice(rows.start + row, rows.start + row + 1))} returned {values[row, column]} "
+                f"at index {column}, from a state as large as {np.abs(self.states[rows][row]).max():.3g}; "
+                "check the model's time step and the range of states that it accepts"
+            )
+        return values
+
+    def _where(self, rows: slice) -> str:
+        place = f"{self.user.name}, at stage {self.stage}"
+        if self.members is None:
+            return f"{place},"
+        found = np.resize(self.members, len(self.states))[rows]
+        first, last = found.min(), found.max()
+        return f"{place} for member {first}," if first == last else f"{place} for members {first} to {last},"

@@ -1,0 +1,130 @@
+"""From a stage's raw values, with H or h and V, to the whitened measurement that a filter takes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.methods.covariances import DiagonalCovariance, MatrixCovariance
+from lenkf_dist.methods.filtering import Observed
+from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.measurements import Batch, MatrixOperator, Operator, dense
+from lenkf_dist.models.families import Family
+from lenkf_dist.models.family_multinomial import Multinomial
+from lenkf_dist.models.state_space.arguments import as_covariance, as_operator
+from lenkf_dist.models.state_space.functions import Calling, UserFunction
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """How `count` values relate to the state."""
+
+    count: int
+    observe: Operator | UserFunction
+    noise: MatrixCovariance
+    family: Family | None
+
+    @classmethod
+    def build(
+        cls, count: int, observe: Any, noise: Any, family: Family | None, size: int, calling: Calling
+    ) -> "Sensor":
+        if callable(observe):
+            if family:
+                raise InputError("a family other than gaussian needs a linear observe: indices or a matrix")
+            function = UserFunction.wrap("observe", observe, calling, ("stage", "rows"))
+            return cls(count, function, _noise(noise, count), None)
+        operator = as_operator("observe", observe, size)
+        if isinstance(family, Multinomial):
+            if operator.count % count or not operator.count:
+                raise InputError(
+                    f"observe gives {operator.count} values for {count} responses; "
+                    "a multinomial response needs one for each class after the first"
+                )
+            family = Multinomial(tuple(map(str, range(operator.count // count + 1))))
+        elif operator.count != count:
+            cause = f"observe gives {operator.count}" if observe is not None else f"the state has {size}"
+            raise InputError(f"the observations have {count} values a stage, but {cause}; check observe")
+        if family is None:
+            return cls(count, operator, _noise(noise, count), None)
+        return cls(count, operator, DiagonalCovariance(np.ones(count)), _with_noise(family, noise, count))
+
+    def measure(self, stage: int, values: np.ndarray, noise_factor: float) -> Observed:
+        """NaN marks a missing value. `noise_factor` multiplies V."""
+        complete = bool(np.isfinite(values).all())
+        present = self._all if complete else np.flatnonzero(~np.isnan(values))
+        if not complete and np.isinf(values).any():
+            raise InputError(f"the observations at stage {stage} have an infinite value; mark gaps with NaN")
+        if not len(present):
+            return None
+        if self.family:
+            assert not isinstance(self.observe, UserFunction)
+            return LatentResponses(self.observe, values, self.family).take(present)
+        noise = self.noise if complete else _part(self.noise, present)
+        whitened = noise.whiten(values[None] if complete else values[None, present])[0]
+        if isinstance(self.observe, UserFunction):
+            return NonlinearMeasurement(
+                partial(_predict, self.observe, self.count, stage, present, noise), whitened
+            )
+        batch = Batch(self._whitened if complete else _whiten(self.observe.rows(present), noise), whitened)
+        return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
+
+    @cached_property
+    def _all(self) -> np.ndarray:
+        return np.arange(self.count)
+
+    @cached_property
+    def _whitened(self) -> Operator:
+        assert not isinstance(self.observe, UserFunction)
+        return _whiten(self.observe, self.noise)
+
+
+def _noise(noise: Any, count: int) -> MatrixCovariance:
+    if noise is None:
+        raise InputError("the observations have no noise; give the model an observation_noise")
+    return as_covariance("observation_noise", noise, count, definite=True)
+
+
+def _with_noise(family: Any, noise: Any, count: int) -> Family:
+    """The observation noise is the latent's."""
+    if noise is None and not hasattr(family, "lower_bound"):
+        return family
+    if "latent_sd" not in vars(family):
+        raise InputError("the latent noise of a bernoulli or multinomial is 1; leave out observation_noise")
+    covariance = _noise(noise, count)
+    if not isinstance(covariance, DiagonalCovariance):
+        raise InputError("a family other than gaussian needs independent errors; give variances alone")
+    return replace(family, latent_sd=np.sqrt(covariance.variances))
+
+
+def _part(noise: MatrixCovariance, rows: np.ndarray) -> MatrixCovariance:
+    if isinstance(noise, DiagonalCovariance):
+        return DiagonalCovariance(noise.variances[rows])
+    return type(noise)(noise.matrix[rows][:, rows])
+
+
+def _whiten(operator: Operator, noise: MatrixCovariance) -> Operator:
+    if isinstance(noise, DiagonalCovariance):
+        return operator.scaled(noise.variances**-0.5)
+    return MatrixOperator(noise.whiten(dense(operator.matrix).T).T)
+
+
+def _predict(
+    observe: UserFunction,
+    count: int,
+    stage: int,
+    present: np.ndarray,
+    noise: MatrixCovariance,
+    states: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """Whitening mixes correlated observations, so a mini-batch of those needs them all."""
+    independent = isinstance(noise, DiagonalCovariance)
+    wanted = present[rows] if independent else present
+    if "rows" in observe.keywords:
+        values = observe(states, len(wanted), stage, None, rows=wanted)
+    else:
+        values = observe(states, count, stage, None)[:, wanted]
+    return values / np.sqrt(noise.variances[rows]) if independent else noise.whiten(values)[:, rows]

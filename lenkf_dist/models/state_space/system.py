@@ -1,0 +1,158 @@
+"""A user's model and observations, checked, as the `DynamicModel` that the filters run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lenkf_dist.checks import check_number
+from lenkf_dist.errors import InputError
+from lenkf_dist.methods.covariances import MatrixCovariance
+from lenkf_dist.methods.filtering import Estimate, Observed
+from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.methods.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES
+from lenkf_dist.models.families import Family
+from lenkf_dist.models.state_space.arguments import as_covariance, as_points, finite_numbers
+from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
+from lenkf_dist.models.state_space.functions import Calling, UserFunction
+from lenkf_dist.models.state_space.sensors import Sensor
+from lenkf_dist.results.assimilation import state_record
+
+_PROPAGATOR_KEYWORDS = ("stage", "member")
+
+
+class Survey(NamedTuple):
+    nonlinear: bool
+    most: int  # observations at a stage
+
+
+@dataclass(frozen=True)
+class System:
+    model: StateSpaceModel
+    series: Sequence[Observation]  # whose values are flat and float64, and may be read lazily
+    family: Family | None
+    propagator: UserFunction
+    initial_mean: np.ndarray
+    initial_covariance: MatrixCovariance
+    model_noise: MatrixCovariance
+    points: np.ndarray | None
+    parameters: dict[str, Any]
+    keeps_observed: bool = False
+    noise_factor: float = 1.0
+    _sensors: dict[int, Sensor] = field(default_factory=dict)
+
+    @classmethod
+    def build(
+        cls,
+        model: StateSpaceModel,
+        series: Sequence[Observation],
+        family: Family | None,
+        timeout: float | None,
+    ) -> "System":
+        mean = finite_numbers("initial_mean", model.initial_mean)
+        if not mean.size or (mean.ndim > 1 and not hasattr(model.initial_mean, "dims")):
+            raise InputError(
+                f"initial_mean has the shape {mean.shape}; give a vector, with one value a component"
+            )
+        for name in set(model.parameters) & {*_PROPAGATOR_KEYWORDS, *VARIANCES, "analysis"}:
+            raise InputError(f"a parameter cannot be called {name}; rename it")
+        calling, size = Calling(bool(model.vectorised), timeout), mean.size
+        return cls(
+            model,
+            series,
+            family,
+            UserFunction.wrap("propagate", model.propagate, calling, _PROPAGATOR_KEYWORDS, model.parameters),
+            mean.ravel(),
+            as_covariance("initial_covariance", model.initial_covariance, size, definite=False),
+            as_covariance("model_noise", model.model_noise, size, definite=False),
+            as_points(model.positions, model.period, size),
+            {name: float(_parameter(name, value)) for name, value in model.parameters.items()},
+        )
+
+    @property
+    def stages(self) -> int:
+        return len(self.series)
+
+    @property
+    def size(self) -> int:
+        return len(self.initial_mean)
+
+    def model_error(self, stage: int) -> MatrixCovariance:
+        return self.model_noise if stage else self.initial_covariance
+
+    def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
+        return self.propagator(states, states.shape[1], stage, members, **self.parameters)
+
+    def measure(self, stage: int) -> Observed:
+        seen = self.series[stage]
+        return (
+            self.sensor(stage, seen).measure(stage, seen.values, self.noise_factor)
+            if len(seen.values)
+            else None
+        )
+
+    def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
+        record = state_record(forecast, analysis)
+        if self.keeps_observed:
+            record["observed"] = self.series[stage].values
+        return record
+
+    def sensor(self, stage: int, seen: Observation) -> Sensor:
+        count, usual = len(seen.values), seen.observe is None and seen.noise is None
+        if usual and count in self._sensors:
+            return self._sensors[count]
+        observe = self.model.observe if seen.observe is None else seen.observe
+        noise = self.model.observation_noise if seen.noise is None else seen.noise
+        try:
+            sensor = Sensor.build(count, observe, noise, self.family, self.size, self.propagator.calling)
+        except InputError as error:
+            raise InputError(f"at stage {stage}, {error}") from None
+        return self._sensors.setdefault(count, sensor) if usual else sensor
+
+    def survey(self, is_regular: bool) -> Survey:
+        """Check the observations before any work is done. Where all stages are alike, the first will do."""
+        nonlinear, most, lowest, highest, family = False, 0, np.inf, -np.inf, None
+        for stage in range(1 if is_regular and not self.family else self.stages):
+            if not len((seen := self.series[stage]).values):
+                continue
+            sensor = self.sensor(stage, seen)
+            nonlinear, most = nonlinear or isinstance(sensor.observe, UserFunction), max(most, sensor.count)
+            if family := sensor.family:
+                family.check(seen.values, f"stage {stage} of the observations")
+                lowest, highest = (
+                    np.fmin.reduce(seen.values, initial=lowest),
+                    np.fmax.reduce(seen.values, initial=highest),
+                )
+        if family and lowest <= highest:
+            family.check_range(lowest, highest, "the series of observations")
+        return Survey(nonlinear, most)
+
+    def value_of(self, name: str) -> float:
+        """A parameter, or a noise's mean variance. Noise that only the observations give counts as 1."""
+        if name == MODEL_NOISE:
+            return float(self.model_noise.variances.mean())
+        if name != OBSERVATION_NOISE:
+            return self.parameters[name]
+        noise = self.model.observation_noise
+        given = finite_numbers(name, 1 if noise is None else noise)
+        return self.noise_factor * float((given.diagonal() if given.ndim == 2 else given).mean())
+
+    def at(self, values: dict[str, Any]) -> "System":
+        changes: dict[str, Any] = {
+            "parameters": {name: values.get(name, old) for name, old in self.parameters.items()}
+        }
+        if MODEL_NOISE in values:
+            changes["model_noise"] = self.model_noise.times(values[MODEL_NOISE] / self.value_of(MODEL_NOISE))
+        if OBSERVATION_NOISE in values:
+            changes["noise_factor"] = (
+                self.noise_factor * values[OBSERVATION_NOISE] / self.value_of(OBSERVATION_NOISE)
+            )
+        return replace(self, **changes)
+
+
+def _parameter(name: str, value: Any) -> float:
+    try:
+        return check_number(name, value)
+    except InputError:
+        raise InputError(f"the parameter {name} must be a finite number, not {value!r:.60}") from None

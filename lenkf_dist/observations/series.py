@@ -1,0 +1,169 @@
+"""The observations of a user's model, from an array, a file or a list, read a few stages at a time."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lenkf_dist.errors import InputError
+from lenkf_dist.models.state_space.definition import Observation
+
+_VALUES_AT_ONCE = 2**15
+
+
+@dataclass(frozen=True)
+class Series:
+    stages: Sequence[Observation]  # with flat float64 values, NaN where missing
+    time: xr.DataArray
+    labelled: xr.DataArray | None = None  # the observations as given, time first, if they had coordinates
+    is_regular: bool = True  # one array, so that every stage has the same shape
+    paths: tuple[Path, ...] = ()
+
+
+def open_series(inputs: Any, var: str | None) -> Series:
+    if isinstance(inputs, str | os.PathLike):
+        path = Path(inputs).expanduser().resolve()
+        return replace(open_series(_open(path), var), paths=(path,))
+    if isinstance(inputs, xr.Dataset):
+        return replace(_labelled(_variable(inputs, var)), paths=_sources(inputs))
+    if var is not None:
+        raise InputError("var picks a variable of a file or a Dataset, and these observations are neither")
+    if isinstance(inputs, pd.DataFrame | pd.Series):
+        inputs = _from_pandas(inputs)
+    if isinstance(inputs, xr.DataArray):
+        return _labelled(inputs)
+    if getattr(inputs, "shape", ()):
+        return Series(_Rows(inputs), _numbered(inputs.shape[0]))
+    if not (hasattr(inputs, "__len__") and hasattr(inputs, "__getitem__")) or isinstance(
+        inputs, Mapping | np.ndarray
+    ):
+        raise InputError(
+            "the observations must be an array with a row for each stage, a list with an entry for each, "
+            f"or a NetCDF or Zarr file, not {inputs!r:.60}"
+        )
+    return Series(_Entries(inputs), _numbered(len(inputs)), is_regular=False)
+
+
+class _Rows(Sequence[Observation]):
+    """Any array that slices along its first axis. It keeps only the block that was read last."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self._length = max(1, _VALUES_AT_ONCE // max(prod(array.shape[1:]), 1))
+        self._latest: tuple[int, np.ndarray] | None = None
+
+    def __len__(self) -> int:
+        return self._array.shape[0]
+
+    def __getitem__(self, stage: Any) -> Any:
+        block, row = divmod(stage, self._length)
+        if (latest := self._latest) is None or latest[0] != block:
+            self._latest = latest = block, self._read(block)
+        return Observation(latest[1][row])
+
+    def _read(self, block: int) -> np.ndarray:
+        first = block * self._length
+        try:
+            part = self._array[first : first + self._length]
+            # On a worker, a Dask array must not send its own tasks to the cluster.
+            part = part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
+            part = part.toarray() if hasattr(part, "toarray") else part
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"cannot read the observations at stage {first}: {error}") from error
+        values = _numbers(part, first)
+        return values.reshape(len(values), prod(values.shape[1:]))
+
+
+class _Entries(Sequence[Observation]):
+    def __init__(self, entries: Any) -> None:
+        self._entries = entries
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, stage: Any) -> Any:
+        entry = self._entries[stage]
+        if not isinstance(entry, Observation):
+            entry = Observation(() if entry is None else entry)
+        return replace(entry, values=_numbers(entry.values, stage).ravel())
+
+
+def _numbers(values: Any, stage: int) -> np.ndarray:
+    try:
+        array = np.ma.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        return np.ma.filled(array.astype(float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"the observations at stage {stage} are not an array of real numbers") from None
+
+
+def _numbered(count: int, dim: str = "time") -> xr.DataArray:
+    if not count:
+        raise InputError("the observations have no stages")
+    return xr.DataArray(np.arange(count), dims=dim, attrs={"long_name": "stage", "units": "1"})
+
+
+def _labelled(array: xr.DataArray) -> Series:
+    if not array.ndim:
+        raise InputError("the observations are a single number; give them a time dimension")
+    dim = next((dim for dim in array.dims if _is_time(array, dim)), array.dims[0])
+    time = _numbered(array.sizes[dim], str(dim))
+    if dim in array.indexes:
+        time, index = array[dim].reset_coords(drop=True), array.indexes[dim]
+        if index.inferred_type != "string" and not (index.is_monotonic_increasing and index.is_unique):
+            raise InputError(
+                f"the observations' {dim} does not increase; sort them, and drop repeated stages"
+            )
+    array = array.transpose(dim, ...)
+    return Series(_Rows(array.variable), time, array, paths=_sources(array))
+
+
+def _is_time(array: xr.DataArray, dim: Any) -> bool:
+    dated = isinstance(array.indexes.get(dim), pd.DatetimeIndex | xr.CFTimeIndex)
+    return dated or str(dim).lower() in ("time", "t", "stage") or array[dim].attrs.get("axis") == "T"
+
+
+def _from_pandas(table: pd.DataFrame | pd.Series) -> xr.DataArray:
+    frame, index = pd.DataFrame(table), table.index
+    for name, column in frame.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            raise InputError(f"the observations' column {name} is not numeric; drop it, or make it the index")
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    index = index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and index.tz else index
+    coords = {"time": index.to_numpy(), "state": frame.columns.astype(str).to_numpy(object)}
+    return xr.DataArray(frame.to_numpy(float, na_value=np.nan), coords, ("time", "state"))
+
+
+def _open(path: Path) -> xr.Dataset:
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+    try:
+        if path.is_dir():
+            consolidated = None if (path / ".zmetadata").exists() else False
+            return xr.open_dataset(path, engine="zarr", chunks=None, cache=False, consolidated=consolidated)
+        return xr.open_dataset(path, engine="netcdf4", chunks=None, cache=False)
+    except (OSError, ValueError, KeyError, OverflowError) as error:
+        raise InputError(
+            f"cannot open {path} as NetCDF or Zarr ({error}); convert it with `lenkf ingest`, or pass an array"
+        ) from None
+
+
+def _variable(dataset: xr.Dataset, var: str | None) -> xr.DataArray:
+    names = [str(name) for name in dataset.data_vars]
+    if (var is None and len(names) == 1) or var in names:
+        return dataset[var or names[0]]
+    problem = f"no variable {var}" if var else f"{len(names)} variables"
+    raise InputError(f"the observations have {problem}; set var to one of {', '.join(names)}")
+
+
+def _sources(data: xr.Dataset | xr.DataArray) -> tuple[Path, ...]:
+    """The file behind lazy data, which the output must not replace."""
+    source = data.encoding.get("source")
+    return (Path(source),) if source and Path(source).exists() else ()
