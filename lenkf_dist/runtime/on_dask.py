@@ -133,4 +133,5 @@ class OnDask:
                 self.roster.check_staffed()
             return fetching.result()
         finally:
-            fetching.cancel()
+            if not fetching.done():
+                future.release()  # which ends the wait quietly

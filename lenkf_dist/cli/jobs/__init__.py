@@ -1,0 +1,1 @@
+"""Job files: their TOML, their steps and their cluster."""

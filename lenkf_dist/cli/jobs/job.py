@@ -1,0 +1,85 @@
+"""A whole job file, checked before any of it runs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lenkf_dist.cli.jobs.cluster import read_cluster
+from lenkf_dist.cli.jobs.steps import Step, StepParser
+from lenkf_dist.cli.jobs.tables import Table, blaming, known_keys, read_toml
+from lenkf_dist.cli.main import COMMANDS
+from lenkf_dist.cli.running import keywords
+from lenkf_dist.errors import InputError
+from lenkf_dist.runtime.clusters.mpi import Mpi
+from lenkf_dist.runtime.clusters.queues import BatchQueue
+from lenkf_dist.runtime.options import RunOptions, take_options
+
+FORMAT_VERSION = 1
+_STEPS = [command for command in COMMANDS if command != "run"]  # in the order in which they run
+
+
+@dataclass(frozen=True)
+class Job:
+    steps: list[Step]
+    cluster: BatchQueue | Mpi | None
+
+    def describe(self) -> str:
+        lines = [step.command_line for step in self.steps]
+        if isinstance(self.cluster, BatchQueue):
+            lines += ["", f"Submitted {self.cluster.jobs} times:", "", self.cluster.script()]
+        return "\n".join(lines)
+
+
+def read_job(path: Path, *, resume: bool = False, overwrite: bool = False, quiet: bool = False) -> Job:
+    """The three flags are those of `lenkf run`, which take precedence over the file."""
+    document = read_toml(path)
+    with blaming(str(path)):
+        document = _checked_outline(document)
+    with blaming(f"{path}, [cluster]"):
+        cluster, cluster_keys = read_cluster(document.get("cluster", {}))
+    steps = []
+    for parser in (StepParser(command) for command in _STEPS if command in document):
+        with blaming(f"{path}, [{parser.command}]"):
+            table = known_keys(document[parser.command], parser.keys)
+            table |= _overrides(parser, resume=resume, overwrite=overwrite, quiet=quiet)
+            steps.append(_step(parser, table, cluster_keys, has_cluster=cluster is not None))
+    if (cluster or cluster_keys) and not any(step.samples for step in steps):
+        raise InputError(f"{path}: only [assimilate] and [invert] use a cluster; remove [cluster]")
+    return Job(steps, cluster)
+
+
+def _checked_outline(document: Table) -> Table:
+    version = document.get("format_version", FORMAT_VERSION)
+    if type(version) is not int or version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade lenkf-dist"
+        )
+    names = ("format_version", "cluster", *_STEPS)
+    loose = {key.replace("-", "_") for key in document} - {*names}
+    homes = {
+        key: f"put it under [{command}]"
+        for command in reversed(_STEPS if loose else [])
+        for key in loose & StepParser(command).keys.keys()
+        if command in document or not document.keys() & _STEPS
+    }
+    document = known_keys(document, names, homes)
+    if not document.keys() & _STEPS:
+        raise InputError(f"there is nothing to run; add one of {', '.join(f'[{name}]' for name in _STEPS)}")
+    return document
+
+
+def _overrides(parser: StepParser, *, resume: bool, overwrite: bool, quiet: bool) -> Table:
+    wanted: Table = {"quiet": True} if quiet else {}
+    if overwrite or (resume and "resume" in parser.keys):
+        wanted |= {"resume": resume, "overwrite": overwrite}
+    return {key: value for key, value in wanted.items() if key in parser.keys}
+
+
+def _step(parser: StepParser, table: Table, cluster_keys: Table, *, has_cluster: bool) -> Step:
+    if "scheduler" not in parser.keys:
+        return parser.step(table)
+    placing = {"workers", "memory_limit", "scheduler", "scheduler_file"} if has_cluster else set()
+    for key in table.keys() & {*placing, *cluster_keys}:
+        raise InputError(f"{key} conflicts with [cluster]; remove one of them")
+    step = parser.step(table | cluster_keys)
+    take_options(RunOptions, keywords(step.args))  # refuse now what would fail after an hour of ingest
+    return step
