@@ -1,4 +1,4 @@
-"""Non-Gaussian observations in a filter: each is a function of a latent z = H x + N(0, latent_sd²)."""
+"""Non-Gaussian observations in a filter: each is a function of a latent z = H x + offset + N(0, latent_sd²)."""
 
 from dataclasses import dataclass, fields, replace
 from math import prod
@@ -26,6 +26,7 @@ class LatentResponses:
     operator: Operator
     response: np.ndarray
     family: Family
+    offset: np.ndarray | float = 0.0  # added to the predictor: one number, or one per row of the operator
 
     @property
     def count(self) -> int:
@@ -39,13 +40,15 @@ class LatentResponses:
         width, sd = prod(self.family.latent_shape), np.asarray(self.family.latent_sd)
         family = _with_sd(self.family, sd[rows]) if sd.ndim else self.family
         latents = (rows[:, None] * width + np.arange(width)).ravel()
-        return LatentResponses(self.operator.rows(latents), self.response[rows], family)
+        offset = self.offset[latents] if isinstance(self.offset, np.ndarray) else self.offset
+        return LatentResponses(self.operator.rows(latents), self.response[rows], family, offset)
 
     def impute(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
         """Each member's own draw of the latents, whitened."""
-        predictor = self.operator.apply(states).reshape(len(states), self.count, *self.family.latent_shape)
+        shape = (len(states), self.count, *self.family.latent_shape)
+        predictor = (self.operator.apply(states) + self.offset).reshape(shape)
         latent = self.family.impute(predictor, self.response, noise, iteration).reshape(len(states), -1)
-        return (latent / self.family.latent_sd).astype(states.dtype, copy=False)
+        return ((latent - self.offset) / self.family.latent_sd).astype(states.dtype, copy=False)
 
     def approximate(self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int) -> Batch:
         """Gaussian observations that move the prior N(mean, covariance) about as these responses do.
@@ -78,10 +81,11 @@ class LatentResponses:
         if family.latent_shape:  # a response's predictors share one scale
             variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
         sd = np.sqrt(variance + np.square(family.latent_sd))
+        predictor = mean.astype(float) + self.offset
         if _has_free_sd(family):
-            slope, curvature = slope_and_curvature(_with_sd(family, sd), mean.astype(float), self.response)
+            slope, curvature = slope_and_curvature(_with_sd(family, sd), predictor, self.response)
         else:  # a probit sees only the ratio of predictor to noise
-            slope, curvature = slope_and_curvature(family, (mean / sd).reshape(shape), self.response)
+            slope, curvature = slope_and_curvature(family, (predictor / sd).reshape(shape), self.response)
             curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature
             slope, curvature = slope.ravel() / sd, curvature.ravel() / sd**2
         curvature = np.clip(curvature, 1e-6 / sd**2, 1 / sd**2)
