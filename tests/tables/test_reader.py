@@ -1,6 +1,7 @@
 """However a table was saved, it gives the same values or a message that says what to do."""
 
 import gzip
+from decimal import Decimal
 
 import dask.array
 import numpy as np
@@ -69,7 +70,6 @@ SPELLINGS = {
     "saved index": ",höhe,b,y\n0,1.5,-2,1200.25\n1,0.125,4,7\n2,3,5e-3,-8.5\n",
     "comments": "# a, b, c\n" + CLEAN.replace("\n3,", "\n# checked\n3,"),
     "savetxt header": "# " + CLEAN,
-    "row of units": CLEAN.replace("y\n", "y\nm,degC,m/s\n"),
     "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "trailing delimiter in rows only": CLEAN.replace("\n", ",\n").replace("y,", "y"),
@@ -91,6 +91,22 @@ def test_code_page_is_announced_or_named(saved):
     assert matrix(russian, ["рост", "b", "y"], encoding="cp1251") == VALUES
 
 
+def test_row_of_units_is_skipped_aloud(saved):
+    with pytest.warns(LenkfWarning, match="line 2 is skipped as a row of units"):
+        assert matrix(saved(CLEAN.replace("y\n", "y\nm,-,m/s\n"))) == VALUES
+
+
+def test_first_row_of_gaps_is_data(saved):
+    np.testing.assert_array_equal(
+        matrix(saved(CLEAN.replace("y\n", "y\nNA,NA,NA\n"))), [[np.nan] * 3, *VALUES]
+    )
+
+
+def test_typed_numbers_are_never_ambiguous():
+    frame = pd.DataFrame({"a": [Decimal("1.250"), None], "b": pd.Categorical([1.125, 2])})
+    np.testing.assert_array_equal(matrix(frame, ["a", "b"]), [[1.25, 1.125], [np.nan, 2]])
+
+
 def test_job_file_text(saved):
     assert read_text(saved('a = "é"\r\n'.encode("utf-16"))) == 'a = "é"\n'
     with pytest.warns(LenkfWarning, match="line 2"):
@@ -104,6 +120,9 @@ def test_job_file_text(saved):
         (CLEAN.replace("1.5", "abc"), "line 2, column 'höhe': 'abc'"),
         ("Title\n\n" + CLEAN.replace("\n3,", "\n\n#DIV/0!,"), "line 7, column 'höhe'"),
         (CLEAN.replace("0.125", "0,125"), "line 3 has 4 cells"),
+        (CLEAN.replace("1.5,-2,1200.25", "-,-,-"), "line 2, column 'höhe': '-'"),
+        (CLEAN.replace("0.125,4,7", "#REF!,,"), "line 3, column 'höhe': '#REF!'"),
+        ("y\n1,5\n2,5\n", "line 2 has 2 cells"),
         (CLEAN[:-6], "line 4 has 2 cells"),
         (CLEAN.replace("0.125", '"0.125'), "line 3"),
         (EUROPEAN.replace("0,125", "0.125"), "line 3.*'0.125'.*--decimal"),

@@ -14,6 +14,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables.origin import locate, origin_of
 
 MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>", "NaT", ".")
+_NUMBER_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float")
 _TRUTHS = {"true": "1", "false": "0"}
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 # 1.234 or 1,234: a fraction in one country and a whole number in the next.
@@ -76,7 +77,9 @@ def listing(names: Sequence[str], limit: int = 12) -> str:
 def to_numbers(batch: pd.DataFrame, column: str, *, remedy: str = "correct the cell") -> np.ndarray:
     """A column as float64, NaN where it is missing."""
     values = batch[column]
-    if values.dtype.kind in "fiub":
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if values.dtype.kind in "fiub" or pd.api.types.infer_dtype(values) in _NUMBER_OBJECTS:
         return values.to_numpy(np.float64, na_value=np.nan)
     origin = origin_of(batch)
     if values.dtype.kind in "mMc":

@@ -3,19 +3,21 @@
 import csv
 import logging
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from statistics import median
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
 from lenkf_dist.observations.tables.origin import DELIMITER_NAMES, TableOptions
 
 logger = logging.getLogger(__name__)
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?|\d{4}-\d\d")
-_UNIT = re.compile(r"[(\[].*[)\]]|UTC|deg.*|°.*|%|-|[kcm]?[mgsK]|h?Pa|PSU|[a-zA-Z]{1,2}(/| )[a-z]{1,3}-?\d?")
+_FAULT = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{5,}")  # what a spreadsheet writes in place of a value
+_UNIT = re.compile(r"[(\[].*[)\]]|UTC|deg.*|°.*|%|[kcm]?[mgsK]|h?Pa|PSU|[a-zA-Z]{1,2}(/| )[a-z]{1,3}-?\d?")
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Record:
 
     @property
     def is_comment(self) -> bool:
-        return bool(self.cells) and self.cells[0].startswith("#") and self.cells[0] not in MISSING
+        return bool(self.cells) and self.cells[0].startswith("#") and not _FAULT.fullmatch(self.cells[0])
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,13 @@ def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
         i for i, record in enumerate(above) if record.filled >= min(fullest, typical) - _is_indexed(record)
     ]
     wide = [i for i in wide if not above[i].is_comment] or wide
+    wide = [i for i in wide if set(above[i].cells) - {"-", *MISSING}] or wide
     named = [i for i in wide if not _is_units(above[i])] or wide
     index = min(reversed(named), key=lambda i: (tally(above[i])[0], -above[i].filled))
     has_units = index + 1 < len(above) and _is_units(above[index + 1])
+    if has_units:
+        message = f"{name}, line {above[index + 1].first_line} is skipped as a row of units"
+        warnings.warn(message, LenkfWarning, stacklevel=2)
     return above[index], index + 1 + has_units
 
 
@@ -149,8 +155,9 @@ def _is_indexed(record: Record) -> bool:
 
 
 def _is_units(record: Record) -> bool:
-    units = sum(_UNIT.fullmatch(cell) is not None for cell in record.cells)
-    return 2 * units >= record.filled and not any(is_number(cell) and cell != "1" for cell in record.cells)
+    cells = [cell for cell in record.cells if cell not in ("", "-", "1")]
+    units = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
+    return 2 * units >= max(len(cells), 1) and not any(map(is_number, cells))
 
 
 def _names(header: Record, body: list[list[str]]) -> list[str]:
@@ -160,10 +167,10 @@ def _names(header: Record, body: list[list[str]]) -> list[str]:
         names = names[1:]
     names[0] = re.sub(r"^# ", "", names[0])
     if width == len(names) + 1 and all(len(cells) == width and cells[-1] for cells in body[:20]):
-        # R leaves out the header of its row names. They are distinct, which a split decimal seldom is.
+        # R leaves out the header of its row names, which are text or count from 1.
         firsts = [cells[0] for cells in body]
-        if firsts[0] == "1" or not any(map(is_number, firsts)):
-            names = ["", *names] if len(set(firsts)) == len(firsts) else names
+        counts = len(names) > 1 and firsts == [str(row + 1) for row in range(len(body))]
+        names = ["", *names] if counts or not any(map(is_number, firsts)) else names
     names += [""] * (width - len(names) if not any(any(cells[len(names) :]) for cells in body) else 0)
     return [
         name or (f"Unnamed: {index}" if any(any(cells[index : index + 1]) for cells in body) else "")
