@@ -25,7 +25,8 @@ img { display: block; max-width: 100%; height: auto; margin: 12px 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 20px 3px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eef0f2 }
 th { font-weight: 600; overflow-wrap: break-word; max-width: 26em }
-.number { text-align: right; overflow-wrap: normal }
+td { min-width: 5em }
+.number { min-width: 0; text-align: right; overflow-wrap: normal }
 .alert { background: #fff4e0; border-left: 4px solid #d55e00; padding: 8px 12px; color: #222 }
 @media print { nav { display: none } img, tr { break-inside: avoid } h2 { break-after: avoid } }
 """

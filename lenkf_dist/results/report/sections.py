@@ -61,7 +61,7 @@ def _scalars(data: xr.Dataset) -> list[tuple[str, object]]:
 def _assimilation(page: Page, view: FieldView) -> None:
     data, total = view.data, view.data.sizes[view.time_dim]
     written = "" if view.stages == total else f" ({view.stages:,} written)"
-    sizes = " × ".join(f"{size:,} {dim}" for dim, size in zip(view.space_dims, view.shape, strict=True))
+    sizes = " × ".join(f"{size:,} ({dim})" for dim, size in zip(view.space_dims, view.shape, strict=True))
     page.table(
         [
             ("stages", f"{total:,}, from {view.time.name(0)} to {view.time.name(-1)}{written}"),
