@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import lenkf_dist
 from benchmarks.harness import Row, best_of, seconds
 from benchmarks.literal_lstm import LiteralLstm
+from lenkf_dist.runtime.clusters.local import local_cluster
 
 SAMPLE = Path(__file__).parent.parent / "data" / "pacific_winds.nc"
 MEMBERS, SHORT, LONG = 100, 6, 30
@@ -38,18 +39,11 @@ def measure() -> list[Row]:
 
 def two_worker_speedup() -> dict[str, float]:
     """The ratio is the paper's scheme's, like the row above; the default scheme's is beside it."""
-    from distributed import LocalCluster
-
     winds, details = xr.load_dataset(SAMPLE)["vwnd"], {}
     for workers in 1, 2:
-        with LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-        ) as cluster:
-            address = cluster.scheduler_address
+        # The cluster of --workers, kept across runs so that its start does not blur their difference.
+        with local_cluster(workers, None) as client:
+            address = client.scheduler.address
             details[f"warm_up_seconds_{workers}"] = seconds(
                 lambda at=address: _run(winds, SHORT, scheduler=at)
             )

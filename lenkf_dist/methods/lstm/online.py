@@ -123,7 +123,7 @@ def summary(shard: Arrays) -> Arrays:
 
 
 def diverged(stage: int) -> DivergenceError:
-    return DivergenceError(f"the run diverged at stage {stage}; lower --step-size")
+    return DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or use the default scheme")
 
 
 def _polar(window: np.ndarray) -> tuple[float, np.ndarray]:
