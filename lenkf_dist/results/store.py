@@ -87,7 +87,10 @@ class ZarrResult:
             writer.sync()
 
     def written(self) -> xr.Dataset:
-        return xr.open_zarr(self._path, chunks=None)
+        """Without what an earlier job added at its end, or laid out beyond this run's last stage."""
+        layout, stored = self._skeleton.layout, xr.open_zarr(self._path, chunks=None)
+        kept = stored.drop_vars(stored.variables.keys() - {*layout.variables, *layout.fixed.variables})
+        return kept.isel({dim: slice(size) for dim, size in layout.sizes.items()}, missing_dims="ignore")
 
     def finish(self, closing: xr.Dataset) -> None:
         self._skeleton.install(_completed(self._skeleton.blank(), closing.compute()))

@@ -39,6 +39,7 @@ class Driver:
     stop: Stop
     options: RunOptions
     label: str
+    is_resumable: bool  # the checkpoints outlast the job
     _done: int = 0
     _stopped: bool = False  # the method ended the run before its last round
 
@@ -58,18 +59,15 @@ class Driver:
     def _attempt(self) -> list[Handle]:
         self.executor.share(self.method)
         state = self._restore()
+        self.executor.checkpointed()
         with (
             progress(self.label, self._done, self.method.rounds, shown=self.options.progress) as tick,
-            self.stop.deferred() if self._is_resumable else nullcontext(),
+            self.stop.deferred() if self.is_resumable else nullcontext(),
         ):
             while not self._has_ended and not self.stop.requested:
                 self._advance(state, tick)
                 self._checkpoint(state)
         return state
-
-    @property
-    def _is_resumable(self) -> bool:
-        return self.options.output is not None
 
     @property
     def _has_ended(self) -> bool:
@@ -87,7 +85,8 @@ class Driver:
                 f"cannot resume {self.options.output}: its {self.label} reached {self._done}, and this "
                 f"run has only {self.method.rounds}; undo that, or pass --overwrite"
             )
-        logger.info("%s: continuing after %d of %d", self.label, self._done, self.method.rounds)
+        if not self._has_ended:
+            logger.info("%s: continuing after %d of %d", self.label, self._done, self.method.rounds)
         return state
 
     def _advance(self, state: list[Handle], tick: Callable[[], object]) -> None:
@@ -124,7 +123,7 @@ class Driver:
     def _checkpoint(self, state: list[Handle]) -> None:
         if self.sink:
             self.sink.flush()
-        if self.checkpoints is None or (self._has_ended and not self._is_resumable):
+        if self.checkpoints is None or (self._has_ended and not self.is_resumable):
             return
         marker = Marker(self._done, len(state), self._stopped)
         self.checkpoints.save(marker, state)

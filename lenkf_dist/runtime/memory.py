@@ -71,6 +71,4 @@ def size(nbytes: float) -> str:
 
 
 def _shortage(cost: Cost, needed: float, situation: str, way_out: str) -> InputError:
-    return InputError(
-        f"this job needs about {size(needed)} of memory {situation}; {cost.advice}, {way_out}"
-    )
+    return InputError(f"this job needs about {size(needed)} of memory {situation}; {cost.advice}, {way_out}")

@@ -72,10 +72,10 @@ class OnDask:
         try:
             self._send()
             return self._fetch(handle.future)
-        except KilledWorker as error:
+        except KilledWorker:
             raise WorkersLost(
-                f"workers keep dying in the task '{str(error.task).rpartition('-')[0]}'; they may need "
-                "more memory, or the model may be crashing them (--workers 0 shows how)"
+                "workers keep dying; they may need more memory, or the model may be crashing them "
+                "(--workers 0 shows how)"
             ) from None
         except (concurrent.futures.CancelledError, CommClosedError, ClosedClientError):
             raise scheduler_lost() from None

@@ -7,7 +7,7 @@ import pkgutil
 import time
 from pathlib import Path
 
-from distributed import Client
+from distributed import Client, Scheduler
 
 from lenkf_dist.errors import InputError, RunError
 from lenkf_dist.version import __version__
@@ -17,6 +17,12 @@ logger = logging.getLogger(__name__)
 
 def scheduler_lost() -> RunError:
     return RunError("the Dask scheduler went away, or cancelled this job's tasks")
+
+
+def _wake_orphans(dask_scheduler: Scheduler) -> None:
+    """Dask parks tasks while it has no worker, and then wakes only those that prefer the newcomer."""
+    orphans = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
+    dask_scheduler.transitions(orphans, stimulus_id=f"lenkf-wake-{time.time()}")  # type: ignore[arg-type]
 
 
 class Roster:
@@ -50,6 +56,8 @@ class Roster:
     def check_staffed(self) -> None:
         """End the job if no worker has been able to work for too long."""
         self.refresh()
+        if self._any_running and self.losses:
+            self._client.run_on_scheduler(_wake_orphans)
         if self._any_running or time.monotonic() - self._staffed_at < self._timeout:
             return
         if self.addresses:
@@ -61,6 +69,7 @@ class Roster:
         )
 
     def await_first_worker(self) -> None:
+        logger.info("using the scheduler at %s", self._client.scheduler.address)  # type: ignore[union-attr]
         if not self.refresh():
             logger.info("waiting up to %g s for the first worker", self._timeout)
         while not self.addresses:

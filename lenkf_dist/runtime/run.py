@@ -32,7 +32,7 @@ from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, expor
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
-from lenkf_dist.runtime.driver import Driver
+from lenkf_dist.runtime.driver import Driver, Sink
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
 from lenkf_dist.runtime.memory import check_result
@@ -109,16 +109,15 @@ class Run:
 
     def execute(self, method: Method, *, name: str = "stages", recorded: bool = True) -> list[Handle]:
         """Run a method, or what a resume left of it. Each `name` has checkpoints of its own."""
-        sink = self._result if recorded else None
-        return Driver(
-            method, self.executor, self._checkpoints(name), sink, self._stop, self.options, name
-        ).run()
+        lasting = None
+        if space := self._workspace:
+            self._lasting.append(lasting := OnDisk(self.executor, space.folder / name, space.commit))
+        return self._drive(method, name, self._result if recorded else None, lasting)
 
     def collect(self, method: Method, *, name: str) -> list[Arrays]:
-        """Run a short method without checkpoints, and return its records."""
-        records = RecordList()
-        Driver(method, self.executor, None, records, self._stop, self.options, name).run()
-        return records.records
+        """Run a short method, which a resume starts afresh, and return its records."""
+        self._drive(method, name, sink := RecordList(), None)
+        return sink.records
 
     def written(self) -> xr.Dataset:
         """The result as written so far."""
@@ -140,10 +139,14 @@ class Run:
         space.publish()
         return open_result(space.output)
 
-    def _checkpoints(self, name: str) -> Checkpoints | None:
-        if self._workspace:
-            self._lasting.append(OnDisk(self.executor, self._workspace.folder / name, self._workspace.commit))
-            return self._lasting[-1]
+    def _drive(self, method: Method, name: str, sink: Sink | None, lasting: OnDisk | None) -> list[Handle]:
+        checkpoints, resumable = lasting or self._passing_checkpoints(), lasting is not None
+        return Driver(
+            method, self.executor, checkpoints, sink, self._stop, self.options, name, resumable
+        ).run()
+
+    def _passing_checkpoints(self) -> Checkpoints | None:
+        """No job will resume from these, but they bound what a lost worker costs."""
         if not self.executor.distributed:
             return None
         if self._site.shares_files:

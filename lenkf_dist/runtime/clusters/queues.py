@@ -107,7 +107,7 @@ class BatchQueue:
         environment = WORKER_ENVIRONMENT | {
             "DASK_" + setting.upper().replace(".", "__").replace("-", "_"): str(value)
             for setting, value in DASK_CONFIG.items()
-            if ".scheduler." not in setting
+            if setting.split(".")[1] in ("worker", "admin")
         }
         return _job_class(self.system)(
             address,
