@@ -91,9 +91,10 @@ def test_code_page_is_announced_or_named(saved):
     assert matrix(russian, ["рост", "b", "y"], encoding="cp1251") == VALUES
 
 
-def test_row_of_units_is_skipped_aloud(saved):
+@pytest.mark.parametrize("units", ["m,-,m/s", ",-,-"])
+def test_row_of_units_is_skipped_aloud(saved, units):
     with pytest.warns(LenkfWarning, match="line 2 is skipped as a row of units"):
-        assert matrix(saved(CLEAN.replace("y\n", "y\nm,-,m/s\n"))) == VALUES
+        assert matrix(saved(CLEAN.replace("y\n", f"y\n{units}\n"))) == VALUES
 
 
 def test_first_row_of_gaps_is_data(saved):
@@ -120,7 +121,7 @@ def test_job_file_text(saved):
         (CLEAN.replace("1.5", "abc"), "line 2, column 'höhe': 'abc'"),
         ("Title\n\n" + CLEAN.replace("\n3,", "\n\n#DIV/0!,"), "line 7, column 'höhe'"),
         (CLEAN.replace("0.125", "0,125"), "line 3 has 4 cells"),
-        (CLEAN.replace("1.5,-2,1200.25", "-,-,-"), "line 2, column 'höhe': '-'"),
+        (CLEAN.replace("1.5,-2,1200.25", "-,1,1"), "line 2, column 'höhe': '-'"),
         (CLEAN.replace("0.125,4,7", "#REF!,,"), "line 3, column 'höhe': '#REF!'"),
         ("y\n1,5\n2,5\n", "line 2 has 2 cells"),
         (CLEAN[:-6], "line 4 has 2 cells"),

@@ -157,7 +157,7 @@ def _is_indexed(record: Record) -> bool:
 def _is_units(record: Record) -> bool:
     cells = [cell for cell in record.cells if cell not in ("", "-", "1")]
     units = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
-    return 2 * units >= max(len(cells), 1) and not any(map(is_number, cells))
+    return (2 * units >= len(cells) if cells else "1" not in record.cells) and not any(map(is_number, cells))
 
 
 def _names(header: Record, body: list[list[str]]) -> list[str]:
