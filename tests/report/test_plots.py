@@ -84,8 +84,17 @@ def test_counts_are_not_compared_with_the_latent_field(field):
     counts = field.assign_attrs(settings='{"family": "poisson"}')
     assert [line.get_label() for line in plots.plot_series(counts).axes[0].lines] == ["analysis", "forecast"]
     for result in (counts, field.drop_vars("obs_error_sd")):
-        with pytest.raises(InputError, match="no observations on the state's scale, with their error"):
+        with pytest.raises(InputError, match="no Gaussian observations with their error"):
             plots.plot_calibration(result)
+
+
+def test_classes_are_mapped_one_at_a_time(field):
+    classes = field.assign(latent_mean=field["analysis_mean"]).expand_dims(category=["dry", "wet"], axis=-1)
+    classes.attrs["settings"] = '{"family": "multinomial"}'
+    ax = plots.plot_maps(classes.sel(category="wet")).axes[1]
+    assert ax.get_title("left") == "Analysis of wet, 1991-12-01"
+    ax = plots.plot_series(classes).axes[0]
+    assert ax.get_ylabel() == "probability of dry" and line(ax, "observed")
 
 
 def test_scores_stand_beside_the_baselines(field):

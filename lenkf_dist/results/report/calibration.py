@@ -39,9 +39,7 @@ def plot_calibration(result: Result) -> Figure:
     """The share of unseen values inside each central interval, and their standardised errors."""
     errors = standardised_errors(FieldView(result))
     if not errors:
-        raise InputError(
-            "the result has no observations on the state's scale, with their error; add a variable `truth`"
-        )
+        raise InputError("the result has no Gaussian observations with their error; add a variable `truth`")
     return draw_calibration(errors)
 
 

@@ -20,6 +20,9 @@ _MOST_PIXELS = 800
 class FieldView:
     def __init__(self, result: Result) -> None:
         self.data = as_result(result, "assimilation")
+        if "category" in self.data["analysis_mean"].dims:
+            self.data = self.data.isel(category=0)
+        self.category = f" of {self.data['category'].values}" if "category" in self.data.coords else ""
         mean = self.data["analysis_mean"]
         if not mean.ndim or not mean.size:
             raise InputError("the result has no stages to show; select a range of times, not one or none")
@@ -30,8 +33,9 @@ class FieldView:
         self.cells = math.prod(self.shape)
         self.units = units_of(mean)
         self.latitude, self.longitude = (self._coordinate(name) for name in ("latitude", "longitude"))
-        # Counts and classes are not on the scale of the latent field.
         self.is_gaussian = settings_of(self.data).get("family") in (None, "gaussian")
+        # With counts or classes, the state is on the observations' scale only if the latent one is apart.
+        self.is_latent = not self.is_gaussian and "latent_mean" not in self.data
 
     def has(self, name: str) -> bool:
         """Whether `name` is a variable on the state's own dimensions."""

@@ -41,13 +41,15 @@ def plot_maps(result: Result, *, time: Any = None) -> Figure:
         }
         paint, aspect, when = _history_painter(view, stages), 5.0, ""
     figure, axes = _arrange(len(names), aspect)
-    shared = [name for name in names if name == "analysis_mean" or (name == "observed" and view.is_gaussian)]
+    shared = [
+        name for name in names if name == "analysis_mean" or (name == "observed" and not view.is_latent)
+    ]
     scale = _colours(np.concatenate([fields[name].ravel() for name in shared]))
     for ax, name in zip(axes, names, strict=True):
         ax.set_facecolor(BLANK)
         colours = scale if name in shared else _colours(fields[name], "magma_r" if "sd" in name else None)
         drawn = paint(ax, fields[name], **colours)
-        ax.set_title(literal(titles[name] + when, 60), loc="left", size=10)
+        ax.set_title(literal(titles[name] + view.category + when, 60), loc="left", size=10)
         bar = ax.inset_axes((1.015, 0, 0.05 / max(aspect, 1), 1))
         figure.colorbar(drawn, cax=bar).set_label(literal(view.units, 20), size=9)
         bar.tick_params(labelsize=8)

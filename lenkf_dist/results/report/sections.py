@@ -20,6 +20,7 @@ from lenkf_dist.results.report.style import caption
 
 _MOST_TABLE_ROWS = 100
 _MOST_HISTORIES = 12
+_MOST_CLASSES = 6
 _COLUMNS = {
     "posterior_mean": "mean",
     "posterior_sd": "sd",
@@ -42,7 +43,8 @@ def build_page(data: xr.Dataset, name: str | None) -> Page:
     if warning := data.attrs.get("warnings"):
         page.alert(f"Warning: {warning}.")
     if kind == "assimilation":
-        _assimilation(page, FieldView(data))
+        count = min(data["analysis_mean"].sizes.get("category", 0), _MOST_CLASSES)
+        _assimilation(page, FieldView(data), [data.isel(category=i) for i in range(count)] or [data])
     else:
         _inversion(page, PosteriorView(data))
     page.heading("Settings")
@@ -58,7 +60,7 @@ def _scalars(data: xr.Dataset) -> list[tuple[str, object]]:
     return [(caption(array), float(load(array))) for array in numbers]
 
 
-def _assimilation(page: Page, view: FieldView) -> None:
+def _assimilation(page: Page, view: FieldView, classes: list[xr.Dataset]) -> None:
     data, total = view.data, view.data.sizes[view.time_dim]
     written = "" if view.stages == total else f" ({view.stages:,} written)"
     sizes = " × ".join(f"{size:,} ({dim})" for dim, size in zip(view.space_dims, view.shape, strict=True))
@@ -71,15 +73,17 @@ def _assimilation(page: Page, view: FieldView) -> None:
     )
     if not view.stages:
         return
-    if not view.is_gaussian:
+    if view.is_latent:
         page.text("The analysis is of the latent field, so observations are not drawn on its scale.")
     if view.cells > 1:
         page.heading("Maps" if is_mappable(view) else "State")
         page.text("The analysis uses the observations up to its own time. Grey is missing.")
-        page.figure(plot_maps(data), "The observations, the analysis and its standard deviation")
+        for part in classes:
+            page.figure(plot_maps(part), "The observations, the analysis and its standard deviation")
     page.heading("Series")
     page.text("The band is for the state itself: observations also carry their own error, and scatter wider.")
-    page.figure(plot_series(data), "The analysis with its 95% band, the forecast and the observations")
+    for part in classes:
+        page.figure(plot_series(part), "The analysis with its 95% band, the forecast and the observations")
     if errors := standardised_errors(view):
         page.heading("Calibration")
         first, last = (view.time.name(stage) for stage in view.sample[[0, -1]])
@@ -92,6 +96,8 @@ def _assimilation(page: Page, view: FieldView) -> None:
     on_state = {name for name in data.data_vars if view.has(str(name))}
     state = on_state if view.space_dims else {*STATE_VARIABLES, "observed", "held_out", "truth"}
     _histories(page, data.isel({view.time_dim: slice(view.stages)}), view.time_dim, "By stage", state)
+    if "passes" in data.dims:
+        _histories(page, data, "passes", "By pass over the data", state)
 
 
 def _scores(page: Page, data: xr.Dataset) -> None:

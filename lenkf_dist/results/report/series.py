@@ -49,7 +49,7 @@ def plot_series(result: Result, *, cells: Sequence[Mapping[str, Any]] | None = N
     count = int(np.clip(_MOST_VALUES_READ // view.cells, 36, _MOST_STAGES))
     stages = slice(max(view.stages - count, 0), view.stages)
     names = ["analysis_mean", "analysis_sd", "analysis_lower", "analysis_upper", "forecast_mean"]
-    names += list(_MARKS) if view.is_gaussian else []
+    names += [] if view.is_latent else list(_MARKS)
     values = {name: view.read_cells(name, picked, stages) for name in names if view.has(name)}
     mean, margin = values["analysis_mean"], Z95 * values["analysis_sd"]
     lower, upper = values.get("analysis_lower", mean - margin), values.get("analysis_upper", mean + margin)
@@ -67,7 +67,7 @@ def plot_series(result: Result, *, cells: Sequence[Mapping[str, Any]] | None = N
         for name in (name for name in _MARKS if name in values):
             ax.plot(time, values[name][:, column], **_MARKS[name])
         ax.set_title(literal(view.cell_name(cell), 80), loc="left", size=10)
-        ax.set_ylabel(literal(view.units, 20), size=9)
+        ax.set_ylabel(literal("probability" + view.category if view.category else view.units, 24), size=9)
         ax.margins(x=0.01)
     view.time.label(axes[-1], np.arange(view.stages)[stages])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=6, frameon=False)
