@@ -12,7 +12,7 @@ from lenkf_dist.api.invert_settings import ModelSettings
 from lenkf_dist.api.predict import new_rows
 from lenkf_dist.api.predict import predict as predict_rows
 from lenkf_dist.checks import flag
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import DivergenceError, InputError, LenkfWarning
 from lenkf_dist.methods.inversion.collector import Outcome
 from lenkf_dist.methods.inversion.ensemble import Ensemble, Plan
 from lenkf_dist.methods.inversion.mode import first_fit
@@ -66,7 +66,7 @@ def invert(
         raise InputError(
             f"{flag(name)} is not a setting of invert, which takes {', '.join(known)} and others"
         )
-    selection = {"response": response, "columns": columns, "drop_missing": drop_missing}
+    selection: dict[str, Any] = {"response": response, "columns": columns, "drop_missing": drop_missing}
     selection |= {"noise_column": asked.noise_column}
     if asked.family == "multinomial":
         selection["categorical_response"] = True
@@ -123,6 +123,11 @@ def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
     ready = warm_up(ensemble, fit, builder.dtype)
     outcome = _until_converged(ensemble, ready)
     closing = summarise(outcome, ensemble.traces, problem.estimator)
+    if problem.estimator and np.median(outcome.draws[..., -1]) > builder.most_plausible_sd:
+        raise DivergenceError(
+            "the run diverged: its residuals are far larger than the response itself; "
+            "lower --step-size, or leave it and --scheme unset"
+        )
     faults = _faults(closing, ensemble.plan, ready)
     for fault in faults:
         warnings.warn(fault, LenkfWarning, stacklevel=3)
@@ -140,7 +145,9 @@ def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
 def _until_converged(ensemble: Ensemble, ready: Ready) -> Outcome:
     """Unless the user set its length, a run that falls short becomes the warm-up of a longer one."""
     plan = ensemble.plan
-    stages, burn_in = plan.settings.span(ready.kept, ready.burn_in_share)
+    # A shared estimate of the noise needs time to forget its start.
+    least = 0.5 * (plan.problem.estimator in ("em", "stochastic"))
+    stages, burn_in = plan.settings.span(ready.kept, max(ready.burn_in_share, least))
     outcome = ensemble.sample(ready.kernel, stages, burn_in, "sampling")
     judged = slice(None if plan.problem.estimator == "augmentation" else -1)
     while plan.settings.stages is None and plan.route in ("pooled", "batched"):

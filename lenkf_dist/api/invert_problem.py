@@ -84,6 +84,16 @@ class Builder:
             raise InputError(f"{self.where} is constant, so its noise cannot be estimated; pass --noise-sd")
         return sd
 
+    @property
+    def most_plausible_sd(self) -> float:
+        """An estimated noise sd can soak up a blow-up, which then shows only in its size."""
+        settings, table = self.settings, self.table
+        has_shape = settings.noise_column or settings.block_root is not None
+        if self.family or has_shape or callable(settings.prior) or settings.model != "linear":
+            return np.inf
+        spare = max(table.rows - len(self.model.names), 1)
+        return 3 * np.hypot(table.response_sd, table.response_mean) * (table.rows / spare) ** 0.5
+
     @cached_property
     def model(self) -> Regression:
         settings, table = self.settings, self.table
@@ -174,7 +184,9 @@ class Builder:
     def _spike_and_slab(self, sd: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         settings, model, slab = self.settings, self.model, self.settings.prior_sd or 1.0
         if isinstance(model, Network):
-            return settings.spike_sd or slab * (0.05 if self.calibrated else 0.05**0.5), slab
+            # Weights are known more closely from more rows, so smaller ones can count as connections.
+            share = float(np.clip(2 / self.table.rows**0.5, 0.02, 0.1)) if self.calibrated else 0.05**0.5
+            return settings.spike_sd or slab * share, slab
         if settings.prior_sd or not self.calibrated:
             return settings.spike_sd or slab / 10, slab
         if not isinstance(model, LinearModel):

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
+from numba import njit
 
 from lenkf_dist.methods.gains import Gain
 
 SCHEMES = ("calibrated", "paper")
+_FUSED_FROM = 8192  # values: below this a temporary array costs next to nothing
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Step:
 
     def forecast(self, states: np.ndarray, drift: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """`drift` is M ∇log prior, and `draws` are from N(0, M)."""
+        if states.size >= _FUSED_FROM and all(_is_plain(part, states) for part in (states, drift, draws)):
+            weights = np.float32(self.h), np.float32(self.forecast_sd)
+            return _forecast(states.ravel(), drift.ravel(), draws.ravel(), *weights).reshape(states.shape)
         moved = self.h * drift
         moved += states
         moved += self.forecast_sd * draws
@@ -52,7 +57,21 @@ class Step:
     def analyse(self, states: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray) -> np.ndarray:
         innovations = values - gain.operator.apply(states)
         innovations -= self.analysis_sd * normals
-        return states + gain.apply(innovations)
+        update = gain.apply(innovations)
+        return np.add(states, update, out=update if _is_plain(update, states) else None)
+
+
+def _is_plain(array: np.ndarray, like: np.ndarray) -> bool:
+    return array.dtype == like.dtype == np.float32 and array.shape == like.shape and array.flags.c_contiguous
+
+
+@njit(cache=True, nogil=True)
+def _forecast(states: np.ndarray, drift: np.ndarray, draws: np.ndarray, h: float, sd: float) -> np.ndarray:
+    """The same arithmetic in one pass over memory."""
+    moved = np.empty_like(states)
+    for i in range(len(moved)):
+        moved[i] = h * drift[i] + states[i] + sd * draws[i]
+    return moved
 
 
 @dataclass(frozen=True)

@@ -128,6 +128,7 @@ class UserRegression:
         """By differences, which take two calls a parameter where the vjp would take one a row."""
         return np.column_stack([self._slope(point, features, j, step) for j, step in enumerate(self.steps)])
 
+    @np.errstate(all="ignore")  # a step may be far too long
     def checked(self, point: np.ndarray, x: np.ndarray) -> "UserRegression":
         """Compare the vjp with differences at `point`, and keep the steps at which they agree best."""
         features = self.features(x)

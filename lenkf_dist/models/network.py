@@ -43,8 +43,8 @@ class Network:
         return names
 
     def start(self, noise: Noise) -> np.ndarray:
-        # Small first-layer weights: those of a useless input stay near where they start.
-        sds = [0.1 / max(self.widths[0], 1) ** 0.5, *(2 / self.widths[1:-1]) ** 0.5]
+        # Smaller than He's, with which the first steps of the printed algorithm blow up.
+        sds = 0.6 / np.sqrt(self.widths[:-1] + 1)
         per_weight = np.repeat(sds, (self.widths[:-1] + 1) * self.widths[1:])
         return per_weight * noise.normal(Stream.START, 0, len(per_weight))
 

@@ -10,13 +10,13 @@ LEAST_ESS = 400
 
 def pooled_variance(outcome: Outcome) -> np.ndarray:
     halves = outcome.means.reshape(-1, outcome.means.shape[-1])
-    squares = outcome.squares.sum(axis=(0, 1)) + outcome.count * len(halves) * halves.var(axis=0)
-    return squares / (outcome.count * len(halves) - 1)
+    squares = outcome.squares.sum(axis=(0, 1)) + outcome.half * len(halves) * halves.var(axis=0)
+    return squares / (outcome.half * len(halves) - 1)
 
 
 def split_rhat(outcome: Outcome) -> np.ndarray:
     """Gelman and others' (2013). Each member's halves count as chains, so a common drift shows too."""
-    count = outcome.count
+    count = outcome.half
     within = outcome.squares.mean(axis=(0, 1)) / (count - 1)
     between = outcome.means.var(axis=(0, 1), ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -31,9 +31,9 @@ def effective_size(outcome: Outcome) -> np.ndarray:
     """
     members = outcome.means.shape[1]
     across = outcome.means.mean(axis=0).var(axis=0, ddof=1) / members
-    along = _variance_of_mean(outcome.trace[-2 * outcome.count :])
+    along = _variance_of_mean(outcome.trace[-2 * outcome.half :])
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.minimum(pooled_variance(outcome) / np.maximum(across, along), 2 * outcome.count * members)
+        return np.minimum(pooled_variance(outcome) / np.maximum(across, along), 2 * outcome.half * members)
 
 
 def _variance_of_mean(series: np.ndarray) -> np.ndarray:

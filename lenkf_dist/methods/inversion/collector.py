@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     chain: Arrays  # all members' last arrays, with those named "total_..." summed over shards
     stages: np.ndarray  # (points,) how many stages had run at each point of the trace
     trace: np.ndarray  # (points, parameters + 1) the ensemble's mean
-    count: int  # of points in each half of the stages after burn-in
+    half: int  # how many points are in each half of the stages after burn-in
     means: np.ndarray  # (2, members, parameters + 1) over each half
     squares: np.ndarray  # the same shape: summed squared deviations from those
     draws: np.ndarray  # (members, draws, parameters + 1)
@@ -58,7 +58,7 @@ class Collector:
         """What to add to the shard after a traced stage."""
         parameters, sd = self.target.parameters(shard["states"]), shard["sd"]
         reported = self.target.problem.model.reported(parameters)
-        new = {f"kept_trace_{number}": np.append(reported.sum(axis=0, dtype=float), sd.sum())}
+        new = {f"kept_trace_{number}": np.append(reported.sum(axis=0), sd.sum())}
         if number < self.kept[0]:
             return new
         values = np.column_stack([reported, sd])

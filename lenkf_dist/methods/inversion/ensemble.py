@@ -24,6 +24,7 @@ from lenkf_dist.models.regression import LinearModel
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
 _KEPT_VALUES = 4_000_000  # the most in the draws, and in one phase's trace
 _SECONDS_PER_ROUND = 0.5
+_UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
 class Runner(Protocol):
@@ -149,8 +150,9 @@ class Ensemble:
             # Directions that nothing determines add to the misfit as if they were rows.
             unseen = int(target.about.undetermined) if isinstance(target, Controlled) else 0
             estimator = NoiseEstimator(problem.estimator, degrees_of_freedom(problem) + unseen)
-        block = int(_SECONDS_PER_ROUND / (plan.stage_seconds * len(plan.shards[0])))
-        block = min(block, collector.stages // (50 if estimator and estimator.is_shared else 1))
+        block = int(_SECONDS_PER_ROUND / (1e-4 + plan.stage_seconds * len(plan.shards[0])))
+        if estimator and estimator.is_shared:
+            block = min(block, max(collector.stages // _UPDATES_OF_NOISE, 4))
         batches = Batches(problem, plan.batch_size, plan.settings.seed)
         chain = self._chain_for(kernel)
         phase = Phase(

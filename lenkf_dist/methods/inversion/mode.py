@@ -63,8 +63,9 @@ def find_mode(expander: Expander, prior: Prior, fit: Expansion) -> Expansion:
         step = root @ (gradient @ root)
         settled = step @ gradient < 0.01
         if not settled:
-            trial = expander(fit.anchor + step, fit.sd)
-            if not (_is_finite(trial) and _gain(problem, prior, fit, trial) > 0):
+            # A step that gains far less than promised may have run onto a plateau, with no way back.
+            trial, promised = expander(fit.anchor + step, fit.sd), step @ (gradient - precision @ step / 2)
+            if not (_is_finite(trial) and _gain(problem, prior, fit, trial) > promised / 4):
                 if damping > 1e8:
                     break
                 damping = max(10 * damping, 1e-4)
@@ -98,7 +99,7 @@ def _next_sd(problem: Problem, fit: Expansion, fitted: float) -> float:
     """A Newton step on the evidence for σ², allowing for the `fitted` degrees of freedom."""
     excess = fit.misfit / fit.sd**2 - (degrees_of_freedom(problem) - fitted)
     ratio = 1 + excess / max(fit.weight - fitted, 1)
-    # A nonlinear fit's σ follows its misfit up at once; the others move by bounded factors.
+    # The step can be trusted far only for a Gaussian response with rows to spare.
     least, most = (0.25, 4) if problem.family else (1e-4, 1e4 if fit.weight - fitted > 1 else 2)
     sd = fit.sd * float(np.clip(ratio, least, most)) ** 0.5
     if sd < 1e-11 * problem.sd:

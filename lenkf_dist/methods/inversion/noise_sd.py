@@ -27,5 +27,5 @@ class NoiseEstimator:
 
     def update(self, sd: np.ndarray, mean_misfit: float, count: int) -> np.ndarray:
         """EM moves to the maximiser, and the stochastic approximation an ever smaller part of the way."""
-        rate = 1.0 if self.name == "em" else (count + 1) ** -0.6
+        rate = 1.0 if self.name == "em" else max((count + 1) / 4, 1) ** -0.6
         return np.sqrt((1 - rate) * sd**2 + rate * mean_misfit / self.degrees)

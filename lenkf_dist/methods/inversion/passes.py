@@ -69,7 +69,7 @@ def expand(
 
 def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
     """The squared length of a linear model's whitened rows times `root`, weighted toward the longest."""
-    first, fourth = sum(run(_Leverage(problem, root).measure, _runs(problem)))
+    first, fourth = np.sum(list(run(_Leverage(problem, root).measure, _runs(problem))), axis=0)
     return float(fourth / first) ** (1 / 3) if first else 0.0
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lenkf_dist.errors import InputError
 from lenkf_dist.methods.inversion.approximation import Approximation
 from lenkf_dist.methods.inversion.ensemble import Ensemble
 from lenkf_dist.methods.inversion.kernels import (
@@ -74,6 +75,12 @@ def _from_mode(ensemble: Ensemble, fit: Expansion) -> Ready:
         return _dense(problem, mode, mode.anchor[None], conditional_spread(mode))
 
     target = _remembered(ensemble, at_mode, np.dtype(float))
+    if target.about.undetermined and isinstance(problem.model, UserRegression):
+        names = ", ".join(np.array(problem.model.names)[target.about.aliased])
+        raise InputError(
+            f"at the best fit found, {target.about.anchor}, the data do not determine {names}; "
+            "start from a better `initial`, or give a prior"
+        )
     if ensemble.plan.route == "batched":
         return _batched(ensemble, target)
     rate = _FASTEST
@@ -165,7 +172,7 @@ def _diagonal(ensemble: Ensemble, target: Plain) -> Ready:
     problem, settings = target.problem, ensemble.plan.settings
     rows, fraction = problem.table.rows, _fraction(ensemble)
     for rate, stages in [(1e-2, 3000), (3e-3, 1000), (1e-3, 1000), (3e-4, 500)]:
-        ensemble.warm(Psgld(target, Schedule(2 * rate / rows)), stages)
+        ensemble.warm(Psgld(target, Schedule(2 * rate / rows)), stages * int(np.clip(rows / 500_000, 1, 4)))
     square = ensemble.chain["square"]
     if settings.method != "lenkf":
         size = {"psgld": 6e-4 / rows}.get(settings.method) or _BIAS / (

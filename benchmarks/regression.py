@@ -1,0 +1,162 @@
+"""The paper's section 4.1: against literal NumPy, its own arithmetic, BlackJAX, and a bare loop.
+
+All but the last row run on one core, which JAX's threads share too.
+"""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import lenkf_dist
+from benchmarks.harness import Row, best_of, seconds
+from benchmarks.regression_peers import BATCH, MEMBERS, BlackjaxSampler, bare_loop, floor, literal
+from pipelines.paper_tables import (
+    LINEAR_MODEL,
+    exact_posterior,
+    ingested,
+    linear_mean,
+    simulate,
+    stages_to_converge,
+)
+
+ROWS, COLUMNS, STAGES = 50_000, 2000, 10_000
+# Longest first. The curvature of 5e7 makes SGLD unstable from about 4e-8, and SGNHT from 2.8e-4.
+SGLD_STEPS = (4.4e-8, 4e-8, 3.8e-8, 3.5e-8, 3e-8)
+SGNHT_STEPS = (2.8e-4, 2e-4, 1e-4, 5e-5)
+
+
+def measure() -> list[Row]:
+    x, y = simulate(linear_mean, ROWS, COLUMNS, np.random.default_rng(0))
+    with ingested(x, y) as store, threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)  # the short runs have not converged
+        with _one_core():
+            start_up = seconds(lambda: _printed(store, 4))
+            rows = [*_stage(store, x, y, start_up), *_against_blackjax(store, x, y)]
+        return [*rows, _on_dask(store, x, y)]
+
+
+def _printed(store: Path, stages: int, **settings: Any) -> xr.Dataset:
+    settings = {"workers": 0} | settings
+    return lenkf_dist.invert(
+        store, scheme="paper", members=MEMBERS, batch_size=BATCH, stages=stages, **LINEAR_MODEL, **settings
+    )
+
+
+def _stage(store: Path, x: np.ndarray, y: np.ndarray, start_up: float) -> list[Row]:
+    """A stage's time is what 1,200 more of them add to a run, reading from Zarr included."""
+    short, long = (best_of(2, lambda n=stages: _printed(store, n)) for stages in (400, 1600))
+    ours, wide = (long - short) / 1200, x[:5000].astype(float)
+    plain = best_of(3, lambda: literal(wide, y, ROWS, 50)) / 50
+    least = best_of(3, lambda: floor(x, 200)) / 200
+    details = {"stage_seconds": ours, "compile_and_start_up_seconds": start_up}
+    return [
+        Row(
+            "section 4.1, a stage, against literal NumPy",
+            plain / ours,
+            4,
+            details=details | {"literal_seconds": plain},
+        ),
+        Row(
+            "section 4.1, a stage, over its products and noise alone",
+            ours / least,
+            1.6,
+            at_most=True,
+            details=details | {"products_and_noise_seconds": least},
+        ),
+    ]
+
+
+def _against_blackjax(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
+    trial = _printed(store, 200)
+    needed = stages_to_converge(trial["stage"].values, trial["trace"].values) or STAGES
+    ours = best_of(3, lambda: _printed(store, needed, burn_in=needed - 4))
+    sgld, sgnht = BlackjaxSampler("sgld", x, y), BlackjaxSampler("sgnht", x, y)
+    walk, other = sgld.longest_stable(SGLD_STEPS), sgnht.fastest(SGNHT_STEPS)
+    details = {
+        "seconds": ours,
+        "stages": needed,
+        "sgld_seconds": walk.seconds,
+        "sgld_steps": walk.steps,
+        "sgld_step_size": walk.step_size,
+        "sgld_compile_seconds": sgld.compile_seconds,
+        "sgnht_seconds": other.seconds,
+        "sgnht_step_size": other.step_size,
+        "sgnht_ratio": other.seconds / ours,
+    }
+    name = "section 4.1, time to within 0.1, against BlackJAX SGLD"
+    return [Row(name, walk.seconds / ours, 20, details=details), _efficiency(store, x, y, sgld.sample(walk))]
+
+
+def _efficiency(store: Path, x: np.ndarray, y: np.ndarray, peer: tuple[float, np.ndarray, np.ndarray]) -> Row:
+    """Our time includes the pass over the table and the warm-up. SGLD's burn-in is not counted."""
+    result, ours = _timed(lambda: lenkf_dist.invert(store, workers=0, **LINEAR_MODEL))
+    (_, sd), direct = _timed(lambda: exact_posterior(x, y))
+    peer_seconds, peer_ess, peer_sd = peer
+    rate, peer_rate = float(result["ess"].median()) / ours, float(np.median(peer_ess)) / peer_seconds
+    width = float(np.mean(result["posterior_sd"].values / sd))
+    details = {
+        "seconds": ours,
+        "effective_samples_per_second": rate,
+        "sd_over_true_sd": width,
+        "sgld_effective_samples_per_second": peer_rate,
+        "sgld_sd_over_true_sd": float(np.mean(peer_sd / sd)),
+        "direct_solve_seconds": direct,
+    }
+    name = "section 4.1, effective samples per second, against BlackJAX SGLD"
+    return Row(name, rate / peer_rate, 1, holds=abs(width - 1) < 0.1, details=details)
+
+
+def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
+    from distributed import LocalCluster
+
+    began = time.perf_counter()
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
+        place = {"workers": None, "scheduler": cluster.scheduler_address}
+        _printed(store, 4, **place)
+        start_up = time.perf_counter() - began
+        distributed = seconds(lambda: _printed(store, STAGES, **place))
+    bare = seconds(lambda: bare_loop(x, y, STAGES))
+    details = {"seconds": distributed, "bare_loop_seconds": bare, "cluster_start_up_seconds": start_up}
+    name = "section 4.1 on one Dask worker from Zarr, over the bare loop"
+    return Row(name, distributed / bare, 1.15, at_most=True, details=details)
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """Only Linux can pin threads. Elsewhere JAX may use every core, which favours it."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+
+    def pin(cores: set[int]) -> None:
+        for thread in psutil.Process().threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+    allowed = os.sched_getaffinity(0)
+    pin({max(allowed)})
+    try:
+        yield
+    finally:
+        pin(allowed)
