@@ -16,7 +16,8 @@ import numpy as np
 import lenkf_dist
 
 MEMBERS = 200
-INFLATIONS = (1.0, 1.1, 1.2, 1.4, 1.7)
+INFLATIONS = (1.0, 1.05, 1.1, 1.2, 1.4)
+STEP_SIZES = (0.002, 0.01, 0.5)
 
 
 def grow(states: np.ndarray, stage: int) -> np.ndarray:
@@ -129,24 +130,26 @@ def compare(
     references = [particle_filter(model, *one, particles, seed) for seed, one in enumerate(data)]
 
     def scored(**settings: Any) -> dict[str, float]:
-        return scores(
-            [filtered(model, *one, seed=seed, **settings) for seed, one in enumerate(data)], references
-        )
+        """Empty if the filter diverges on any data set."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                tracks = [filtered(model, *one, seed=seed, **settings) for seed, one in enumerate(data)]
+        except lenkf_dist.DivergenceError:
+            return {}
+        return scores(tracks, references)
 
-    enkf = [scored(method="enkf", inflation=inflation) | {"inflation": inflation} for inflation in INFLATIONS]
+    def best(tried: list[dict[str, float]]) -> dict[str, float]:
+        return min(filter(None, tried), key=lambda row: row["crps"], default={})
+
     few = [particle_filter(model, *one, MEMBERS, seed) for seed, one in enumerate(data)]
-    rows = {
+    return {
         "particle_filter": scores(references, references),
         "default": scored(),
         "gaussian_predictive": scored(predictive="gaussian"),
-        "enkf_tuned": min(enkf, key=lambda row: row["crps"]),
+        "paper": best([scored(scheme="paper", burn_in=19, step_size=size) for size in STEP_SIZES]),
+        "enkf_tuned": best([scored(method="enkf", inflation=inflation) for inflation in INFLATIONS]),
         "few_particles": scores(few, references),
     }
-    try:
-        return rows | {"paper": scored(scheme="paper")}
-    except lenkf_dist.DivergenceError as error:
-        print(f"the paper's scheme failed: {error}")
-        return rows
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -159,7 +162,8 @@ def main(argv: list[str] | None = None) -> None:
         rows = results[name] = compare(model, *((1, 15, 20_000) if args.quick else (5, 100, 100_000)))
         print(f"{name:<22}" + "".join(f"{score:>14}" for score in rows["default"]))
         for method, row in rows.items():
-            print(f"  {method:<20}" + "".join(f"{row[score]:14.3f}" for score in rows["default"]), flush=True)
+            figures = "".join(f"{row[score]:14.3f}" for score in rows["default"]) if row else "      diverged"
+            print(f"  {method:<20}{figures}", flush=True)
     if args.json:
         print(json.dumps(results))
 

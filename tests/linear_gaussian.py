@@ -12,6 +12,35 @@ from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.runtime.run import open_run
 
 
+def kalman_filter(transition, error, mean, covariance, stages):
+    """`LinearGaussian.exact`, then the log-likelihood. Each stage is (y, H, V), with NaN for gaps in y."""
+    rows, log_likelihood = [], 0.0
+    for values, operator, noise in stages:
+        seen = ~np.isnan(values)
+        operator, surprise = operator[seen], (values - operator @ mean)[seen]
+        spread = operator @ covariance @ operator.T + noise[seen][:, seen]
+        solved = np.linalg.solve(spread, np.column_stack([operator @ covariance, surprise]))
+        updated, posterior = (
+            mean + surprise @ solved[:, :-1],
+            covariance - covariance @ operator.T @ solved[:, :-1],
+        )
+        log_likelihood -= (surprise @ solved[:, -1] + np.linalg.slogdet(spread)[1]) / 2
+        rows.append((updated, np.diag(posterior), mean, np.diag(covariance)))
+        mean, covariance = transition @ updated, transition @ posterior @ transition.T + error
+    return *map(np.array, zip(*rows, strict=True)), log_likelihood
+
+
+def standard_errors(exact, result, members):
+    """The worst error of a mean and of a variance, counting each member as one independent draw."""
+    mean, variance, forecast_mean, forecast_variance = exact[:4]
+    means = np.r_[
+        (result.analysis_mean - mean) / np.sqrt(variance),
+        (result.forecast_mean - forecast_mean) / np.sqrt(forecast_variance),
+    ]
+    variances = np.r_[result.analysis_sd**2 / variance, result.forecast_sd**2 / forecast_variance] - 1
+    return np.abs(means).max() * np.sqrt(members), np.abs(variances).max() * np.sqrt(members / 2)
+
+
 @dataclass(frozen=True)
 class LinearGaussian:
     """x_t = A x_t−1 + N(0, U), y_t = H x_t + N(0, I), x_0 ~ N(0, 2U)."""
@@ -35,16 +64,8 @@ class LinearGaussian:
 
     def exact(self):
         """Analysis means, analysis variances, forecast means and forecast variances."""
-        mean, covariance, rows = self.initial_mean, 2 * self.error, []
-        for values in self.values:
-            posterior = np.linalg.inv(np.linalg.inv(covariance) + self.operator.T @ self.operator)
-            updated = mean + posterior @ self.operator.T @ (values - self.operator @ mean)
-            rows.append((updated, np.diag(posterior), mean, np.diag(covariance)))
-            mean, covariance = (
-                self.transition @ updated,
-                self.transition @ posterior @ self.transition.T + self.error,
-            )
-        return map(np.array, zip(*rows, strict=True))
+        stages = [(values, self.operator, np.eye(len(values))) for values in self.values]
+        return kalman_filter(self.transition, self.error, self.initial_mean, 2 * self.error, stages)[:4]
 
     @property
     def stages(self):

@@ -11,13 +11,14 @@ from lenkf_dist.api.state_space_cost import state_space_cost
 from lenkf_dist.api.state_space_estimation import Estimation
 from lenkf_dist.checks import check_number
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.methods.twin_filters import OBSERVATION_NOISE
 from lenkf_dist.models.families import make_family
 from lenkf_dist.models.state_space.choices import choose_filter
 from lenkf_dist.models.state_space.definition import StateSpaceModel
 from lenkf_dist.models.state_space.fingerprint import Trial, all_digests
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.observations.series import Series, open_series
-from lenkf_dist.results.state_space import SampleSummary, state_space_layout, state_template
+from lenkf_dist.results.state_space import SampleSummary, error_variable, state_space_layout, state_template
 from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.run import open_run
 
@@ -103,7 +104,7 @@ def assimilate_state_space(
     has_misfit = choice.is_gaussian and method == "lenkf"
     layout = state_space_layout(
         series.time,
-        _state(system, series),
+        state := _state(system, series),
         observed=system.keeps_observed,
         misfit=has_misfit,
         traced=estimation.traced,
@@ -122,13 +123,13 @@ def assimilate_state_space(
         )
         run.lay_out(layout)
         closing = estimation.execute(run, system, choice, summarise)
-        if system.keeps_observed and responses is None and np.isscalar(model.observation_noise):
-            variance = float(closing.get("observation_noise_estimate", model.observation_noise))
-            closing["obs_error_sd"] = (
-                (),
-                variance**0.5,
-                {"long_name": "standard deviation of the observation error"},
+        if system.keeps_observed and responses is None:
+            estimated = (
+                {OBSERVATION_NOISE: float(closing[name])}
+                if (name := f"{OBSERVATION_NOISE}_estimate") in closing
+                else {}
             )
+            closing["obs_error_sd"] = error_variable(state, system.at(estimated).observation_variances)
         result = run.finish(closing)
     if has_misfit:
         _warn_if_lost(result["misfit"].variable.compute(scheduler="synchronous").values)
@@ -157,7 +158,8 @@ def _check_aligned(state: xr.DataArray, observed: xr.DataArray) -> None:
         )
     ):
         raise InputError(
-            "initial_mean and the observations differ in the order of their dimensions or coordinates; align them"
+            "initial_mean and the observations differ in their coordinates or the order of their "
+            "dimensions; align them"
         )
 
 
@@ -168,9 +170,9 @@ def _warn_if_lost(misfit: np.ndarray) -> None:
     if (medians > _WORST_MISFIT).any():
         first, *_, last = windows[medians.argmax()]
         warnings.warn(
-            f"from stage {first} to {last} the squared forecast errors are {medians.max():.3g} times what the "
-            "filter expects, so its intervals are too narrow there; check the model, estimate its noise, "
-            "or raise members or inflation",
+            f"from stage {first} to {last} the squared forecast errors are {medians.max():.3g} times what "
+            "the filter expects, so its intervals are too narrow there; check the model, estimate its "
+            "noise, or raise members or inflation",
             LenkfWarning,
             stacklevel=5,
         )

@@ -39,12 +39,12 @@ def state_space_cost(
         task_bytes += twins * _SPARSE_BYTES_PER_COMPONENT * size
     elif choice.method == "lenkf" or (choice.method == "enkf" and choice.taper):
         task_bytes += 8 * size**2 * (6 + 3 * twins)
-        advice += ", or give the model positions and a model_noise that is not dense, to keep its covariances sparse"
+        advice += ", or give the model positions and a model_noise that is not dense"
     return Cost(seconds, len(shards), ensemble * copies / len(shards), task_bytes, advice)
 
 
 def _seconds_to_propagate(system: System, members: range) -> float:
-    """Timed here, on the prior's mean. A failure is left for the run to report, by its own stage and member."""
+    """Timed here, on the prior's mean. A failure is left for the run to report."""
     tried = members if system.model.vectorised else members[:1]
     states, times = np.tile(system.initial_mean, (len(tried), 1)), [0.0]
     with suppress(LenkfError):

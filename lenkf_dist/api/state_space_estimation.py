@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import log
 from typing import Any
 
@@ -25,7 +26,7 @@ from lenkf_dist.models.state_space.system import System
 from lenkf_dist.results.state_space import final_estimates
 from lenkf_dist.runtime.run import Run
 
-_DEFAULT_PASSES = {"augmentation": 1, "em": 20, "stochastic": 3}
+_DEFAULT_PASSES = {"augmentation": 1, "em": 30, "stochastic": 3}
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,9 @@ class Estimation:
     def check(self, choice: FilterChoice) -> None:
         if self.twinned and not (choice.is_gaussian and choice.method == "lenkf"):
             raise InputError(
-                f"estimating {self.twinned[0].name} by {self.estimator} needs linear observations with Gaussian "
-                "noise, and the default method, scheme and predictive; augmentation estimates the "
-                "propagator's parameters under any observations"
+                f"estimating {self.twinned[0].name} by {self.estimator} needs linear observations with "
+                "Gaussian noise, and the default method, scheme and predictive; augmentation estimates "
+                "the propagator's parameters under any observations"
             )
 
     def execute(
@@ -90,29 +91,27 @@ class Estimation:
             TwinFilters(model, self.twinned, choice.ensemble_predictive, choice.settings),
             xr.Dataset(),
         )
+        learn = partial(_learn, run, choice, twins)
         if self.estimator == "em":
-            learnt = _learn(run, choice, ExpectationMaximisation, twins, self.passes)
+            # With its propagator far off a filter loses the truth, and its likelihood is too rough to climb.
+            is_rough = any(one.name not in VARIANCES for one in self.twinned)
+            start = learn("approach", StochasticApproximation, 1) if is_rough else None
+            learnt = learn("estimation", ExpectationMaximisation, self.passes, start)
             run.execute(choice.build(model.at(twins.values(learnt["best"])), summarise))
             return self._em_summary(learnt)
-        if not self.twinned:
-            run.execute(choice.build(model, summarise))
-        else:
+        if self.twinned:
             earlier = (
-                _learn(run, choice, StochasticApproximation, twins, self.passes - 1)
-                if self.passes > 1
-                else None
+                learn("estimation", StochasticApproximation, self.passes - 1) if self.passes > 1 else None
             )
             run.execute(choice.gathered(StochasticApproximation(twins, system.stages, 1, earlier, summarise)))
-            closing = (
-                self._by_pass("pass_trace", np.vstack([earlier["trace"], earlier["parameters"]]))
-                if earlier
-                else closing
-            )
-        if not self.names:
-            return closing
-        written = run.written()
-        last = written.isel({written["analysis_mean"].dims[0]: -1})
-        return closing.merge(final_estimates(self.names, last))
+            if earlier:
+                closing = self._by_pass("pass_trace", np.vstack([earlier["trace"], earlier["parameters"]]))
+        else:
+            run.execute(choice.build(model, summarise))
+        if self.names:
+            written = run.written()
+            closing.update(final_estimates(self.names, written.isel({written.analysis_mean.dims[0]: -1})))
+        return closing
 
     def _em_summary(self, learnt: Arrays) -> xr.Dataset:
         if not learnt["converged"]:
@@ -140,17 +139,25 @@ class Estimation:
         )
 
 
-def _learn(run: Run, choice: FilterChoice, estimator: type, twins: TwinFilters, passes: int) -> Arrays:
+def _learn(
+    run: Run,
+    choice: FilterChoice,
+    twins: TwinFilters,
+    name: str,
+    estimator: type,
+    passes: int,
+    start: Arrays | None = None,
+) -> Arrays:
     """Passes that leave no record. A resume keeps to the stages that they began with."""
+    stages = int(run.remember("estimation-span", lambda: {"stages": np.array(twins.model.stages)})["stages"])
 
     def compute() -> Arrays:
         state = run.execute(
-            choice.gathered(estimator(twins, stages, passes)), name="estimation", recorded=False
+            choice.gathered(estimator(twins, stages, passes, start)), name=name, recorded=False
         )
         return run.executor.result(run.executor.submit(without_ensemble, state[0]))
 
-    stages = int(run.remember("estimation-span", lambda: {"stages": np.array(twins.model.stages)})["stages"])
-    return run.remember("estimates", compute)
+    return run.remember(f"{name}-result", compute)
 
 
 def _unknowns(system: System, estimate: Any) -> tuple[Unknown, ...]:

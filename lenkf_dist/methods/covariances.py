@@ -40,14 +40,22 @@ class DiagonalCovariance:
     def matrix(self) -> sparse.csr_array:
         return sparse.diags_array(self.variances, format="csr")
 
+    @cached_property
+    def sds(self) -> np.ndarray:
+        return np.sqrt(self.variances)
+
+    @cached_property
+    def is_zero(self) -> bool:
+        return not self.variances.any()
+
     def times(self, factor: float) -> "DiagonalCovariance":
         return DiagonalCovariance(factor * self.variances)
 
     def colour(self, normals: np.ndarray) -> np.ndarray:
-        return normals * np.sqrt(self.variances)
+        return normals * self.sds
 
     def whiten(self, deviations: np.ndarray) -> np.ndarray:
-        return deviations / np.sqrt(self.variances)
+        return deviations / self.sds
 
     def solve(self, deviations: np.ndarray) -> np.ndarray:
         return deviations / self.variances
@@ -59,7 +67,7 @@ class DiagonalCovariance:
         if sparse.issparse(operator.matrix) and len(self.variances) > LARGEST_DENSE_STATE:
             return SparseCovariance(self.matrix).gain(operator, ridge)
         if operator.count > len(self.variances):
-            return StateSideGain.build(operator, np.diag(np.sqrt(self.variances)), ridge)
+            return StateSideGain.build(operator, np.diag(self.sds), ridge)
         return ObservationSideGain.build(operator, dense(operator.matrix) * self.variances, ridge)
 
 

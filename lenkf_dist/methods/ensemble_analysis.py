@@ -1,12 +1,14 @@
 """A stage of Algorithm 4 under the ensemble's Gaussian predictive, or under the mixture where that holds."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lenkf_dist.methods.chains import Chain
-from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive, EnsemblePrior
+from lenkf_dist.methods.covariances import DiagonalCovariance
+from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive, EnsemblePrior, ensemble_normals
 from lenkf_dist.methods.filter_settings import FilterSettings
 from lenkf_dist.methods.filtering import DynamicModel, Estimate, Observed, Summary, check_sound, plan_chain
 from lenkf_dist.methods.gathered import SinglePass
@@ -18,11 +20,13 @@ from lenkf_dist.methods.noise import Noise, Stream
 from lenkf_dist.methods.nonlinear_chains import MetropolisChain, effective_size
 from lenkf_dist.methods.predictive import MixturePrior
 from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.methods.small_stage import LARGEST_SMALL_STATE, small_stage
 
 # With less model error than this share of the forecast's variance, the ensemble is the filter's
 # only memory, and replacing members by fresh draws loses the truth.
 _LEAST_ERROR_TO_REDRAW = 0.1
 _SHARP = 1e-3
+_NO_NORMALS = np.empty((0, 0), np.float32)
 
 
 class Analysed(NamedTuple):
@@ -45,10 +49,48 @@ class LangevinAnalysis(SinglePass):
         seen, error = self.model.measure(index), self.model.model_error(index)
         memory = self.predictive.learn_taper(index, propagated[-1], state)
         found = self._under_mixture(propagated, error, seen, noise, memory) if self.tries_mixture else None
+        if found is None and index and self._is_small(error, seen):
+            found = self._in_one_kernel(propagated[-1], error, seen, noise, memory)
         if found is None:
             found = self._under_gaussian(propagated[-1], error, seen, noise, memory)
         samples = found.samples if self.tries_mixture else found.samples[-1:]
         return found.memory | {"samples": samples}, record_stage(self.model, index, found, self.summarise)
+
+    def _is_small(self, error: Any, seen: Observed) -> bool:
+        return (
+            self._has_plain_settings
+            and isinstance(error, DiagonalCovariance)
+            and isinstance(seen, Batch)
+            and isinstance(seen.operator, Selection)
+            and seen.operator.size <= LARGEST_SMALL_STATE
+        )
+
+    @cached_property
+    def _has_plain_settings(self) -> bool:
+        settings, predictive = self.settings, self.predictive
+        one_full_step = (settings.iterations, settings.step_size, settings.batch_size) == (1, None, None)
+        return one_full_step and predictive.taper is not None and not predictive.parameters
+
+    def _in_one_kernel(
+        self, propagated: np.ndarray, error: Any, seen: Any, noise: Noise, memory: Arrays
+    ) -> Analysed:
+        taper: Any = self.predictive.taper
+        seen = pool(seen, None)
+        size, fixed = propagated.shape[1], self.predictive.inflation
+        inflation = memory["inflation"] if "inflation" in memory else np.full(size, fixed or 1.0)
+        states, rows, misfit = small_stage(
+            propagated,
+            inflation,
+            taper.weights(memory),
+            error.variances,
+            seen.operator.index,
+            seen.operator.weight,
+            seen.values,
+            _NO_NORMALS if error.is_zero else ensemble_normals(noise, Stream.START, 0, size),
+            ensemble_normals(noise, Stream.ANALYSIS, 0, seen.count),
+        )
+        memory = memory if fixed else memory | {"inflation": rows[4]}
+        return Analysed(states[None], Estimate(rows[0], rows[1]), Estimate(rows[2], rows[3]), memory, misfit)
 
     def _under_gaussian(
         self, propagated: np.ndarray, error: Any, seen: Observed, noise: Noise, memory: Arrays

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, vectorize
 from scipy import sparse
 
 from lenkf_dist.methods.covariances import (
@@ -20,7 +20,7 @@ from lenkf_dist.methods.predictive import GaussianPrior
 from lenkf_dist.methods.protocol import Arrays
 
 # A taper changes slowly, so after the first stages it looks at only some ensembles.
-_EARLY_STAGES, _LEARNING_INTERVAL = 16, 8
+_EARLY_STAGES, _LONGEST_INTERVAL = 16, 32
 _MOST_DECORRELATED = 32
 _LARGEST_INFLATION = 2.0  # of a variance, in one stage
 
@@ -32,7 +32,7 @@ class EnsemblePrior(GaussianPrior):
     sampled: Any  # the part of the covariance that is estimated from the ensemble
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
-        return _decorrelated(noise.normal(stream, iteration, width), self.forecasts)
+        return decorrelated(ensemble_normals(noise, stream, iteration, width), self.forecasts)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class EnsemblePredictive:
             anomalies *= self.inflation or memory.get("inflation", 1.0)
         forecasts = anomalies + mean
         if error.variances.any():
-            forecasts += error.colour(_decorrelated(noise.normal(Stream.START, 0, len(mean)), anomalies))
+            forecasts += error.colour(
+                decorrelated(ensemble_normals(noise, Stream.START, 0, len(mean)), anomalies)
+            )
         if not noise.stage:
             return EnsemblePrior(mean, covariance=error, forecasts=forecasts, sampled=None)
         sampled = self.covariance(anomalies, memory)
@@ -72,7 +74,8 @@ class EnsemblePredictive:
         return covariance
 
     def learn_taper(self, stage: int, propagated: np.ndarray, memory: Arrays) -> Arrays:
-        if self.taper is None or not stage or (stage > _EARLY_STAGES and stage % _LEARNING_INTERVAL):
+        interval = min(max(1, 2 * stage // _EARLY_STAGES), _LONGEST_INTERVAL)
+        if self.taper is None or not stage or stage % 2 ** (interval.bit_length() - 1):
             return memory
         anomalies = propagated - propagated.mean(axis=0)
         return memory | self.taper.learn(memory, self._split(anomalies)[1] if self.parameters else anomalies)
@@ -96,16 +99,26 @@ class EnsemblePredictive:
             extra = (weights * weights) @ shares[:size]
             if self.parameters:
                 extra = np.append(extra + shares[size:].sum(), [shares.sum()] * self.parameters)
-        # Never more than the analysis took, or what no observation reaches would grow without end.
-        taken = prior.covariance.variances / (variance + 1e-300)
-        factors = np.maximum(np.minimum(np.minimum(1 + extra, taken), _LARGEST_INFLATION), 1)
-        return memory | {"inflation": np.sqrt(factors)}
+        return memory | {"inflation": inflation_factor(extra, prior.covariance.variances, variance)}
 
     def _split(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of all anomalies along the parameters', and what that leaves of the state's."""
         basis = np.linalg.qr(anomalies[:, -self.parameters :])[0]
         explained = basis.T @ anomalies
         return explained, (anomalies - basis @ explained)[:, : -self.parameters]
+
+
+def ensemble_normals(noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
+    """All members are in one task, so their draws can be one run, which is faster than many short ones."""
+    run = Noise(noise.seed, noise.stage, range(1)).normal(stream, iteration, len(noise.members) * width)
+    return run.reshape(-1, width)
+
+
+@vectorize(cache=True)
+def inflation_factor(extra: Any, before: Any, after: Any) -> Any:
+    """Never more than the analysis took, or what no observation reaches would grow without end."""
+    taken = _LARGEST_INFLATION if before >= _LARGEST_INFLATION * after else before / (after + 1e-300)
+    return np.sqrt(max(min(1 + extra, taken), 1.0))
 
 
 def _tapered(scaled: np.ndarray, weights: Any) -> Any:
@@ -131,8 +144,8 @@ def _plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
     return DenseCovariance(total)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _decorrelated(normals: np.ndarray, states: np.ndarray) -> np.ndarray:
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def decorrelated(normals: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Standard normals with no sample mean, and no sample correlation with some columns of `states`.
 
     Chance correlation between noise and anomalies is the largest error of a perturbed analysis.
@@ -140,7 +153,8 @@ def _decorrelated(normals: np.ndarray, states: np.ndarray) -> np.ndarray:
     members, size = states.shape
     count = min(size, (members - 1) // 3, _MOST_DECORRELATED)
     basis, rank = np.empty((count + 1, members)), 1
-    basis[0, :] = members**-0.5
+    for i in range(members):
+        basis[0, i] = 1 / np.sqrt(members)
     for k in range(count):
         vector, column, before = basis[rank], k * (size - 1) // max(count - 1, 1), 0.0
         for i in range(members):
@@ -156,8 +170,17 @@ def _decorrelated(normals: np.ndarray, states: np.ndarray) -> np.ndarray:
         for i in range(members):
             after += vector[i] ** 2
         if after > 1e-12 * before:
+            shrink = 1 / np.sqrt(after)
             for i in range(members):
-                vector[i] *= after**-0.5
+                vector[i] *= shrink
             rank += 1
-    draws = normals.astype(np.float64)
-    return (draws - basis[:rank].T @ (basis[:rank] @ draws)) * ((members - 1) / (members - rank)) ** 0.5
+    width, scale = normals.shape[1], np.sqrt((members - 1) / (members - rank))
+    draws = np.empty((members, width))
+    for i in range(members):
+        for j in range(width):
+            draws[i, j] = scale * normals[i, j]
+    along = np.dot(basis[:rank].T, np.dot(basis[:rank], draws))
+    for i in range(members):
+        for j in range(width):
+            draws[i, j] -= along[i, j]
+    return draws

@@ -20,6 +20,7 @@ class _Passes:
     twins: TwinFilters
     stages: int
     passes: int
+    learnt: Arrays | None = None  # `without_ensemble`, from earlier passes
 
     @property
     def rounds(self) -> int:
@@ -41,7 +42,6 @@ class _Passes:
 class StochasticApproximation(_Passes):
     """θ ← θ + a·(information a stage)⁻¹·score after every stage, with a = 2/t to forget a poor start."""
 
-    learnt: Arrays | None = None  # `without_ensemble`, from earlier passes
     summarise: Summary | None = None
 
     def initial(self) -> Arrays:
@@ -71,7 +71,8 @@ class ExpectationMaximisation(_Passes):
 
     def initial(self) -> Arrays:
         history = {"likelihoods": np.zeros(0), "setbacks": np.zeros(())}
-        return self.twins.fresh() | self._zeros() | self._empty_sums() | history
+        start = {"parameters": self.learnt["parameters"]} if self.learnt else {}
+        return self.twins.fresh() | self._zeros() | start | self._empty_sums() | history
 
     def update(self, index: int, state: Arrays, propagated: np.ndarray) -> tuple[Arrays, Arrays]:
         stage = index % self.stages
@@ -109,7 +110,7 @@ class ExpectationMaximisation(_Passes):
         }
 
     def _plain_step(self, score: np.ndarray, observations: float) -> np.ndarray:
-        """The M-step sets a variance to the expected mean square of its errors. Others have no closed form."""
+        """The M-step sets a variance to its errors' expected mean square. Others have no closed form."""
         noisy = np.count_nonzero(self.twins.model.model_error(1).variances)
         counts = {OBSERVATION_NOISE: observations, MODEL_NOISE: noisy * (self.stages - 1)}
         scales = np.array([one.scale for one in self.twins.unknowns])

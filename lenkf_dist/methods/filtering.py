@@ -155,11 +155,11 @@ def plan_chain(
 
 
 def check_sound(stage: int, forecast: Estimate, analysis: Estimate) -> None:
-    spread = analysis.variance.sum()
-    # The mean's own rounding is the only spread of a state that is known exactly.
-    if not (spread <= _DIVERGED_VARIANCE_RATIO * forecast.variance.sum() < np.inf) and not (
-        spread <= np.square(1e-12 * forecast.mean).sum() < np.inf
-    ):
+    after, before = np.add.reduce(analysis.variance), np.add.reduce(forecast.variance)
+    if after <= _DIVERGED_VARIANCE_RATIO * before < np.inf:
+        return
+    # Rounding is the only spread of a state that is known exactly.
+    if not after <= np.square(1e-12 * forecast.mean).sum() < np.inf:
         raise DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or leave it unset")
 
 

@@ -1,4 +1,4 @@
-"""Non-Gaussian observations in a filter: each is a function of a latent z = H x + offset + N(0, latent_sd²)."""
+"""Non-Gaussian observations in a filter, each a function of z = H x + offset + N(0, latent_sd²)."""
 
 from dataclasses import dataclass, fields, replace
 from math import prod

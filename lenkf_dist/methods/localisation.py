@@ -6,7 +6,7 @@ know in the run's state, and see only correlations, so units do not matter.
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from lenkf_dist.methods.protocol import Arrays
 
 _FORGETTING = 0.95
 _ANCHORS, _NEIGHBOURS = 64, 400
+_RINGS_PER_E_FOLD = 20
 # The radius that best estimates each correlation is too short for the balance between them.
 _WIDENING = 1.3
 
@@ -65,13 +66,15 @@ class DistanceTaper:
     def learn(self, memory: Arrays, anomalies: np.ndarray) -> Arrays:
         if self.radius is not None:
             return {}
-        (anchors, neighbours, radii, shapes), unit = self._survey, _unit_columns(anomalies)
-        correlations = np.take_along_axis(unit[:, anchors].T @ unit, neighbours, axis=1)
-        learnt = _averaged(memory, np.square(correlations).ravel())
+        survey, unit = self._survey, _unit_columns(anomalies)
+        correlations = (unit[:, survey.anchors].T @ unit).take(survey.pairs)
+        learnt = _averaged(memory, np.square(correlations))
         squares = learnt["squared_correlations"]
-        signal = squares - _sampling_noise(squares, len(anomalies))
-        risk = np.square(shapes) @ squares - 2 * shapes @ signal
-        return learnt | {"radius": _WIDENING * radii[risk.argmin()]}
+        total, noise = (
+            np.bincount(survey.rings, part) for part in (squares, _sampling_noise(squares, len(anomalies)))
+        )
+        risk = np.square(survey.tapers) @ total - 2 * survey.tapers @ (total - noise)
+        return learnt | {"radius": _WIDENING * survey.radii[risk.argmin()]}
 
     def weights(self, memory: Arrays) -> Any:
         radius = self.radius or float(memory["radius"])
@@ -90,21 +93,29 @@ class DistanceTaper:
         return sparse.csr_array((weights, (pairs["i"], pairs["j"])), shape=(size, size))
 
     @cached_property
-    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Some components, their neighbours, the radii to choose from and each one's taper on those pairs."""
+    def _survey(self) -> "_Survey":
         size = len(self.points)
         anchors = np.linspace(0, size, min(size, _ANCHORS), endpoint=False).astype(int)
-        distances, neighbours = KDTree(self.points).query(
-            self.points[anchors], [*range(1, 1 + min(size, _NEIGHBOURS))]
-        )
-        apart = distances[distances > 0]
-        if not apart.size:
-            return anchors, neighbours, np.ones(1), np.ones((1, distances.size))
-        nearest = np.where(distances > 0, distances, apart.max()).min(axis=1)
+        distances, neighbours = KDTree(self.points).query(self.points[anchors], min(size, _NEIGHBOURS))
+        pairs = (neighbours + size * np.arange(len(anchors))[:, None]).ravel()
+        longest = distances.max() or 1.0
+        shortest = np.median(np.where(distances > 0, distances, longest).min(axis=1))
         # A sparse taper must stay within the neighbours surveyed, or it would fill the memory.
-        farthest = np.median(distances[:, -1]) / _WIDENING if self.is_sparse else 30 * apart.max()
-        radii = np.geomspace(np.median(nearest), max(farthest, np.median(nearest)), 48)
-        return anchors, neighbours, radii, _wendland(distances.ravel() / radii[:, None], self.points.shape[1])
+        widest = np.median(distances[:, -1]) / _WIDENING if self.is_sparse else 30 * longest
+        radii = np.geomspace(shortest, max(widest, shortest), 48)
+        rings = np.rint(_RINGS_PER_E_FOLD * np.log1p(distances.ravel() / shortest)).astype(int)
+        reach = shortest * np.expm1(np.arange(rings.max() + 1) / _RINGS_PER_E_FOLD)
+        return _Survey(anchors, pairs, rings, radii, _wendland(reach / radii[:, None], self.points.shape[1]))
+
+
+class _Survey(NamedTuple):
+    """The pairs whose correlations a radius is learnt from, in rings of about equal distance."""
+
+    anchors: np.ndarray
+    pairs: np.ndarray  # flat indices into (anchors, components)
+    rings: np.ndarray
+    radii: np.ndarray  # to choose from
+    tapers: np.ndarray  # (radii, rings)
 
 
 def embed(positions: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -13,11 +13,13 @@ from lenkf_dist.methods.gains import Gain
 from lenkf_dist.methods.linearisation import Linearisation, NonlinearMeasurement, log_density
 from lenkf_dist.methods.measurements import Batch, pool, random_rows
 from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.predictive import MixturePrior, StagePrior
+from lenkf_dist.methods.predictive import GaussianPrior, MixturePrior, StagePrior
 from lenkf_dist.methods.step import Step
 
 # Successive iterations take these parts of α: bold steps cross modes, and short ones are accepted.
 _LADDER = (1, 1 / 4, 1, 1 / 32)
+# In more dimensions, too few draws of the predictive come near the posterior.
+LARGEST_RESAMPLED_STATE = 10
 _MOST_LINEARISATIONS = 12
 _FEWEST_EFFECTIVE_DRAWS = 8
 _MOST_CANDIDATE_VALUES = 2**19
@@ -49,9 +51,11 @@ class MetropolisChain:
     ) -> "MetropolisChain":
         """`forecasts` are all members' draws of a Gaussian prior. A mixture brings its own pool."""
         if isinstance(prior, MixturePrior):
-            first = _start_from_pool(settings, stage, prior, seen)
+            first = _start_from_pool(settings, stage, prior, seen, prior.pool)
+        elif forecasts is None or (settings.iterations > 1 and forecasts.shape[1] <= LARGEST_RESAMPLED_STATE):
+            assert isinstance(prior, GaussianPrior)
+            first = _start_from_pool(settings, stage, prior, seen, np.tile(prior.mean, (settings.members, 1)))
         else:
-            assert forecasts is not None
             first = _solve_linearised(settings, stage, prior, seen, forecasts, forecasts)
         line, rng = Linearisation(seen, first), generator(settings.seed, Stream.BATCH, stage)
         whole = line.take(np.arange(seen.count)) if (settings.batch_size or np.inf) >= seen.count else None
@@ -108,7 +112,7 @@ def _solve_linearised(
 
 
 def _start_from_pool(
-    settings: FilterSettings, stage: int, prior: MixturePrior, seen: NonlinearMeasurement
+    settings: FilterSettings, stage: int, prior: StagePrior, seen: NonlinearMeasurement, ancestors: np.ndarray
 ) -> np.ndarray:
     """Resample draws of the predictive by their likelihood, which weighs modes that no step would cross."""
     rng = generator(settings.seed, Stream.ANCESTOR, stage)
@@ -116,12 +120,12 @@ def _start_from_pool(
     def perturbed(centres: np.ndarray) -> np.ndarray:
         return centres + prior.covariance.colour(rng.standard_normal(centres.shape))
 
-    copies, draws, scores = 1, np.empty((0, prior.pool.shape[1])), np.empty(0)
+    copies, draws, scores = 1, ancestors[:0], np.empty(0)
     while not len(draws) or (
         effective_size(_weights(scores)) < 2 * settings.members
         and len(draws) * (seen.count + draws.shape[1]) < _MOST_CANDIDATE_VALUES
     ):
-        more = perturbed(np.tile(prior.pool, (copies, 1)))
+        more = perturbed(np.tile(ancestors, (copies, 1)))
         draws, copies = np.vstack([draws, more]), 2 * copies
         scores = np.concatenate([scores, seen.total_log_likelihood(more, settings.batch_size)])
     power, enough = 1.0, min(_FEWEST_EFFECTIVE_DRAWS, len(draws) / 2)
@@ -134,7 +138,7 @@ def _start_from_pool(
     if power == 1:
         return draws[chosen]
     # The observations are too sharp for any draw, so solve from the nearest, unless that fits them worse.
-    forecasts = perturbed(prior.pool[chosen % len(prior.pool)])
+    forecasts = perturbed(ancestors[chosen % len(ancestors)])
     solved = _solve_linearised(settings, stage, prior, seen, forecasts, draws[chosen])
     better = np.median(seen.total_log_likelihood(solved, settings.batch_size)) > np.median(scores[chosen])
     return solved if better else draws[chosen]

@@ -106,4 +106,5 @@ class MixturePredictive:
         return propagated
 
     def combine(self, stage: int, messages: list[Any], moments: Moments, error: Covariance) -> StagePrior:
-        return MixturePrior.build(np.concatenate(messages), error)
+        # At stage 0 every member is the prior's mean, and one ancestor will do.
+        return MixturePrior.build(np.concatenate(messages) if stage else messages[0][:1], error)

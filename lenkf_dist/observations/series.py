@@ -151,7 +151,8 @@ def _open(path: Path) -> xr.Dataset:
         return xr.open_dataset(path, engine="netcdf4", chunks=None, cache=False)
     except (OSError, ValueError, KeyError, OverflowError) as error:
         raise InputError(
-            f"cannot open {path} as NetCDF or Zarr ({error}); convert it with `lenkf ingest`, or pass an array"
+            f"cannot open {path} as NetCDF or Zarr ({error}); convert it with `lenkf ingest`, "
+            "or pass an array"
         ) from None
 
 

@@ -80,6 +80,12 @@ def state_space_layout(
     return Layout(fixed, variables, sizes | ({"member": draws} if draws else {}), time_dim)
 
 
+def error_variable(state: xr.DataArray, variances: np.ndarray) -> xr.Variable:
+    attrs = {"long_name": "standard deviation of the observation error"}
+    attrs |= {"units": state.attrs["units"]} if "units" in state.attrs else {}
+    return xr.Variable(state.dims, np.sqrt(variances).reshape(state.shape), attrs)
+
+
 def final_estimates(names: list[str], last: Any) -> xr.Dataset:
     """`last` maps the names of the traces to their final values."""
     return xr.Dataset(

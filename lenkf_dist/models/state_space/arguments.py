@@ -39,7 +39,8 @@ def as_covariance(name: str, value: Any, size: int, *, definite: bool) -> Matrix
     matrix = finite_numbers(name, value)
     if matrix.shape not in ((), (size,), (size, size)):
         raise InputError(
-            f"{name} has the shape {matrix.shape}; give one variance, {size} of them, or a {size} × {size} matrix"
+            f"{name} has the shape {matrix.shape}; give one variance, {size} of them, "
+            f"or a {size} × {size} matrix"
         )
     variances = matrix.diagonal().copy() if matrix.ndim == 2 else np.full(size, matrix)
     if (variances <= 0 if definite else variances < 0).any():
@@ -91,7 +92,7 @@ def as_operator(name: str, value: Any, size: int) -> Operator:
         )
     if ((matrix != 0).sum(axis=1) == 1).all():
         rows, index = matrix.nonzero()
-        return Selection(index, np.ravel(matrix[rows, index]), size)
+        return Selection(index.astype(int), np.ravel(matrix[rows, index]), size)
     return MatrixOperator(matrix)
 
 

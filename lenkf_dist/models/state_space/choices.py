@@ -14,6 +14,7 @@ from lenkf_dist.methods.gathered import Analysis, Gathered
 from lenkf_dist.methods.kalman_baselines import KalmanBaseline
 from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Taper
 from lenkf_dist.methods.measurements import LARGEST_DENSE_STATE
+from lenkf_dist.methods.nonlinear_chains import LARGEST_RESAMPLED_STATE
 from lenkf_dist.methods.predictive import MixturePredictive
 from lenkf_dist.methods.protocol import Method
 from lenkf_dist.models.state_space.arguments import is_definite
@@ -21,8 +22,6 @@ from lenkf_dist.models.state_space.system import System
 
 METHODS = ("lenkf", "enkf", "letkf")
 PREDICTIVES = ("auto", "gaussian", "mixture")
-# In more dimensions a pool of ancestors is too thin to be worth propagating.
-_LARGEST_MIXTURE = 10
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ def _predictive(
                 "definite; use the default scheme and predictive"
             )
         return "mixture"
-    suits_mixture = nonlinear and system.size <= _LARGEST_MIXTURE and not (tuned or augmented)
+    suits_mixture = nonlinear and system.size <= LARGEST_RESAMPLED_STATE and not (tuned or augmented)
     return "auto" if choice == "auto" and suits_mixture and _has_density(system) else "gaussian"
 
 

@@ -94,17 +94,17 @@ class _Call:
         function, calling = self.user.function, self.user.calling
         # A copy, because the function may work in place and a retry needs the original.
         states = self.states[rows].copy() if calling.vectorised else self.states[rows.start].copy()
-        arguments = {
-            key: value
-            if getattr(value, "ndim", 0) < 2
-            else value[rows].copy()
-            if calling.vectorised
-            else value[rows].item()
-            for key, value in self.arguments.items()
+        arguments = self.arguments and {
+            key: self._of_rows(value, rows) for key, value in self.arguments.items()
         }
         if calling.timeout is None:
             return function(states, **arguments)
         return within(calling.timeout, lambda: function(states, **arguments))
+
+    def _of_rows(self, value: Any, rows: slice) -> Any:
+        if getattr(value, "ndim", 0) < 2:
+            return value
+        return value[rows].copy() if self.user.calling.vectorised else value[rows].item()
 
     def _first_to_raise(self, rows: slice, error: BaseException) -> tuple[slice, BaseException]:
         """Halve the rows for as long as one half fails in the same way."""
@@ -129,17 +129,18 @@ class _Call:
                 raise InputError(f"{self._where(rows)} returned {returned!r:.60}, not real numbers") from None
         shape = (count, self.width) if self.user.calling.vectorised else (self.width,)
         if values.shape != shape and not (self.width == 1 and values.shape == shape[:-1]):
+            advice = "; for a function of one state at a time, set vectorised=False"
             raise InputError(
-                f"{self.user.name} returned the shape {values.shape} at stage {self.stage}, where {shape} is needed"
-                + "; for a function of one state at a time, set vectorised=False"
-                * self.user.calling.vectorised
+                f"{self.user.name} returned the shape {values.shape} at stage {self.stage}, "
+                f"where {shape} is needed{advice if self.user.calling.vectorised else ''}"
             )
         # The function may hand back a buffer that it fills again at the next call.
         values = np.array(values, order="C").reshape(count, self.width)
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < values.size:
             row, column = np.argwhere(~np.isfinite(values))[0]
+            place = self._where(slice(rows.start + row, rows.start + row + 1))
             raise DivergenceError(
-                f"{self._where(slice(rows.start + row, rows.start + row + 1))} returned {values[row, column]} "
+                f"{place} returned {values[row, column]} "
                 f"at index {column}, from a state as large as {np.abs(self.states[rows][row]).max():.3g}; "
                 "check the model's time step and the range of states that it accepts"
             )

@@ -1,5 +1,6 @@
 """From a stage's raw values, with H or h and V, to the whitened measurement that a filter takes."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -53,27 +54,25 @@ class Sensor:
 
     def measure(self, stage: int, values: np.ndarray, noise_factor: float) -> Observed:
         """NaN marks a missing value. `noise_factor` multiplies V."""
-        complete = bool(np.isfinite(values).all())
-        present = self._all if complete else np.flatnonzero(~np.isnan(values))
-        if not complete and np.isinf(values).any():
+        if math.isfinite(values @ values) and self._is_linear:
+            batch = Batch(self._whitened, self.noise.whiten(values))
+            return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
+        if np.isinf(values).any():
             raise InputError(f"the observations at stage {stage} have an infinite value; mark gaps with NaN")
-        if not len(present):
+        if not len(present := np.flatnonzero(~np.isnan(values))):
             return None
-        if self.family:
-            assert not isinstance(self.observe, UserFunction)
-            return LatentResponses(self.observe, values, self.family).take(present)
-        noise = self.noise if complete else _part(self.noise, present)
-        whitened = noise.whiten(values[None] if complete else values[None, present])[0]
+        noise = self.noise if len(present) == self.count else _part(self.noise, present)
         if isinstance(self.observe, UserFunction):
-            return NonlinearMeasurement(
-                partial(_predict, self.observe, self.count, stage, present, noise), whitened
-            )
-        batch = Batch(self._whitened if complete else _whiten(self.observe.rows(present), noise), whitened)
+            predict = partial(_predict, self.observe, self.count, stage, present, noise)
+            return NonlinearMeasurement(predict, noise.whiten(values[present]))
+        if self.family:
+            return LatentResponses(self.observe, values, self.family).take(present)
+        batch = Batch(_whiten(self.observe.rows(present), noise), noise.whiten(values[present]))
         return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
 
     @cached_property
-    def _all(self) -> np.ndarray:
-        return np.arange(self.count)
+    def _is_linear(self) -> bool:
+        return self.family is None and not isinstance(self.observe, UserFunction)
 
     @cached_property
     def _whitened(self) -> Operator:

@@ -78,6 +78,11 @@ class System:
     def size(self) -> int:
         return len(self.initial_mean)
 
+    @property
+    def observation_variances(self) -> np.ndarray:
+        """At the first stage."""
+        return self.noise_factor * self.sensor(0, self.series[0]).noise.variances
+
     def model_error(self, stage: int) -> MatrixCovariance:
         return self.model_noise if stage else self.initial_covariance
 
@@ -124,6 +129,8 @@ class System:
                     np.fmin.reduce(seen.values, initial=lowest),
                     np.fmax.reduce(seen.values, initial=highest),
                 )
+        if is_regular and all(np.isnan(self.series[stage].values).all() for stage in range(self.stages)):
+            raise InputError("the observations are all missing; for a forecast alone, pass a list of None")
         if family and lowest <= highest:
             family.check_range(lowest, highest, "the series of observations")
         return Survey(nonlinear, most)

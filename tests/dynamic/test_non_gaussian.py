@@ -1,0 +1,182 @@
+"""Nonlinear measurements and response families, against quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from lenkf_dist import InputError, StateSpaceModel, assimilate
+from lenkf_dist.methods.covariances import DiagonalCovariance
+from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.measurements import Selection
+from lenkf_dist.models.families import make_family
+
+MEMBERS = 1000
+GRID = np.linspace(-6, 6, 601)
+NODES, WEIGHTS = special.roots_hermitenorm(40)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+WALK = StateSpaceModel(propagate=lambda x: 0.8 * x, initial_mean=[0.3], initial_covariance=1, model_noise=0.4)
+
+
+def on_a_grid(likelihoods):
+    """The filtering densities of `WALK`."""
+    density, kernel, densities = (
+        stats.norm.pdf(GRID, 0.3),
+        stats.norm.pdf(GRID[:, None], 0.8 * GRID, 0.4**0.5),
+        [],
+    )
+    for likelihood in likelihoods:
+        densities.append(density * likelihood / (density @ likelihood))
+        density = kernel @ densities[-1]
+    return np.array(densities)
+
+
+def assert_agrees(result, densities, grid=GRID, component=0):
+    """0.15 sd and 10% are over four standard errors for this many members."""
+    mean = densities @ grid
+    sd = np.sqrt(densities @ grid**2 - mean**2)
+    assert np.abs((result.analysis_mean[:, component] - mean) / sd).max() < 0.15
+    np.testing.assert_allclose(result.analysis_sd[:, component], sd, rtol=0.1)
+
+
+@pytest.mark.parametrize("split", [0.3, 0.9])
+@pytest.mark.parametrize("observe", [np.square, np.exp])
+def test_nonlinear_observations_and_their_intervals(observe, split):
+    values = np.array([2.5, 0.2, 1.5])
+    model = replace(WALK, observe=observe, observation_noise=0.25)
+    result = assimilate(values, model=model, members=MEMBERS, split=split, iterations=6, burn_in=4)
+    densities = on_a_grid(stats.norm.pdf(values[:, None], observe(GRID), 0.5))
+    assert_agrees(result, densities)
+    for name, level in (("analysis_lower", 0.025), ("analysis_upper", 0.975)):
+        below = (densities * (result[name].values > GRID)).sum(axis=1)
+        np.testing.assert_allclose(below, level, atol=0.02)
+
+
+def test_the_metropolis_check_corrects_a_linearised_start(monkeypatch):
+    monkeypatch.setattr("lenkf_dist.methods.nonlinear_chains.LARGEST_RESAMPLED_STATE", 0)
+    model = replace(WALK, observe=np.exp, observation_noise=1.0)
+    result = assimilate(
+        np.array([1.5]), model=model, members=MEMBERS, predictive="gaussian", iterations=40, burn_in=30
+    )
+    assert_agrees(result, on_a_grid([stats.norm.pdf(1.5, np.exp(GRID))]))
+
+
+@pytest.mark.parametrize("noise", [0.5, 1e-6])
+def test_mini_batches_of_a_nonlinear_observation(noise):
+    rng, asked = np.random.default_rng(0), []
+    slopes = rng.uniform(0.5, 1.5, 400)
+    values = np.tanh(0.7 * slopes) + np.sqrt(noise) * rng.standard_normal(400)
+
+    def observe(states, rows):
+        asked.append(len(rows))
+        return np.tanh(states * slopes[rows])
+
+    model = replace(WALK, observe=observe, observation_noise=noise)
+    result = assimilate(values[None], model=model, members=MEMBERS, batch_size=50)
+    grid = 0.7 + GRID * np.sqrt(noise) / 6
+    scores = stats.norm.logpdf(values, np.tanh(grid[:, None] * slopes), np.sqrt(noise)).sum(axis=1)
+    assert_agrees(result, special.softmax(scores + stats.norm.logpdf(grid, 0.3))[None], grid)
+    assert max(asked) == 50
+
+
+def test_splitting_as_printed_is_right_only_once_gamma_has_moved():
+    model = replace(WALK, observe=lambda x: x + np.tanh(x), observation_noise=1.0)
+    densities = on_a_grid([stats.norm.pdf(1.0, GRID + np.tanh(GRID))])
+    settings = {"model": model, "members": MEMBERS, "scheme": "paper", "split": 0.3, "step_decay": 0}
+    assert_agrees(assimilate([1.0], step_size=0.02, iterations=400, **settings), densities)
+    # A new mini-batch puts γ back at y, so the likelihood counts 1/α times.
+    twice = replace(model, observe=lambda x: (x + np.tanh(x)) * [1, 1], observation_noise=2.0)
+    narrow = assimilate(
+        [[1.0, 1.0]], step_size=0.02, iterations=400, batch_size=1, **settings | {"model": twice}
+    )
+    assert narrow.analysis_sd.item() ** 2 < 0.5 * (densities @ GRID**2 - (densities @ GRID) ** 2)
+
+
+def poisson(count):
+    return stats.poisson.pmf(count, np.exp(GRID[:, None] + 0.3 * NODES)) @ WEIGHTS
+
+
+def censored(value):
+    return stats.norm.pdf(value, GRID, 0.2) if value else stats.norm.cdf(0, GRID, 0.2)
+
+
+def bernoulli(outcome):
+    return stats.norm.cdf(GRID if outcome else -GRID)
+
+
+def multinomial(chosen):
+    means = GRID[:, None] * [0, 1, -0.5]
+    leads = np.delete(means[:, [chosen]] - means, chosen, axis=1)
+    return stats.norm.cdf(leads[..., None] + NODES).prod(axis=1) @ WEIGHTS
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "values", "changes"),
+    [
+        (poisson, [[0], [7], [1]], {}),
+        (poisson, [[0, 1, 0, 2] * 5, [3, 1, 2, 0] * 5], {"observe": [0] * 20}),
+        (censored, [[0], [0], [0.8], [0]], {"observation_noise": 0.04}),
+        (bernoulli, [[1, 1, 0], [0, 0, 0], [1, 1, 1]], {"observe": [0, 0, 0]}),
+        (multinomial, [[1], [1], [2], [0]], {"observe": [[1], [-0.5]]}),
+    ],
+)
+def test_each_family_against_quadrature(likelihood, values, changes):
+    model = replace(WALK, **changes)
+    result = assimilate(np.array(values), model=model, members=MEMBERS, family=likelihood.__name__)
+    assert_agrees(
+        result, on_a_grid([np.prod([likelihood(one) for one in stage], axis=0) for stage in values])
+    )
+
+
+def test_imputation_as_printed():
+    settings = {"scheme": "paper", "step_size": 0.05, "step_decay": 0, "iterations": 250, "batch_size": 2}
+    model = replace(WALK, observe=[0, 0, 0])
+    result = assimilate([[1, 1, 0]], model=model, members=MEMBERS, family="bernoulli", **settings)
+    assert_agrees(result, on_a_grid([bernoulli(1) ** 2 * bernoulli(0)]))
+
+
+def test_an_offset_is_a_shift_of_the_state():
+    operator, prior = Selection(np.arange(3), np.ones(3), 3), DiagonalCovariance(np.ones(3))
+    seen, offset = (
+        LatentResponses(operator, np.array([0.0, 4, 30]), make_family("poisson")),
+        np.array([1.0, 2, 3]),
+    )
+    plain = seen.approximate(offset, prior, 0, 0)
+    shifted = replace(seen, offset=offset).take(np.arange(3)).approximate(np.zeros(3), prior, 0, 0)
+    np.testing.assert_allclose(shifted.values + shifted.operator.weight * offset, plain.values)
+
+
+def test_a_filter_on_counts_is_calibrated():
+    rng, size, stages = np.random.default_rng(0), 20, 150
+    truth = [1 + rng.standard_normal(size)]
+    model = StateSpaceModel(
+        propagate=lambda x: 0.1 + 0.6 * x + 0.3 * np.roll(x, 1, axis=-1),
+        initial_mean=np.ones(size),
+        initial_covariance=1,
+        model_noise=0.2,
+    )
+    for _ in range(stages - 1):
+        truth.append(model.propagate(truth[-1]) + np.sqrt(0.2) * rng.standard_normal(size))
+    counts = rng.poisson(np.exp(truth + 0.3 * rng.standard_normal((stages, size))))
+    result = assimilate(counts, model=model, family="poisson", members=40, iterations=4)
+    assert 0.92 < ((result.analysis_lower < truth) & (result.analysis_upper > truth)).mean() < 0.975
+
+
+@pytest.mark.parametrize(
+    ("family", "values", "changes", "message"),
+    [
+        ("poisson", [1, -2], {}, "stage 1 .* negative"),
+        ("poisson", [1.5, 2], {}, "stage 0 .* fractional"),
+        ("bernoulli", [1, 2], {}, "only the categories 0 and 1"),
+        ("bernoulli", [1, np.nan, 1], {}, "single class"),
+        ("bernoulli", [1, 0], {"observation_noise": 2}, "leave out observation_noise"),
+        ("multinomial", [0, 3], {"observe": [[1], [2]]}, "unknown category"),
+        ("censored", [0, 1], {}, "observation_noise"),
+        ("censored", [-1, 1], {"observation_noise": 1}, "below the bound"),
+        ("poisson", [1, 2], {"observe": np.exp}, "linear observe"),
+    ],
+)
+def test_impossible_responses_are_refused(family, values, changes, message):
+    with pytest.raises(InputError, match=message):
+        assimilate(np.array(values), model=replace(WALK, **changes), family=family)

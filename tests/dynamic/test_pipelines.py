@@ -1,0 +1,44 @@
+"""The pipelines' quick modes, and their headline figures on one data set each."""
+
+import json
+
+import pytest
+
+from pipelines import lorenz96, nonlinear_observation
+
+
+def last_line(capsys):
+    return json.loads(capsys.readouterr().out.splitlines()[-1])
+
+
+def test_lorenz96_quick(capsys):
+    lorenz96.main(["--quick", "--json"])
+    scores = last_line(capsys)
+    assert scores["sakov_oke"]["rmse"] < scores["default"]["rmse"] < scores["paper"]["rmse"] < 2
+    assert scores["enkf"]["coverage"] < 0.9 < min(scores[name]["coverage"] for name in ("paper", "default"))
+
+
+# One data set's RMSE has a standard deviation of about 3%, and its coverage of about 0.01.
+@pytest.mark.parametrize(
+    ("name", "rmse"),
+    [
+        ("default", 1.30),
+        ("default_no_positions", 1.30),
+        ("sakov_oke", 0.19),
+        ("sakov_oke_no_positions", 0.19),
+        ("sakov_oke_enkf", 0.22),
+        ("sakov_oke_letkf", 0.22),
+    ],
+)
+def test_lorenz96_at_full_length(name, rmse):
+    scores = lorenz96.run(name, data_sets=1, quick=False, workers=0)
+    assert scores["rmse"] == pytest.approx(rmse, rel=0.1)
+    assert 0.92 < scores["coverage"] < 0.975
+
+
+def test_nonlinear_observation_quick(capsys):
+    nonlinear_observation.main(["--quick", "--json"])
+    for rows in last_line(capsys).values():
+        # 200 independent draws would leave errors of 0.07 sd.
+        assert max(rows["default"]["mean_error"], rows["default"]["spread_error"]) < 0.2
+        assert rows["default"]["mean_error"] < rows["enkf_tuned"]["mean_error"]
