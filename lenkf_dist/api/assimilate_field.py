@@ -4,23 +4,26 @@ import logging
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from lenkf_dist.api.field_responses import check_responses, response_model
 from lenkf_dist.api.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.checks import check_choice
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.filter_settings import FilterSettings, filter_settings
 from lenkf_dist.methods.filtering import LangevinFilter
-from lenkf_dist.methods.predictive import MixturePredictive, Predictive
-from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.methods.predictive import MixturePredictive
 from lenkf_dist.methods.sparse.lanes import WIDTH
+from lenkf_dist.models.families import make_family
 from lenkf_dist.models.field.anomalies import MultiscalePredictive
-from lenkf_dist.models.field.calibration import NeededFactors, calibration_patches, spread_factors
+from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
 from lenkf_dist.models.field.fitting import Overrides, fit_field
+from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
+from lenkf_dist.models.field.series import Series
 from lenkf_dist.observations.fields import FieldOptions, input_paths
 from lenkf_dist.results.gridded import GriddedRecorder
+from lenkf_dist.results.layout import Layout
 from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.runtime.run import Run, open_run
 
@@ -49,6 +52,10 @@ def assimilate_field(
     correlation_length: float | None = None,
     model_error_sd: float | None = None,
     obs_error_sd: float | None = None,
+    family: str = "gaussian",
+    latent_sd: float | None = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
 ) -> xr.Dataset:
     predictive = check_choice(
         "predictive", predictive or ("mixture" if scheme == "paper" else "gaussian"), ("gaussian", "mixture")
@@ -67,52 +74,76 @@ def assimilate_field(
         step_size=step_size,
         step_decay=step_decay,
         seed=seed,
+        gaussian_observations=family == "gaussian",
     )
+    law: dict[str, Any] = {"latent_sd": latent_sd, "lower_bound": lower_bound, "upper_bound": upper_bound}
+    # A field of categories is a chain of yes-or-no fields.
+    response = make_family("bernoulli" if family == "multinomial" else family, **law)
+    if response and obs_error_sd is not None:
+        raise InputError(f"--obs-error-sd is for Gaussian values; --family {family} has its own noise")
     overrides = Overrides(harmonics, persistence, correlation_length, model_error_sd, obs_error_sd)
-    described = {"model": "field", "predictive": predictive} | asdict(settings) | asdict(overrides)
+    described = {"model": "field", "predictive": predictive, "family": family} | law | asdict(overrides)
+    described |= {name: value for name, value in asdict(settings).items() if name != "split"}
     with open_run(options, input_paths(inputs)) as run:
         data = open_gridded(run, inputs, reading, described, holdout, train_until)
-        run.connect(_cost(data, settings, mixture))
-        arrays = run.remember("model", lambda: _fit(run, data, overrides, settings.calibrated))
-        fit = FieldFit.from_arrays(arrays)
-        basis = data.clock.basis(fit.climatology.waves)
-        recorder = GriddedRecorder(data.store, data.series, fit.climatology, basis)
-        run.lay_out(recorder.layout())
-        model = FieldModel(fit, data.series, basis, range(data.store.stages), recorder)
-        run.execute(LangevinFilter(model, _predictive(fit, mixture), settings))
-        summary = {name: values.tolist() for name, values in arrays.items() if name.startswith("fitted_")}
-        return finish_gridded(run, data, summary)
+        model: FieldModel
+        if response is None:
+            run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
+            model, layout = _gaussian_model(run, data, overrides, settings.calibrated)
+        else:
+            categories = check_responses(run, data, response, family == "multinomial")
+            cells = data.series.size * (1 if categories is None else len(categories) - 1)
+            run.connect(_cost(cells, data.store.stages, settings, mixture))
+            model, layout = response_model(
+                run, data, response, categories, replace(overrides, obs_error_sd=latent_sd)
+            )
+        run.lay_out(layout)
+        prior = MixturePredictive() if mixture else MultiscalePredictive(model.fit.anomalies)
+        run.execute(LangevinFilter(model, prior, settings))
+        return finish_gridded(run, data, model.fit.summary())
 
 
-def _predictive(fit: FieldFit, mixture: bool) -> Predictive:
-    return MixturePredictive() if mixture else MultiscalePredictive(fit.anomalies)
+def _gaussian_model(
+    run: Run, data: GriddedData, overrides: Overrides, calibrated: bool
+) -> tuple[FieldModel, Layout]:
+    fit = FieldFit.from_arrays(
+        run.remember("model", lambda: _fit(run, data, overrides, calibrated).to_arrays())
+    )
+    basis = data.clock.basis(fit.climatology.waves)
+    recorder = GriddedRecorder(data.store, data.series, fit.climatology, basis)
+    return FieldModel(fit, data.series, basis, range(data.store.stages), recorder), recorder.layout()
 
 
-def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) -> Arrays:
-    """The model depends on neither the seed nor the filter's settings."""
+def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) -> FieldFit:
+    """The model depends on neither the seed nor the size of the ensemble."""
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
+
+    def fit_to(series: Series, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
+        return fit_field(series, data.clock, data.training, overrides, run.map, known)
+
     # A given model error is the user's statement of the spread, and is left alone.
-    calibrating = calibrated and overrides.model_error_sd is None
-    patches = calibration_patches(data.series, data.training)
-    series = data.series.hiding(patches) if calibrating else data.series
-    fit, dependence = fit_field(series, data.clock, data.training, overrides, run.map)
-    if calibrating and patches.stages:
-        basis = data.clock.basis(fit.climatology.waves)
-        trial = FieldModel(fit, series, basis, patches.stages, NeededFactors(series))
-        method = LangevinFilter(
-            trial, _predictive(fit, False), filter_settings(mixture=False, members=64, shard_size=WIDTH)
+    if not calibrated or overrides.model_error_sd is not None:
+        return fit_to(data.series)[0]
+    folds, records, dependence = calibration_folds(data.series, data.training), [], None
+    settings = filter_settings(mixture=False, members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
+    for patches in folds:
+        series, period = data.series.hiding(patches), patches.stages or range(data.training)
+        fit, dependence = fit_to(series, dependence)
+        trial = FieldModel(
+            fit, series, data.clock.basis(fit.climatology.waves), period, NeededFactors(series)
         )
-        gap, forecast = spread_factors(run.collect(method, name="calibration"))
-        fit = replace(fit, gap_factor=gap, forecast_factor=forecast)
-    summary = asdict(dependence.kernel) | {"nugget": fit.noise.nugget}
-    summary |= {"gap_factor": fit.gap_factor, "forecast_factor": fit.forecast_factor}
-    return fit.to_arrays() | {f"fitted_{name}": np.asarray(value) for name, value in summary.items()}
+        method = LangevinFilter(trial, MultiscalePredictive(fit.anomalies), settings)
+        records += run.collect(method, name="calibration")[1:]  # the first stage has no forecast
+    if len(folds) > 1:  # so small a data set cannot spare the hidden values
+        fit = fit_to(data.series, dependence)[0]
+    gap, forecast = spread_factors(records)
+    return replace(fit, gap_factor=gap, forecast_factor=forecast)
 
 
-def _cost(data: GriddedData, settings: FilterSettings, mixture: bool) -> Cost:
-    cells, shard = data.series.size, min(settings.shard_size, settings.members)
+def _cost(cells: int, stages: int, settings: FilterSettings, mixture: bool) -> Cost:
+    shard = min(settings.shard_size, settings.members)
     kept = settings.iterations - settings.burn_in
-    solves = data.store.stages * (settings.iterations * settings.members / WIDTH + 2)
+    solves = stages * (settings.iterations * settings.members / WIDTH + 2)
     # The factors take about 700 bytes a cell, and the solver a dozen copies of a shard.
     task_bytes = cells * (
         700 + 4 * max(shard, WIDTH) * (12 + 2 * kept) + mixture * 12 * settings.members * kept

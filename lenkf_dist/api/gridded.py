@@ -47,7 +47,7 @@ def open_gridded(
     title = f"{store.name} in {paths[0]}" if (paths := input_paths(inputs)) else store.name
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts, digests = _census(store)
-    _check_length(title, np.count_nonzero(counts.by_stage[:training]), train_until)
+    _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
     shared = {"holdout": holdout, "train_until": train_until} | asdict(reading) | {"var": store.name}
     run.describe("assimilation", settings | _plain(shared), lambda: digests)
     kept = run.remember(
@@ -55,7 +55,9 @@ def open_gridded(
     )
     cells = kept["cells"]
     if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
-        message = f"{late} cells were first observed after the model was fitted and stay missing; --overwrite refits it"
+        message = (
+            f"{late} cells first observed after the model was fitted stay missing; --overwrite refits it"
+        )
         warnings.warn(message, LenkfWarning, stacklevel=2)
     series = Series(store, cells, _points(store)[cells], store.time.elapsed)
     if holdout:
@@ -95,8 +97,8 @@ def _check_length(title: str, observed_stages: int, train_until: str | None) -> 
             (f" up to {train_until}", "a later --train-until") if train_until else ("", "a longer series")
         )
         raise InputError(
-            f"{title} is too short to fit a model: it has {observed_stages} time step{'s' * (observed_stages != 1)} "
-            f"with data{period}, and at least {FEWEST_STAGES} are needed; give {remedy}"
+            f"{title} is too short to fit a model: at least {FEWEST_STAGES} time steps with data are needed, "
+            f"and it has {observed_stages}{period}; give {remedy}"
         )
 
 

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import lenkf_dist
+from lenkf_dist.cli.lstm import add_lstm_arguments
 from lenkf_dist.cli.reading import add_reading_arguments
 from lenkf_dist.cli.running import add_run_arguments, keywords
 
@@ -37,6 +38,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--correlation-length", type=float, metavar="KM", help="length of a Matérn 3/2 correlation")
     add("--model-error-sd", type=float, metavar="SD", help="over one step, in the data's units")
     add("--obs-error-sd", type=float, metavar="SD", help="in the data's units")
+
+    add = parser.add_argument_group("responses that are not Gaussian (the field model)").add_argument
+    add(
+        "--family",
+        choices=["gaussian", "bernoulli", "multinomial", "poisson", "censored"],
+        help="default gaussian",
+    )
+    add(
+        "--latent-sd",
+        type=float,
+        metavar="S",
+        help="the latent noise of poisson and censored (default fitted)",
+    )
+    add("--lower-bound", type=float, metavar="A", help="where censored values stop (default 0)")
+    add("--upper-bound", type=float, metavar="B", help="the same above")
+    add_lstm_arguments(parser)
     add_reading_arguments(parser)
 
 
@@ -51,15 +68,15 @@ def closing_table(result: Any) -> str:
     target, title = ("holdout", "hidden") if hidden else ("observed", "observed")
     units = result["analysis_mean"].attrs.get("units")
     lines = [
-        f"{result.variable}{f' ({units})' if units else ''}: scores on {title} values from {result.scored_from}, "
-        f"model fitted until {result.fitted_until}",
+        f"{result.variable}{f' ({units})' if units else ''}: scores on {title} values "
+        f"from {result.scored_from}, model fitted until {result.fitted_until}",
         f"{'':<12}{'RMSE':>11}{'CRPS':>11}{'95% coverage':>14}",
     ]
     columns = [result[f"overall_{target}_{score}"].values for score in ("rmse", "crps", "coverage")]
-    for method, rmse, crps, coverage in zip(result["method"].values, *columns, strict=True):
+    for estimate, rmse, crps, coverage in zip(result["estimate"].values, *columns, strict=True):
         # The analysis has seen the observed values, so its error on them is no test.
-        if hidden or method != "analysis":
-            lines.append(f"{method:<12}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
+        if hidden or estimate != "analysis":
+            lines.append(f"{estimate:<12}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
     if not hidden:
         lines.append("Pass --holdout 0.1 to score the analysis in gaps too.")
     return "\n".join(lines)

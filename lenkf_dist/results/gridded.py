@@ -11,7 +11,7 @@ from lenkf_dist.models.field.series import Series
 from lenkf_dist.observations.fields import FieldStore
 from lenkf_dist.results.assimilation import STATE_VARIABLES, assimilation_layout, state_record
 from lenkf_dist.results.layout import Layout, Variable
-from lenkf_dist.results.scores import METHODS, SCORES, TARGETS, gaussian_scores
+from lenkf_dist.results.scores import ESTIMATES, SCORES, TARGETS, gaussian_scores
 
 _PERSISTENCE_LOOKS_BACK = 3
 
@@ -24,6 +24,7 @@ class GriddedRecorder:
     series: Series
     climatology: Climatology
     basis: np.ndarray
+    categories: np.ndarray | None = None  # if given, each cell has a value for each
 
     @property
     def targets(self) -> list[str]:
@@ -38,9 +39,16 @@ class GriddedRecorder:
         }
         if self.series.patches:
             maps["held_out"] = ("observations hidden from the model", True)
+        sizes = {dim: sizes[dim] for dim in store.input_dims}
+        labels = ("estimate", list(ESTIMATES), {"long_name": "estimate that is scored"})
+        fixed = store.coordinates().assign_coords(estimate=labels)
+        if self.categories is not None:
+            sizes["category"], units = len(self.categories), "1"
+            fixed.coords["category"] = ("category", self.categories, {"long_name": f"value of {store.name}"})
+            fixed["category"].encoding["_FillValue"] = None
         layout = assimilation_layout(
-            store.coordinates().assign_coords(method=("method", list(METHODS), {"long_name": "method"})),
-            {dim: sizes[dim] for dim in store.input_dims},
+            fixed,
+            sizes,
             store.time_dim,
             maps=maps,
             series={f"{name}_count": (f"number of {TARGETS[name]}", False) for name in self.targets},
@@ -54,12 +62,20 @@ class GriddedRecorder:
                     "units": units if in_units else "1",
                 }
                 attrs = {key: value for key, value in attrs.items() if value}
-                layout.variables[f"{target}_{score}"] = Variable(("method", store.time_dim), attrs)
+                layout.variables[f"{target}_{score}"] = Variable(("estimate", store.time_dim), attrs)
         layout.fixed.attrs["variable"] = store.name
-        return replace(layout, sizes=layout.sizes | {"method": len(METHODS)})
+        return replace(layout, sizes=layout.sizes | {"estimate": len(ESTIMATES)})
 
-    def __call__(self, stage: int, forecast: Estimate, analysis: Estimate, noise: np.ndarray) -> Arrays:
-        """`noise` is the variance of each cell's observation error."""
+    def __call__(
+        self,
+        stage: int,
+        forecast: Estimate,
+        analysis: Estimate,
+        noise: np.ndarray,
+        forecast_noise: np.ndarray | None = None,
+    ) -> Arrays:
+        """`noise` is the variance of each cell's observation error, which may differ about the forecast."""
+        noises = noise, noise if forecast_noise is None else forecast_noise
         visible, hidden = self.series.split(stage)
         maps = state_record(forecast, analysis) | {"obs_error_sd": np.sqrt(noise)}
         record, baselines = {}, self._baselines(stage)
@@ -67,13 +83,17 @@ class GriddedRecorder:
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):
             maps[name], cells = seen.spread_over(self.series.size), seen.cells
-            error = seen.known + seen.share * noise[cells]
-            predictions = [(e.mean[cells], e.variance[cells] + error) for e in (analysis, forecast)]
+            errors = [seen.known + seen.share * variance[cells] for variance in noises]
+            maps["obs_error_sd"][cells] = np.sqrt(errors[0])
+            predictions = [
+                (e.mean[cells], e.variance[cells] + error)
+                for e, error in zip((analysis, forecast), errors, strict=True)
+            ]
             predictions += [(e.mean[cells], e.variance[cells]) for e in baselines]
             scores = np.array([gaussian_scores(seen.values, *prediction) for prediction in predictions])
             record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
             record[f"{target}_count"] = np.array(len(cells))
-        return record | {name: self._on_grid(values) for name, values in maps.items()}
+        return record | {name: self.on_grid(values) for name, values in maps.items()}
 
     def _baselines(self, stage: int) -> list[Estimate]:
         """Climatology, and persistence of the latest visible anomaly, which falls back on climatology."""
@@ -87,10 +107,10 @@ class GriddedRecorder:
             share[cells] = 2 * (1 - climatology.memory[cells] ** steps)
         return [Estimate(mean, variance), Estimate(mean + anomaly, variance * share)]
 
-    def _on_grid(self, values: np.ndarray) -> np.ndarray:
-        grid = np.full(self.store.cells, np.nan, self.store.dtype)
+    def on_grid(self, values: np.ndarray) -> np.ndarray:
+        """Values over the modelled cells, in the order of the result's dimensions."""
+        store, layers = self.store, 1 if self.categories is None else len(self.categories)
+        grid = np.full(store.cells * layers, np.nan, store.dtype)
         grid[self.series.cells] = values
-        order = [
-            self.store.space_dims.index(dim) for dim in self.store.input_dims if dim != self.store.time_dim
-        ]
-        return grid.reshape(self.store.space_shape).transpose(order)
+        order = [store.space_dims.index(dim) for dim in store.input_dims if dim != store.time_dim]
+        return grid.reshape(*store.space_shape, layers).transpose(*order, len(order))

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from lenkf_dist.results.assimilation import Z95
 
-METHODS = ("analysis", "forecast", "climatology", "persistence")
+ESTIMATES = ("analysis", "forecast", "climatology", "persistence")
 # name: (long name, whether it is in the data's units)
 SCORES = {
     "rmse": ("root mean squared error", True),
@@ -35,5 +35,5 @@ def overall_scores(stages: xr.Dataset, time_dim: str) -> xr.Dataset:
         for score in SCORES:
             series, power = stages[f"{target}_{score}"], 2 if score == "rmse" else 1
             mean = (series**power).weighted(counts).mean(time_dim) ** (1 / power)
-            pooled[f"overall_{target}_{score}"] = ("method", mean.values, series.attrs)
+            pooled[f"overall_{target}_{score}"] = ("estimate", mean.values, series.attrs)
     return xr.Dataset(pooled)

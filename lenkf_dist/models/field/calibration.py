@@ -1,6 +1,5 @@
 """Checking the spread on hidden patches, since a likelihood alone does not make intervals hold."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +12,10 @@ from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.patches import Patches, gap_depth
 from lenkf_dist.models.field.series import Series
 
-_FRACTION = 0.15
+_FRACTION = 0.1
 _WANTED_VALUES = 400_000
 _KEPT_PER_STAGE = 4000
+_ENOUGH_HIDDEN, _MOST_FOLDS = 1500, 4
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
 
@@ -24,10 +24,22 @@ def usual_patch_scale(points: np.ndarray) -> float:
     return max(2.5 * spacing(points), extent(points) / 200)
 
 
-def calibration_patches(series: Series, stages: int) -> Patches:
+def calibration_folds(series: Series, stages: int) -> list[Patches]:
+    """One set of patches, or several where one would hide too few values to measure a 95% interval."""
+    patches = _like_real_gaps(series, stages)
+    period = patches.stages or range(stages)
+    hidden = (
+        _FRACTION
+        * len(period)
+        * np.mean([len(series.read(s).cells) for s in period[:: len(period) // 6 or 1]])
+    )
+    count = int(np.clip(np.ceil(_ENOUGH_HIDDEN / max(hidden, 1)), 1, _MOST_FOLDS))
+    return [replace(patches, seed=fold) for fold in range(count)]
+
+
+def _like_real_gaps(series: Series, stages: int) -> Patches:
     """Patches over the last training stages, with gaps as deep as the real ones."""
-    # More stages on a small grid, and a whole seasonal cycle if the grid is not large.
-    count = int(np.clip(_WANTED_VALUES / series.size, 12, max(48, min(stages // 2, 1000))))
+    count = int(np.clip(_WANTED_VALUES / series.size, 12, 1000))
     patches = Patches(
         _FRACTION, usual_patch_scale(series.points), 0, Stream.FIT, range(max(stages - count, 0), stages)
     )
@@ -65,9 +77,8 @@ class NeededFactors:
         }
 
 
-def spread_factors(records: Iterable[Arrays]) -> tuple[float, float]:
-    """The factors for gaps and for forecasts. The first stage has no forecast to speak of."""
-    records = list(records)[1:]
+def spread_factors(records: list[Arrays]) -> tuple[float, float]:
+    """The factors for gaps and for forecasts."""
 
     def factor(name: str) -> float:
         needed = np.concatenate([record[name] for record in records])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.models.field.seasons import YEAR, Clock
@@ -12,6 +13,8 @@ from lenkf_dist.models.field.smoothing import Smoother
 # How many observations a cell's neighbours are worth, for each statistic.
 _SD_STRENGTH, _MEMORY_STRENGTH, _SEASONAL_SD_STRENGTH = 30.0, 100.0, 1000.0
 _STAGES_AT_ONCE = 16
+_TRIAL_CELLS = 3200
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Climatology:
     scale: np.ndarray
     scale_cycle: np.ndarray  # (cells, 2): the first annual wave of the log of the sd
     memory: np.ndarray  # the anomalies' correlation with the step before
+    doubt: np.ndarray | float = 0.0  # the variance of a mean that comes from the neighbours alone
 
     def mean(self, terms: np.ndarray) -> np.ndarray:
         return self.coefficients @ terms
@@ -38,27 +42,33 @@ class Climatology:
 def fit_climatology(series: Series, clock: Clock, stages: int, harmonics: int | None) -> Climatology:
     """Fit to the first `stages` stages."""
     smoother, waves = Smoother(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
-    origin, gram, moment, squares = _normal_equations(series, clock.basis(waves)[:stages])
-    counts, terms = gram[:, 0, 0], moment.shape[1]
-    rough = smoother.regress(gram, moment, np.full(terms, 0.01))
-    residual = squares - np.einsum("ni,ni->", rough, 2 * moment - np.einsum("nij,nj->ni", gram, rough))
-    freedom = np.maximum(counts - terms, 0).sum()
-    variance = max(residual, 0) / freedom if freedom > 20 else squares / counts.sum()
-    if harmonics is None and freedom > 20:
-        # Akaike's rule: a wave must explain twice what noise alone would.
-        explained = np.einsum("nii,ni->i", gram, rough**2)[1:].reshape(-1, 2).sum(axis=1)
-        useful = explained > 4 * variance * np.count_nonzero(counts)
-        # Of the annual waves the first always stays, to carry the cycle of the spread.
-        useful |= (waves == [YEAR, 1]).all(axis=1)
-        kept = np.r_[True, useful.repeat(2)]
-        waves, gram, moment, rough = waves[useful], gram[:, kept][:, :, kept], moment[:, kept], rough[:, kept]
-    strengths = np.clip(variance / np.maximum(smoother.roughness(rough), 1e-300), 1e-3, 3)
-    coefficients = smoother.regress(gram, moment, strengths)
+    origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages])
+    strengths = _cross_validated_strengths(series.points, grams, moments)
+    gram, moment = grams.sum(axis=0), moments.sum(axis=0)
+    del grams
+    counts, coefficients = gram[:, 0, 0], smoother.regress(gram, moment, strengths)
+    if harmonics is None:
+        residual = squares + _misfit(coefficients, gram, moment)
+        variance = residual / max(counts.sum() - np.minimum(counts / 2, len(strengths)).sum(), 1)
+        waves, kept = useful_waves(waves, coefficients, gram / max(variance, 1e-300))
+        if not kept.all():
+            coefficients = smoother.regress(gram[:, kept][:, :, kept], moment[:, kept], strengths[kept])
     coefficients[:, 0] += origin
     unit = Climatology(
         waves, coefficients, np.ones(series.size), np.zeros((series.size, 2)), np.zeros(series.size)
     )
-    return refit_spread(unit, series, clock, stages)
+    doubt = np.where(counts, 0, smoother.roughness(coefficients).sum())
+    return refit_spread(replace(unit, doubt=doubt), series, clock, stages)
+
+
+def useful_waves(
+    waves: np.ndarray, coefficients: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Akaike's rule: the waves that explain twice what noise alone would, and a mask of their terms."""
+    explained = np.einsum("nii,ni->i", information, coefficients**2)[1:].reshape(-1, 2).sum(axis=1)
+    useful = explained > 4 * np.count_nonzero(information[:, 0, 0])
+    useful |= (waves == [YEAR, 1]).all(axis=1)  # it also carries the cycle of the spread
+    return waves[useful], np.r_[True, useful.repeat(2)]
 
 
 def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages: int) -> Climatology:
@@ -101,11 +111,35 @@ def is_one_step(elapsed: np.ndarray, stage: int) -> bool:
     return bool(abs(elapsed[stage] - elapsed[stage - 1] - 1) <= 0.5)
 
 
+def _cross_validated_strengths(points: np.ndarray, grams: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """How far to trust the neighbours, for the mean and for the waves: what best predicts the other half."""
+    if len(points) > _TRIAL_CELLS:
+        # The first points are spread evenly, so these are a few regions at full resolution.
+        near = np.unique(KDTree(points, balanced_tree=False).query(points[:8], _TRIAL_CELLS // 8)[1])
+        points, grams, moments = points[near], grams[:, near], moments[:, near]
+    smoother = Smoother(points)
+
+    def error(strengths: np.ndarray) -> float:
+        return _misfit(smoother.regress(grams[0], moments[0], strengths), grams[1], moments[1])
+
+    best = np.ones(moments.shape[2])
+    for group in (np.arange(len(best)) == 0, np.arange(len(best)) > 0)[: len(best)]:
+        best = min((np.where(group, strength, best) for strength in (0.003, 0.1, 1, 10)), key=error)
+    return best
+
+
+def _misfit(coefficients: np.ndarray, gram: np.ndarray, moment: np.ndarray) -> float:
+    """The sum of squared residuals, less that of the values."""
+    return float((coefficients * (np.einsum("nij,nj->ni", gram, coefficients) - 2 * moment)).sum())
+
+
 def _normal_equations(series: Series, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, float]:
-    """A typical value; then about it each cell's XᵀX and Xᵀy, and the total of y²."""
+    """A typical value; then about it each cell's XᵀX and Xᵀy for two halves, and the total of y²."""
     stages, terms = basis.shape
     origin, squares = None, 0.0
-    gram, moment = np.zeros((series.size, terms, terms)), np.zeros((series.size, terms))
+    gram, moment = np.zeros((2, series.size, terms, terms)), np.zeros((2, series.size, terms))
+    # Irregular, so that the halves do not fall in step with a cycle.
+    in_first = np.arange(stages) * _GOLDEN_RATIO % 1 < 0.5
     for start in range(0, stages, _STAGES_AT_ONCE):
         rows = basis[start : start + _STAGES_AT_ONCE]
         values = np.array([series.read(start + i).spread_over(series.size) for i in range(len(rows))])
@@ -114,8 +148,10 @@ def _normal_equations(series: Series, basis: np.ndarray) -> tuple[float, np.ndar
             continue
         origin = float(values[seen].mean()) if origin is None else origin
         values = np.where(seen, values - origin, 0)
-        gram += np.tensordot(seen.T.astype(float), rows[:, :, None] * rows[:, None, :], 1)
-        moment += values.T @ rows
+        first = in_first[start : start + len(rows), None]
+        for half, chosen in enumerate((rows * first, rows * ~first)):
+            gram[half] += np.tensordot(seen.T.astype(float), chosen[:, :, None] * rows[:, None, :], 1)
+            moment[half] += values.T @ chosen
         squares += float(np.square(values).sum())
     if origin is None:
         raise InputError("no observation is left to fit the model to; lower --holdout or move --train-until")

@@ -9,9 +9,9 @@ import numpy as np
 from lenkf_dist.checks import check_integer, check_number
 from lenkf_dist.methods.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
-from lenkf_dist.models.field.climatology import Climatology, fit_climatology, is_one_step, refit_spread
+from lenkf_dist.models.field.climatology import Climatology, fit_climatology, refit_spread
 from lenkf_dist.models.field.geometry import extent, spacing
-from lenkf_dist.models.field.likelihood import Dependence, draw_cases, fit_dependence
+from lenkf_dist.models.field.likelihood import LAGS, Cases, Dependence, draw_cases, fit_dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import Observed, Series
@@ -19,7 +19,8 @@ from lenkf_dist.models.field.series import Observed, Series
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 _CASES = 6000
-_MOST_CASE_STAGES = 120
+_CASES_PER_STAGE = 75
+_MOST_DRAWS = 800
 _BLOCKS = 8
 # With this many stages for each term, gaps leave no noise in the seasonal mean worth removing.
 _AMPLE_STAGES_PER_TERM = 300
@@ -46,19 +47,24 @@ class Overrides:
 
 
 def fit_field(
-    series: Series, clock: Clock, stages: int, overrides: Overrides, spread: Map = map
+    series: Series,
+    clock: Clock,
+    stages: int,
+    overrides: Overrides,
+    spread: Map = map,
+    known: Dependence | None = None,
 ) -> tuple[FieldFit, Dependence]:
-    """Fit to the first `stages` stages. `spread` is a `map` that may run on workers."""
+    """Fit to the first `stages` stages, keeping a `known` dependence. `spread` may run on workers."""
     climatology = fit_climatology(series, clock, stages, overrides.harmonics)
     basis = clock.basis(climatology.waves)[:stages]
-    dependence = _fit_dependence(series, basis, climatology, overrides, None)
+    dependence = known or _fit_dependence(series, basis, climatology, overrides, None)
     if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
-        fit = _assemble(series, climatology, dependence, replace(overrides, model_error_sd=None))
+        fit = assemble(series, climatology, dependence, replace(overrides, model_error_sd=None))
         for _ in range(2):
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(spread))
         climatology = refit_spread(fit.climatology, series, clock, stages)
-        dependence = _fit_dependence(series, basis, climatology, overrides, dependence)
-    return _assemble(series, climatology, dependence, overrides), dependence
+    dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence)
+    return assemble(series, climatology, dependence, overrides), dependence
 
 
 @dataclass(frozen=True)
@@ -104,19 +110,36 @@ def _fit_dependence(
         given = (overrides.obs_error_sd / climatology.sd(basis[stage])[seen.cells]) ** 2
         return seen._replace(known=seen.known + seen.share * given, share=0 * seen.share)
 
+    return dependence_of(
+        series, len(basis), anomalies, overrides, start=start, wanted=_CASES if start else _CASES // 5
+    )
+
+
+def dependence_of(
+    series: Series,
+    stages: int,
+    anomalies: Callable[[int], Observed],
+    overrides: Overrides,
+    *,
+    start: Dependence | None = None,
+    robust: bool = True,
+    wanted: int = _CASES,
+) -> Dependence:
+    """Fit to a sample of the standardised `anomalies` of the first `stages` stages."""
     rng, parts, drawn = generator(0, Stream.FIT), [], 0
-    for stage in rng.permutation(len(basis)):
+    # No more cases than there are values, and from enough stages to see all weathers.
+    share = max(min(wanted // min(stages, wanted // _CASES_PER_STAGE), series.size), 3)
+    for stage in rng.permutation(stages):
         now = anomalies(stage)
-        if len(now.cells):
-            follows = stage and is_one_step(series.elapsed, stage)
-            before = anomalies(stage - 1) if follows else now.where(np.empty(0, int))
-            parts.append(
-                draw_cases(series.points, now, before, _CASES // min(len(basis), _MOST_CASE_STAGES), rng)
-            )
+        for lag in (1, rng.integers(2, len(LAGS))) if len(now.cells) else ():
+            earlier = _stage_before(series.elapsed, stage, LAGS[lag])
+            before = now.where(np.empty(0, int)) if earlier is None else anomalies(earlier)
+            count = share * (2 if lag == 1 else 1) // 3
+            parts.append(draw_cases(series.points, now, before, lag, count, rng))
             drawn += len(parts[-1].cells)
-        if drawn >= _CASES or len(parts) >= 5 * _MOST_CASE_STAGES:
+        if drawn >= wanted or len(parts) >= _MOST_DRAWS:
             break
-    cases = Observed(*map(np.concatenate, zip(*parts, strict=True)))
+    cases = Cases(*map(np.concatenate, zip(*parts, strict=True)))
     scales = spacing(series.points), extent(series.points)
     return fit_dependence(
         series.points,
@@ -125,22 +148,27 @@ def _fit_dependence(
         length=overrides.correlation_length,
         persistence=overrides.persistence,
         start=start,
+        robust=robust,
     )
 
 
-def _assemble(
+def _stage_before(elapsed: np.ndarray, stage: int, steps: float) -> int | None:
+    misses = np.abs(elapsed[stage] - elapsed[:stage] - steps)
+    return int(misses.argmin()) if stage and misses.min() <= 0.35 * steps else None
+
+
+def assemble(
     series: Series, climatology: Climatology, dependence: Dependence, overrides: Overrides
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
     if overrides.persistence is None:
         memory = climatology.memory.clip(0.05, 0.99)
-        pace = np.log(memory) / np.log(memory.mean())
+        pace = np.clip(np.log(memory) / np.log(memory.mean()), 1 / 3, 3)
     anomalies = AnomalyModel.build(dependence.kernel, series.points, pace)
     if overrides.model_error_sd is not None:
         scale = overrides.model_error_sd / np.sqrt(anomalies.error(1).variances.astype(float))
-        noise = dependence.nugget * np.mean(climatology.scale**2) / np.mean(scale**2)
-        dependence = replace(dependence, nugget=noise)
+        nugget = dependence.nugget * np.mean(climatology.scale**2) / np.mean(scale**2)
+        dependence = replace(dependence, nugget=nugget)
         climatology = replace(climatology, scale=scale, scale_cycle=0 * climatology.scale_cycle)
-    return FieldFit(
-        climatology, anomalies, ObservationError(dependence.nugget, overrides.obs_error_sd or np.nan)
-    )
+    noise = ObservationError(dependence.nugget, overrides.obs_error_sd or np.nan)
+    return FieldFit(climatology, dependence.kernel, anomalies, noise)

@@ -7,7 +7,7 @@ from numba import njit
 
 # A little variance of each cell's own keeps coincident cells, as at a pole, apart in float32.
 JITTER = 1e-4
-_TABLE_STEPS = 2**14
+_TABLE_STEPS = 2**13
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Kernel:
         values = np.stack([np.ones_like(a), 1 + b, 1 + c + c * c / 3])
         return decays * values, decays * np.stack([a, b * b, c * c * (1 + c) / 3])
 
-    def tables(self, terms: np.ndarray) -> np.ndarray:
-        """The covariance within a stage, and with the stage before."""
-        return np.stack([terms.sum(axis=0), self.persistences @ terms])
+    def tables(self, terms: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """The covariance of stages that are each of `lags` steps apart."""
+        return self.persistences ** lags[:, None] @ terms
 
     def sparse(self, points: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Regress each point on the earlier ones that `columns` names.
@@ -43,7 +43,9 @@ class Kernel:
         """
         points = self.stretched(points)
         distances, unit = distance_grid(points)
-        return _regress_on_neighbours(points / unit, columns, self.tables(self.terms(distances)[0]))
+        return _regress_on_neighbours(
+            points / unit, columns, self.tables(self.terms(distances)[0], np.arange(2))
+        )
 
 
 def distance_grid(points: np.ndarray) -> tuple[np.ndarray, float]:

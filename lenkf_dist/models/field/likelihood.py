@@ -1,11 +1,12 @@
 """Fitting the kernel, the persistence and the observation error by a composite likelihood.
 
-A case is one observed anomaly with observed neighbours from its own stage and the one before.
+A case is one observed anomaly with observed neighbours from its own stage and an earlier one.
 The nearest neighbours are withheld out to a random radius, so that the fit is judged on filling
 gaps of every size. A fixed number of cases keeps the cost the same on any grid.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -19,6 +20,18 @@ _SAME_STAGE, _STAGE_BEFORE = 16, 8
 _WIDTH = _SAME_STAGE + _STAGE_BEFORE + 1
 _ABSENT = 1e8  # a neighbour with this much noise carries no weight
 MOST_PERSISTENCE = 0.999
+# One lag alone cannot tell observation error from model error in a persistent field.
+LAGS = np.array([0, 1, 2, 4, 8])
+
+
+class Cases(NamedTuple):
+    """The first four are as in `Observed`, shaped (cases, neighbours + 1): the value to predict is last."""
+
+    cells: np.ndarray
+    values: np.ndarray
+    known: np.ndarray
+    share: np.ndarray
+    lags: np.ndarray  # for each case, an index into LAGS
 
 
 @dataclass(frozen=True)
@@ -28,9 +41,9 @@ class Dependence:
 
 
 def draw_cases(
-    points: np.ndarray, now: Observed, before: Observed, count: int, rng: np.random.Generator
-) -> Observed:
-    """Each field has the shape (cases, neighbours + 1), with the value to predict last."""
+    points: np.ndarray, now: Observed, before: Observed, lag: int, count: int, rng: np.random.Generator
+) -> Cases:
+    """`before` is LAGS[lag] steps earlier."""
     targets = rng.permutation(len(now.cells))[:count]
     # Thinning a stage by 4^level spreads the neighbours over 2^level times the distance.
     levels = rng.integers(
@@ -47,8 +60,10 @@ def draw_cases(
         )
     # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
     picks[rng.random(len(targets)) < 0.15, _STAGE_BEFORE:-1] = -1
-    fields = [np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, _ABSENT, 0), strict=True)]
-    return Observed(fields[0], *(np.asarray(field, float) for field in fields[1:]))
+    cells, values, known, share = (
+        np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, _ABSENT, 0), strict=True)
+    )
+    return Cases(cells, values, known, share, np.full(len(targets), lag))
 
 
 def _nearest(
@@ -69,14 +84,18 @@ def _nearest(
 
 def fit_dependence(
     points: np.ndarray,
-    cases: Observed,
+    cases: Cases,
     scales: tuple[float, float],
     *,
     length: float | None,
     persistence: float | None,
     start: Dependence | None = None,
+    robust: bool = True,
 ) -> Dependence:
-    """`scales` are the spacing and the extent of the points. A given length or persistence is kept."""
+    """`scales` are the spacing and the extent of the points. A given length or persistence is kept.
+
+    A `robust` fit scores errors as Student's t, so that a few wild values cannot steer it.
+    """
     near, far = np.log(scales[0]), np.log(max(scales[1], 2 * scales[0]))
     # In logs: three variances, three lengths, three rates of decay in time, the stretch, the nugget.
     bounds = np.array([(-12, 3)] * 3 + [(near - 0.5, far + 1)] * 3 + [(-6.9, 2.5)] * 3 + [(-2, 2), (-9, 1)])
@@ -86,7 +105,7 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    arguments, options = (points[cases.cells], cases), {"maxiter": 40, "ftol": 3e-5}
+    arguments, options = (points[cases.cells], cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
     best = minimize(
         _objective, guess.clip(*bounds.T), arguments, "L-BFGS-B", True, bounds=bounds, options=options
     )
@@ -94,10 +113,10 @@ def fit_dependence(
 
 
 def _pack(fit: Dependence) -> np.ndarray:
+    """A start near `fit`. In logs the loss is flat about zero, so nothing may start there."""
     kernel = fit.kernel
-    return np.log(
-        np.r_[kernel.variances, kernel.lengths, -np.log(kernel.persistences), kernel.stretch, fit.nugget]
-    )
+    variances, rates = np.maximum(kernel.variances, 0.01), np.clip(-np.log(kernel.persistences), 0.01, 2)
+    return np.log(np.r_[variances, kernel.lengths, rates, kernel.stretch, max(fit.nugget, 0.005)])
 
 
 def _unpack(logs: np.ndarray) -> Dependence:
@@ -105,35 +124,39 @@ def _unpack(logs: np.ndarray) -> Dependence:
     return Dependence(Kernel(values[:3], values[3:6], np.exp(-values[6:9]), values[9]), values[10])
 
 
-def _objective(logs: np.ndarray, places: np.ndarray, cases: Observed) -> tuple[float, np.ndarray]:
+def _objective(
+    logs: np.ndarray, places: np.ndarray, cases: Cases, degrees: float
+) -> tuple[float, np.ndarray]:
     fit = _unpack(logs)
     kernel, places = fit.kernel, fit.kernel.stretched(places)
     distances, unit = distance_grid(places)
     terms, slopes = kernel.terms(distances)
     noise = cases.known + fit.nugget * cases.share
     loss, by_table, along_axis, by_noise = _score_cases(
-        places / unit, cases.values, noise, kernel.tables(terms)
+        places / unit, cases.values, noise, cases.lags, kernel.tables(terms, LAGS), degrees
     )
-    by_term = by_table[0] + kernel.persistences[:, None] * by_table[1]
+    kept = kernel.persistences[:, None] ** LAGS
+    by_term = kept @ by_table
     gradient = np.r_[
         (terms * by_term).sum(axis=1),
         (slopes * by_term).sum(axis=1),
-        terms @ by_table[1] * kernel.persistences * np.log(kernel.persistences),
-        -(kernel.tables(slopes) * along_axis).sum(),
+        (terms * (kept * LAGS @ by_table)).sum(axis=1) * np.log(kernel.persistences),
+        -(kernel.tables(slopes, LAGS) * along_axis).sum(),
         fit.nugget * (by_noise * cases.share).sum(),
     ]
     return loss / len(places), gradient / len(places)
 
 
-# Errors are scored as Student's t, so that a few wild values cannot steer the fit.
-_DEGREES = 8.0
-
-
 @njit(cache=True, nogil=True, error_model="numpy")
 def _score_cases(
-    places: np.ndarray, values: np.ndarray, noise: np.ndarray, tables: np.ndarray
+    places: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    lags: np.ndarray,
+    tables: np.ndarray,
+    degrees: float,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The loss and its derivatives: by the tables' entries, their part along the first axis, and by the noise."""
+    """The loss and its derivatives: by the tables, the first axis's part of that, and by the noise."""
     by_table, along_axis, by_noise = np.zeros(tables.shape), np.zeros(tables.shape), np.zeros(noise.shape)
     matrix, apart = np.zeros((_WIDTH, _WIDTH)), np.zeros((_WIDTH, _WIDTH))
     w, a, loss = np.empty(_WIDTH), np.empty(_WIDTH), 0.0
@@ -142,18 +165,18 @@ def _score_cases(
         for i in range(_WIDTH):
             for j in range(i + 1):
                 apart[i, j] = distance(points, i, j)
-                matrix[i, j] = look_up(tables[int(j < _STAGE_BEFORE <= i)], apart[i, j])
+                matrix[i, j] = look_up(tables[lags[case] * (j < _STAGE_BEFORE <= i)], apart[i, j])
             matrix[i, i] += noise[case, i] + JITTER
         regress_last(matrix, len(w), w)
         error = _solve_neighbours(matrix, values[case], a)
-        loss += np.log(matrix[-1, -1]) + (_DEGREES + 1) / 2 * np.log1p(error**2 / (_DEGREES - 2))
-        pull = (_DEGREES + 1) * error / (_DEGREES - 2 + error**2)
+        loss += np.log(matrix[-1, -1]) + (degrees + 1) / 2 * np.log1p(error**2 / (degrees - 2))
+        pull = (degrees + 1) * error / (degrees - 2 + error**2)
         for i in range(_WIDTH):
             for j in range(i + 1):
                 slope = (1 - pull * error) * w[i] * w[j] - pull * (a[i] * w[j] + a[j] * w[i])
                 if i == j:
                     by_noise[case, i] = slope = slope / 2
-                lag, k = int(j < _STAGE_BEFORE <= i), int(np.sqrt(apart[i, j]))
+                lag, k = lags[case] * (j < _STAGE_BEFORE <= i), int(np.sqrt(apart[i, j]))
                 upper = slope * (apart[i, j] - k * k) / (2 * k + 1)
                 share = ((points[i, 0] - points[j, 0]) / max(apart[i, j], 1e-9)) ** 2
                 by_table[lag, k] += slope - upper

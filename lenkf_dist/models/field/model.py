@@ -12,6 +12,7 @@ from lenkf_dist.methods.measurements import Batch, Selection
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.series import Observed, Series
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
@@ -28,9 +29,18 @@ class ObservationError:
         return np.full(len(scale), self.nugget) if np.isnan(self.sd) else (self.sd / scale) ** 2
 
 
+_PARTS: dict[str, type] = {
+    "climatology": Climatology,
+    "kernel": Kernel,
+    "anomalies": AnomalyModel,
+    "noise": ObservationError,
+}
+
+
 @dataclass(frozen=True)
 class FieldFit:
     climatology: Climatology
+    kernel: Kernel
     anomalies: AnomalyModel
     noise: ObservationError
     # From hidden patches: what the variance must be multiplied by for 95% intervals to hold.
@@ -38,25 +48,24 @@ class FieldFit:
     forecast_factor: float = 1.0
 
     def to_arrays(self) -> Arrays:
-        parts = {"climatology": self.climatology, "anomalies": self.anomalies, "noise": self.noise}
         arrays = {
-            f"{name}.{key}": np.asarray(value)
-            for name, part in parts.items()
-            for key, value in vars(part).items()
+            f"{part}.{name}": value for part in _PARTS for name, value in vars(getattr(self, part)).items()
         }
-        return arrays | {"factors": np.array([self.gap_factor, self.forecast_factor])}
+        arrays["factors"] = [self.gap_factor, self.forecast_factor]
+        return {name: np.asarray(value) for name, value in arrays.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "FieldFit":
-        def part(name: str, kind: type) -> Any:
-            return kind(*(arrays[f"{name}.{field.name}"][()] for field in fields(kind)))
-
-        parts = (
-            part("climatology", Climatology),
-            part("anomalies", AnomalyModel),
-            part("noise", ObservationError),
-        )
+        parts: list[Any] = [
+            kind(*(arrays[f"{part}.{field.name}"][()] for field in fields(kind)))
+            for part, kind in _PARTS.items()
+        ]
         return cls(*parts, *arrays["factors"])
+
+    def summary(self) -> dict[str, Any]:
+        """The few numbers worth reading, as attributes of the result."""
+        numbers = vars(self.kernel) | {"gap_factor": self.gap_factor, "forecast_factor": self.forecast_factor}
+        return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
     def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
         """The whitened measurement of the anomalies."""
@@ -100,12 +109,15 @@ class FieldModel:
     def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
         fit, stage = self.fit, self.period[stage]
         mean, sd = fit.climatology.mean(self.basis[stage]), fit.climatology.sd(self.basis[stage])
-        forecast = Estimate(mean + sd * forecast.mean, sd**2 * forecast.variance * fit.forecast_factor)
+        doubt = fit.climatology.doubt
+        forecast = Estimate(
+            mean + sd * forecast.mean, sd**2 * forecast.variance * fit.forecast_factor + doubt
+        )
         seen = self.series.read(stage).cells
-        factors = np.full(len(sd), fit.gap_factor)
-        factors[seen] = 1
+        variance = sd**2 * analysis.variance * fit.gap_factor + doubt
+        variance[seen] = (sd**2 * analysis.variance)[seen]
         # Observations never widen an interval, and without any the analysis is the forecast.
-        variance = np.minimum(sd**2 * analysis.variance * factors, forecast.variance)
+        variance = np.minimum(variance, forecast.variance)
         analysis = Estimate(mean + sd * analysis.mean, variance) if len(seen) else forecast
         return self.recorder(stage, forecast, analysis, sd**2 * fit.noise.variance(sd))
 

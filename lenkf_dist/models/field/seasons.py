@@ -42,7 +42,7 @@ class Clock:
                     waves = wider
                 elif chosen:
                     raise InputError(
-                        f"the training steps determine only {harmonic - 1} annual harmonics; lower --harmonics"
+                        f"the training steps allow only {harmonic - 1} annual waves; lower --harmonics"
                     )
         return waves
 

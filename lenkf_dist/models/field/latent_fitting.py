@@ -1,0 +1,128 @@
+"""Fitting the field model to a latent Gaussian field that is seen only through a response family.
+
+Each cell's mean and spread are fitted by Fisher scoring. The dependence is then fitted to working
+responses: to first order, each is the latent anomaly plus noise of a known variance.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.models.families import Family
+from lenkf_dist.models.family_censored import Bernoulli, Censored
+from lenkf_dist.models.field.climatology import Climatology, useful_waves
+from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
+from lenkf_dist.models.field.likelihood import Dependence
+from lenkf_dist.models.field.model import FieldFit, ObservationError
+from lenkf_dist.models.field.seasons import Clock
+from lenkf_dist.models.field.series import Observed, Series
+from lenkf_dist.models.field.smoothing import Smoother
+
+_PASSES = 8
+_SD_STRENGTH = 60.0
+# With less latent noise than this share of the variance, imputation barely moves.
+_LEAST_NUGGET = 0.05
+
+
+def with_latent_sd(family: Any, sd: np.ndarray) -> Family:
+    """A probit's latent noise is 1 by definition."""
+    return family if isinstance(family, Bernoulli) else replace(family, latent_sd=sd)
+
+
+def fit_latent_field(
+    series: Series, clock: Clock, stages: int, family: Family, overrides: Overrides
+) -> FieldFit:
+    """`overrides` are on the latent scale, and its observation error is the latent noise."""
+    waves = clock.resolved_waves(series.elapsed[:stages], overrides.harmonics)
+    climatology, information = _fit_margins(series, clock, stages, waves, family, overrides.harmonics is None)
+    basis = clock.basis(climatology.waves)
+
+    def working_responses(stage: int) -> Observed:
+        seen = series.read(stage)
+        share, anomaly = information[seen.cells], _latent_anomaly(climatology, basis[stage], seen, family)[0]
+        return seen._replace(values=anomaly / share, known=1 / share - 1)
+
+    def uncensored(stage: int) -> Observed:
+        seen = series.read(stage)
+        anomaly, variance = _latent_anomaly(climatology, basis[stage], seen, family)
+        return seen._replace(values=anomaly).where(variance == 0)
+
+    found = dependence_of(series, stages, working_responses, overrides, robust=False)
+    # The margins already fix the total variance; the dependence only says how it is shared.
+    total = found.kernel.variances.sum() + found.nugget
+    nugget = found.nugget / total
+    if overrides.obs_error_sd is not None:
+        nugget = overrides.obs_error_sd**2 / np.mean(climatology.scale**2)
+    elif isinstance(family, Censored):
+        # What censoring hides is itself smooth, so working responses make the noise look too small.
+        nugget = dependence_of(series, stages, uncensored, overrides, start=found, robust=False).nugget
+    nugget = float(np.clip(nugget, _LEAST_NUGGET, 0.99))
+    variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
+    dependence = Dependence(replace(found.kernel, variances=variances), nugget)
+    if not isinstance(family, Bernoulli):
+        return assemble(series, climatology, dependence, overrides)
+    unit = nugget**-0.5
+    climatology = replace(
+        climatology, coefficients=unit * climatology.coefficients, scale=unit * climatology.scale
+    )
+    return replace(assemble(series, climatology, dependence, overrides), noise=ObservationError(nugget, 1.0))
+
+
+def _latent_anomaly(
+    climatology: Climatology, terms: np.ndarray, seen: Observed, family: Family
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each standardised latent, given its own response alone."""
+    mean, sd = climatology.mean(terms)[seen.cells], climatology.scale[seen.cells]
+    latent, variance = with_latent_sd(family, sd).moments(mean, seen.values)
+    return (latent - mean) / sd, np.minimum(variance / sd**2, 1 - 1e-6)
+
+
+def _fit_margins(
+    series: Series, clock: Clock, stages: int, waves: np.ndarray, family: Family, prune: bool
+) -> tuple[Climatology, np.ndarray]:
+    """The latent's climatology, and the share of its variance that a response reveals at each cell."""
+    size, terms, smoother = series.size, 1 + 2 * len(waves), Smoother(series.points)
+    level, spread = _first_guess(series, stages, family)
+    coefficients = np.tile(np.r_[level, np.zeros(terms - 1)], (size, 1))
+    fit = Climatology(waves, coefficients, np.full(size, spread), np.zeros((size, 2)), np.zeros(size))
+    roughness = np.full(terms, spread**2)
+    for done in range(_PASSES):
+        basis, terms = clock.basis(fit.waves)[:stages], fit.coefficients.shape[1]
+        gram, moment = np.zeros((size, terms, terms)), np.zeros((size, terms))
+        counts, revealed, score, score_squares = np.zeros((4, size))
+        for stage, row in enumerate(basis):
+            seen = series.read(stage)
+            cells, sd = seen.cells, fit.scale[seen.cells]
+            anomaly, variance = _latent_anomaly(fit, row, seen, family)
+            curvature = (1 - variance) / sd**2
+            gram[cells] += curvature[:, None, None] * np.outer(row, row)
+            moment[cells] += np.outer(anomaly / sd + curvature * fit.mean(row)[cells], row)
+            by_log_sd = anomaly**2 + variance - 1
+            counts[cells] += 1
+            revealed[cells] += 1 - variance
+            score[cells] += by_log_sd
+            score_squares[cells] += np.maximum(2 * anomaly**2, 2 * (1 - variance) ** 2)
+        typical = np.mean(fit.scale**2)
+        strengths = np.clip(1 / np.maximum(roughness, 1e-300), 1e-3 / typical, 30 / typical)
+        fit = replace(fit, coefficients=smoother.regress(gram, moment, strengths))
+        if prune and done == 2:
+            waves, kept = useful_waves(waves, fit.coefficients, gram)
+            fit = replace(fit, waves=waves, coefficients=fit.coefficients[:, kept])
+        roughness = smoother.roughness(fit.coefficients)
+        if not isinstance(family, Bernoulli):
+            score += np.minimum(terms, revealed / 2)  # the degrees of freedom that the mean has used
+            target = smoother.average(score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH)
+            scale = np.clip(np.exp(target), np.maximum(fit.scale / 2, spread / 100), 2 * fit.scale)
+            fit = replace(fit, scale=scale)
+    return fit, smoother.average(revealed, counts, 1.0).clip(1e-3, 1)
+
+
+def _first_guess(series: Series, stages: int, family: Family) -> tuple[float, float]:
+    if isinstance(family, Bernoulli):
+        return 0.0, 1.0
+    count, total, squares = 0, 0.0, 0.0
+    for stage in range(stages):
+        values = with_latent_sd(family, np.zeros(1)).start(series.read(stage).values)[0]
+        count, total, squares = count + len(values), total + values.sum(), squares + values @ values
+    return total / count, float(np.sqrt(max(squares / count - (total / count) ** 2, 0))) or 1.0

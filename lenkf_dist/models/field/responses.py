@@ -1,0 +1,123 @@
+"""The field model when it is seen through a response family, and its estimates on the response's scale."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, ndtri, roots_hermitenorm
+
+from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.measurements import Selection
+from lenkf_dist.models.families import Family
+from lenkf_dist.models.family_censored import Bernoulli
+from lenkf_dist.models.family_poisson import Poisson
+from lenkf_dist.models.field.geometry import extent
+from lenkf_dist.models.field.latent_fitting import with_latent_sd
+from lenkf_dist.models.field.model import FieldModel
+from lenkf_dist.models.field.series import Observed, Series
+
+_NODES, _WEIGHTS, _TOTAL = roots_hermitenorm(15, mu=True)
+_NODES, _WEIGHTS = _NODES[:, None], _WEIGHTS / _TOTAL
+
+
+@dataclass(frozen=True)
+class LatentFieldModel(FieldModel):
+    family: Family
+
+    def measure(self, stage: int) -> Any:
+        stage, climatology = self.period[stage], self.fit.climatology
+        cells, values, *_ = self.series.read(stage)
+        if not len(cells):
+            return None
+        mean, sd = climatology.mean(self.basis[stage])[cells], climatology.sd(self.basis[stage])[cells]
+        family = with_latent_sd(self.family, sd * np.sqrt(self.fit.noise.variance(sd)))
+        return LatentResponses(
+            Selection(cells, sd.astype(np.float32), self.series.size), values, family, mean
+        )
+
+
+class Expectation(NamedTuple):
+    """The law of the expected response, and the variance of a response about it."""
+
+    estimate: Estimate
+    lower: np.ndarray
+    upper: np.ndarray
+    noise: np.ndarray
+
+
+def expectation(family: Family, latent: Estimate, latent_noise: np.ndarray) -> Expectation:
+    family, sd = with_latent_sd(family, np.sqrt(latent_noise)), np.sqrt(latent.variance)
+    mean = family.expected(latent.mean, latent.variance)
+    variance = _WEIGHTS @ (family.expected(latent.mean + sd * _NODES, 0.0) - mean) ** 2
+    if isinstance(family, Poisson):
+        total = mean + mean**2 * np.expm1(latent.variance + latent_noise)
+    elif isinstance(family, Bernoulli):
+        total = mean * (1 - mean)
+    else:
+        latents = latent.mean + np.sqrt(latent.variance + latent_noise) * _NODES
+        total = _WEIGHTS @ (family.respond(latents, np.empty(0)) - mean) ** 2
+    lower, upper = (family.expected(latent.mean + ndtri(level) * sd, 0.0) for level in (0.025, 0.975))
+    return Expectation(
+        Estimate(mean, variance), lower, upper, np.maximum(total - variance, 1e-12 * latent_noise)
+    )
+
+
+def category_probabilities(choices: Expectation, categories: int) -> Expectation:
+    """From the chance of each category given that it is none of the earlier ones."""
+    chance, variance = (part.reshape(-1, categories - 1) for part in choices.estimate)
+
+    def product(taken: np.ndarray, passed: np.ndarray) -> np.ndarray:
+        ones = np.ones((len(taken), 1))
+        return (np.hstack([taken, ones]) * np.hstack([ones, passed.cumprod(axis=1)])).ravel()
+
+    mean = product(chance, 1 - chance)
+    variance = np.maximum(product(chance**2 + variance, (1 - chance) ** 2 + variance) - mean**2, 1e-15)
+    # A probability's interval is that of the beta law with its mean and variance.
+    noise = np.maximum(mean * (1 - mean) - variance, 1e-15)
+    shapes = np.maximum([mean, 1 - mean], 1e-9) * np.maximum(noise / variance, 1e-3)
+    return Expectation(
+        Estimate(mean, variance), betaincinv(*shapes, 0.025), betaincinv(*shapes, 0.975), noise
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CategorySeries(Series):
+    """A field of categories as one yes-or-no field for each, with a cell's answers next to each other.
+
+    If `nested`, a category is asked about only where no earlier one occurred, and the last never.
+    The answers are then independent Bernoulli responses.
+    """
+
+    base: Series
+    categories: np.ndarray
+    nested: bool
+
+    @classmethod
+    def of(cls, base: Series, categories: np.ndarray, *, nested: bool) -> "CategorySeries":
+        layers = np.arange(len(categories) - nested)
+        cells = (base.cells[:, None] * len(layers) + layers).ravel()
+        # An extra axis keeps the categories' fields far apart, under one kernel.
+        apart = np.tile(layers * 2 * extent(base.points), base.size)
+        points = np.column_stack([base.points.repeat(len(layers), axis=0), apart])
+        return cls(
+            base.source,
+            cells,
+            points,
+            base.elapsed,
+            base.patches,
+            base=base,
+            categories=categories,
+            nested=nested,
+        )
+
+    def split(self, stage: int) -> tuple[Observed, Observed]:
+        visible, hidden = self.base.split(stage)
+        return self._answers(visible), self._answers(hidden)
+
+    def _answers(self, seen: Observed) -> Observed:
+        layers = np.arange(len(self.categories) - self.nested)
+        codes = np.searchsorted(self.categories, seen.values)[:, None]
+        rows, asked = np.nonzero((codes >= layers) | (not self.nested))
+        answers = (codes[rows, 0] == asked).astype(float)
+        return seen.where(rows)._replace(cells=seen.cells[rows] * len(layers) + asked, values=answers)

@@ -1,0 +1,121 @@
+"""The field model against exact answers and known truths."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from simulated_fields import LENGTH_KM, anomalies, correlation, kalman, observe
+
+from lenkf_dist import assimilate
+
+KNOWN = {
+    "harmonics": 0,
+    "persistence": 0.7,
+    "correlation_length": LENGTH_KM,
+    "model_error_sd": np.sqrt(1 - 0.7**2),
+    "obs_error_sd": 0.2,
+}
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+@pytest.fixture(scope="module")
+def case():
+    truth = anomalies(stages=120)
+    observed = observe(truth)
+    size = truth[0].size
+    exact = kalman(
+        observed.values.reshape(-1, size), correlation(truth), 0.7 * np.eye(size), np.full(size, 0.04)
+    )
+    return truth, observed, *(truth.copy(data=part.reshape(truth.shape)) for part in exact)
+
+
+@pytest.fixture(scope="module")
+def untuned(case):
+    return assimilate(case[1])
+
+
+def test_given_the_true_model_it_matches_the_kalman_filter(case):
+    truth, observed, mean, variance = case
+    result, gaps = assimilate(observed, **KNOWN), observed.isnull()
+    # Only the cells' means are still estimated.
+    assert rms((result.analysis_mean - truth).where(gaps)) < 1.04 * rms((mean - truth).where(gaps))
+    for cells in (gaps, ~gaps):
+        assert float((result.analysis_sd**2 / variance).where(cells).mean()) == pytest.approx(1, abs=0.06)
+    assert np.allclose(result.obs_error_sd, 0.2)
+
+
+def test_untuned_it_is_near_the_best_possible_and_its_intervals_hold(case, untuned):
+    truth, observed, mean, _ = case
+    gaps = observed.isnull()
+    assert rms((untuned.analysis_mean - truth).where(gaps)) < 1.08 * rms((mean - truth).where(gaps))
+    inside = (untuned.analysis_lower < truth) & (truth < untuned.analysis_upper)
+    assert 0.92 < inside.where(gaps).mean() < 0.975
+    assert 0.92 < (abs(untuned.forecast_mean - truth) < 1.96 * untuned.forecast_sd).mean() < 0.975
+    assert float(untuned.obs_error_sd.mean()) == pytest.approx(0.2, rel=0.2)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e3, 1e8)])
+def test_units_do_not_matter(case, untuned, scale, offset):
+    result = assimilate(case[1] * scale + offset)
+    assert rms((result.analysis_mean - offset) / scale - untuned.analysis_mean) < 0.005
+    assert rms(result.analysis_sd / scale / untuned.analysis_sd - 1) < 0.02
+
+
+@pytest.mark.parametrize(("freq", "period"), [("MS", 12), ("3h", 8)])
+def test_the_cycle_is_forecast_out_of_sample(freq, period):
+    truth = anomalies(stages=72, lon=np.arange(0.0, 18, 3), persistence=0, freq=freq)
+    cycle = xr.DataArray(8 * np.cos(2 * np.pi * np.arange(72) / period), dims="time") * (1 + truth.lat / 20)
+    result = assimilate(observe(truth + cycle).rename("x"), train_until=str(truth.time.values[47])[:16])
+    assert rms((result.forecast_mean - cycle)[48:]) < 0.55
+
+
+def test_later_values_do_not_reach_a_model_trained_before_them():
+    observed = observe(anomalies(stages=30, lon=np.arange(0.0, 15, 3)))
+    altered = observed.where(observed.time.dt.year < 2002, 5 * observed)
+    first, second = (assimilate(field, train_until="2001") for field in (observed, altered))
+    xr.testing.assert_equal(first.forecast_mean[:25], second.forecast_mean[:25])
+    xr.testing.assert_equal(first.analysis_sd[:24], second.analysis_sd[:24])
+    assert first.scored_from.startswith("2002-01")
+
+
+def test_a_forecast_spans_skipped_and_empty_steps_alike():
+    observed = observe(anomalies(stages=30, lon=np.arange(0.0, 15, 3)))
+    settings = KNOWN | {"train_until": "2001", "members": 512}
+    emptied = assimilate(observed.where(~observed.time.isin(observed.time[26:28])), **settings)
+    skipped = assimilate(observed.drop_isel(time=[26, 27]), **settings)
+    xr.testing.assert_equal(emptied.analysis_mean[26], emptied.forecast_mean[26].rename("analysis_mean"))
+    assert np.allclose(emptied.forecast_mean[28], skipped.forecast_mean[26], atol=1e-3)
+    assert rms(skipped.forecast_sd[26]) == pytest.approx(np.sqrt(1 - 0.7**6), rel=0.05)
+
+
+def test_holdout_scores_are_of_hidden_values_and_beat_the_baselines():
+    observed = observe(anomalies(stages=48), missing=0)
+    result = assimilate(observed, holdout=0.25)
+    xr.testing.assert_allclose(result.observed.fillna(result.held_out).rename("x"), observed)
+    assert float(result.held_out.notnull().mean()) == pytest.approx(0.25, abs=0.04)
+    rmse = result.overall_holdout_rmse
+    assert rmse.sel(estimate="analysis") == pytest.approx(rms((result.analysis_mean - result.held_out)[1:]))
+    assert rmse.sel(estimate="analysis") < rmse.sel(estimate="forecast") < rmse.sel(estimate="persistence")
+    assert rmse.sel(estimate="forecast") < rmse.sel(estimate="climatology")
+    assert (abs(result.overall_holdout_coverage - 0.95) < 0.03).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ({"predictive": "mixture", "iterations": 4}, 1.1),
+        ({"iterations": 6, "step_size": 1.0, "batch_size": 20}, 1.1),
+        # The metric I moves slowly, which is why it is not the default.
+        ({"scheme": "paper", "iterations": 150, "step_decay": 0, "batch_size": 60}, 1.6),
+    ],
+)
+def test_every_variant_fills_gaps(case, settings, limit):
+    truth, observed = (part[:12] for part in case[:2])
+    burn_in = settings["iterations"] - 2
+    result, gaps = assimilate(observed, **KNOWN, **settings, burn_in=burn_in, members=32), observed.isnull()
+    best = assimilate(observed, **KNOWN)
+    assert rms((result.analysis_mean - truth).where(gaps)) < limit * rms(
+        (best.analysis_mean - truth).where(gaps)
+    )

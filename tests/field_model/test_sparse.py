@@ -1,0 +1,81 @@
+"""The sparse covariance and the fit's gradient, against dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
+
+from lenkf_dist.methods.measurements import Selection
+from lenkf_dist.models.field.anomalies import AnomalyModel
+from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
+from lenkf_dist.models.field.kernel import Kernel
+from lenkf_dist.models.field.likelihood import _objective, draw_cases
+from lenkf_dist.models.field.series import Observed
+
+KERNEL = Kernel(np.array([0.1, 0.5, 0.4]), np.array([0.8, 0.4, 0.3]), np.array([0.9, 0.6, 0.3]), 1.3)
+
+
+def scattered_model(size, seed=0):
+    points = np.random.default_rng(seed).random((size, 2))
+    points = points[coarse_to_fine(points)]
+    return points, AnomalyModel.build(KERNEL, points)
+
+
+def as_matrix(covariance):
+    root = covariance.colour(np.eye(len(covariance.variances), dtype=np.float32)).astype(float)
+    return root.T @ root
+
+
+def test_the_sparse_factor_reproduces_the_kernel():
+    points, model = scattered_model(300)
+    distances = cdist(*[KERNEL.stretched(points)] * 2)
+    exact = KERNEL.terms(distances.ravel())[0].sum(axis=0).reshape(distances.shape)
+    assert np.abs(as_matrix(model.covariance) - exact).max() < 0.03
+
+
+def test_a_global_grid_has_no_seam_and_one_value_at_a_pole():
+    lat, lon = (axis.ravel() for axis in np.meshgrid(np.arange(-90, 91, 15), np.arange(0, 360, 15)))
+    order = coarse_to_fine(on_sphere(lat, lon))
+    lat, lon = lat[order], lon[order]
+    kernel = Kernel(KERNEL.variances, 8000 * KERNEL.lengths, KERNEL.persistences, 1.0)
+    matrix = as_matrix(AnomalyModel.build(kernel, on_sphere(lat, lon)).covariance)
+    west, middle, east = (np.flatnonzero((lat == 0) & (lon == x))[0] for x in (345, 0, 15))
+    assert matrix[middle, west] == pytest.approx(matrix[middle, east], abs=0.02)
+    assert matrix[lat == 90][:, lat == 90].min() > 0.98
+
+
+@given(
+    size=st.integers(1, 120), share=st.floats(0.05, 1), log_noise=st.floats(-3, 1), ridge=st.floats(0.5, 5)
+)
+def test_the_iterative_gain_is_the_kalman_gain(size, share, log_noise, ridge):
+    rng, error = np.random.default_rng(size), scattered_model(size, size)[1].error(1)
+    index = np.sort(rng.permutation(size)[: int(np.ceil(share * size))])
+    operator = Selection(index, np.full(len(index), 10.0**-log_noise, np.float32), size)
+    matrix, h = as_matrix(error), operator.matrix.toarray().astype(float)
+    total = h @ matrix @ h.T + ridge * np.eye(len(index))
+    innovations = (rng.standard_normal((19, len(index))) @ np.linalg.cholesky(total).T).astype(np.float32)
+    gain = np.linalg.solve(total, h @ matrix)
+    miss = error.gain(operator, ridge).apply(innovations) - innovations @ gain
+    assert np.sqrt(np.mean(miss**2 / np.diag(matrix - matrix @ h.T @ gain))) < 0.05
+
+
+@pytest.mark.parametrize("steps", [0.4, 1, 3])
+def test_a_step_of_any_length_keeps_the_covariance(steps):
+    model = scattered_model(100)[1]
+    moved = model.propagate(model.covariance.colour(np.eye(100, dtype=np.float32)), steps)
+    error = model.error(steps)
+    assert np.allclose(moved.T @ moved + as_matrix(error), as_matrix(model.covariance), atol=1e-3)
+    assert np.allclose(error.variances, np.diag(as_matrix(error)), rtol=0.3)
+    assert np.allclose(error.solve(as_matrix(error)), np.eye(100), atol=0.01)
+
+
+def test_the_likelihoods_gradient_is_right():
+    rng = np.random.default_rng(0)
+    points = rng.random((80, 2))
+    now, before = (Observed(np.arange(n), rng.standard_normal(n), np.zeros(n), np.ones(n)) for n in (80, 5))
+    cases = draw_cases(points, now, before, 2, 40, rng)
+    logs = np.log([0.2, 0.5, 0.3, 0.8, 0.4, 0.3, 0.2, 0.5, 1.0, 1.3, 0.3])
+    numeric = approx_fprime(logs, lambda x: _objective(x, points[cases.cells], cases, 8.0)[0], 1e-5)
+    assert np.allclose(_objective(logs, points[cases.cells], cases, 8.0)[1], numeric, atol=2e-4)

@@ -1,0 +1,51 @@
+"""Gridded fields with a known law, and the dense Kalman filter that is exact for them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+from scipy.spatial.distance import cdist
+
+from lenkf_dist.models.field.geometry import on_sphere
+
+LENGTH_KM = 1200.0
+
+
+def correlation(field):
+    lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
+    points = on_sphere(lat.ravel(), lon.ravel())
+    scaled = np.sqrt(3) * cdist(points, points) / LENGTH_KM
+    return (1 + scaled) * np.exp(-scaled)
+
+
+def anomalies(stages=60, lat=None, lon=None, persistence=0.7, freq="MS", seed=0):
+    """Unit variance, Matérn 3/2 in space and AR(1) in time."""
+    lat = np.arange(-12.0, 13, 3) if lat is None else lat
+    lon = np.arange(160.0, 208, 3) if lon is None else lon
+    coords = {"time": pd.date_range("2000-01-01", periods=stages, freq=freq), "lat": lat, "lon": lon}
+    field = xr.DataArray(np.zeros((stages, len(lat), len(lon))), coords, name="x", attrs={"units": "K"})
+    root = np.linalg.cholesky(correlation(field) + 1e-9 * np.eye(field[0].size))
+    draws = np.random.default_rng(seed).standard_normal((stages, len(root))) @ root.T
+    for stage in range(1, stages):
+        draws[stage] = persistence * draws[stage - 1] + np.sqrt(1 - persistence**2) * draws[stage]
+    return field.copy(data=draws.reshape(field.shape))
+
+
+def observe(truth, noise_sd=0.2, missing=0.35, seed=1):
+    rng = np.random.default_rng(seed)
+    clouds = gaussian_filter(rng.standard_normal(truth.shape), (0, 1.2, 1.2))
+    noisy = truth.copy(data=truth.values + noise_sd * rng.standard_normal(truth.shape))
+    return noisy.where(clouds >= np.quantile(clouds, missing))
+
+
+def kalman(observed, stationary, transition, noise_variances):
+    """Analysis means and variances for a stationary autoregression. `observed` is (stages, cells)."""
+    mean, covariance, rows = np.zeros(len(stationary)), stationary, []
+    error = stationary - transition @ stationary @ transition.T
+    for values in observed:
+        seen = np.isfinite(values)
+        gain = np.linalg.solve(covariance[seen][:, seen] + np.diag(noise_variances[seen]), covariance[seen]).T
+        mean, covariance = mean + gain @ (values - mean)[seen], covariance - gain @ covariance[seen]
+        rows.append((mean, np.diag(covariance)))
+        mean, covariance = transition @ mean, transition @ covariance @ transition.T + error
+    return map(np.array, zip(*rows, strict=True))
