@@ -55,6 +55,7 @@ class Cost:
     shard_bytes: float  # one shard's state
     task_bytes: float  # the most that one task needs, inputs included
     advice: str  # what to do if it does not fit, such as "lower --members or --batch-size"
+    tasks: float = 0  # in the whole run; when they are many and short, a cluster only slows it
 
 
 def check_bytes(name: str, value: str | float) -> float:

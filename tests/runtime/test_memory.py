@@ -47,6 +47,7 @@ def test_the_default_is_as_many_workers_as_fit_and_none_for_a_small_job():
     with pytest.raises(LookupError, match="3"):
         run_walk(Walk(), cost=LARGE)
     assert run_walk(Walk(), cost=replace(LARGE, seconds=1)).status == "complete"
+    assert run_walk(Walk(), cost=replace(LARGE, tasks=1e7)).status == "complete"
 
 
 def test_a_result_too_large_for_memory_asks_for_an_output():

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # Below this much work, starting worker processes costs more than they save.
 _SECONDS_WORTH_A_CLUSTER = 15
+# What Dask spends on a task and its transfers.
+_SECONDS_PER_TASK = 0.005
 _SECONDS_TO_FIND_A_SCHEDULER = 20
 
 
@@ -100,7 +102,9 @@ def _worker_counts(cost: Cost) -> list[int]:
         return [0]
     from dask.system import CPU_COUNT
 
-    return [*range(min(CPU_COUNT, cost.shards), 1, -1), 0]
+    overhead = _SECONDS_PER_TASK * cost.tasks
+    counts = range(min(CPU_COUNT, cost.shards), 1, -1)
+    return [*(n for n in counts if cost.seconds / n + overhead < 0.8 * cost.seconds), 0]
 
 
 def _current_client() -> "Client | None":

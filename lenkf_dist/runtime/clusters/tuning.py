@@ -5,6 +5,8 @@ from typing import Any
 DASK_CONFIG: dict[str, Any] = {
     # A worker that pauses on memory it cannot spill never wakes, and the run would hang.
     "distributed.worker.memory.pause": False,
+    # Nor does spilling shards free such memory. They still go to disk when they themselves grow too large.
+    "distributed.worker.memory.spill": False,
     # A local cluster would otherwise close for good the nanny of a worker that is slow to restart.
     "distributed.deploy.lost-worker-timeout": "7d",
     # Lanes already spread the work, and moving a shard or dropping a worker's copy of the model is costly.
