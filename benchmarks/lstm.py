@@ -3,6 +3,7 @@
 A stage's time is the difference between a long and a short run, so start-up cancels and is shown apart.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +45,7 @@ def two_worker_speedup() -> dict[str, float]:
         # The cluster of --workers, kept across runs so that its start does not blur their difference.
         with local_cluster(workers, None) as client:
             address = client.scheduler.address
-            details[f"warm_up_seconds_{workers}"] = seconds(
-                lambda at=address: _run(winds, SHORT, scheduler=at)
-            )
+            details[f"warm_up_seconds_{workers}"] = seconds(partial(_run, winds, SHORT, scheduler=address))
             for scheme in "paper", "calibrated":
                 stage, _ = _stage_seconds(winds, scheme=scheme, scheduler=address)
                 details[f"{scheme}_stage_seconds_{workers}"] = stage

@@ -24,6 +24,12 @@ RUNS: dict[str, dict[str, Any]] = {
     "default": {"model": "lstm"},
     "field": {"model": "field"},
 }
+QUICK: dict[str, dict[str, Any]] = {
+    "paper": {"members": 4},
+    "sgd": {},
+    "default": {"members": 8},
+    "field": {"members": 16, "correlation_length": 1000},  # fitting the correlation would take longest
+}
 Results = dict[str, xr.Dataset]
 
 
@@ -72,7 +78,7 @@ def run_all(field: xr.DataArray, args: argparse.Namespace) -> Results:
     shared |= {"train_until": args.train_until or int(years[len(years) * 7 // 10 - 2]), "progress": True}
     results = {}
     for name, settings in RUNS.items():
-        size = {"members": 8} if args.quick and name != "sgd" else {}
+        size = QUICK[name] if args.quick else {}
         print(f"running {name}", file=sys.stderr)
         result = lenkf_dist.assimilate(field, args.output / f"{name}.zarr", **settings, **shared, **size)
         results[name] = result.load()
@@ -107,7 +113,7 @@ def print_table(table: dict[str, dict[str, float]]) -> None:
 def band_figure(field: xr.DataArray, result: xr.Dataset, sgd: xr.Dataset, estimate: str) -> Figure:
     """Four places through time, with the 95% interval for an observation."""
     figure, stages = Figure(figsize=(10, 8), layout="constrained"), np.arange(len(field))
-    counts = field.count(field.dims[0]).values
+    counts = field.count(field.dims[:1]).values
     places = np.argwhere(counts >= np.median(counts[counts > 0]))
     for ax, place in zip(
         figure.subplots(4, sharex=True), places[len(places) * np.arange(1, 8, 2) // 8], strict=True
