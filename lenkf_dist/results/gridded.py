@@ -78,7 +78,8 @@ class GriddedRecorder:
         noises = noise, noise if forecast_noise is None else forecast_noise
         visible, hidden = self.series.split(stage)
         maps = state_record(forecast, analysis) | {"obs_error_sd": np.sqrt(noise)}
-        record, baselines = {}, self._baselines(stage)
+        record: Arrays = {}
+        baselines = self._baselines(stage)
         for target, name, seen in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):

@@ -103,19 +103,20 @@ def test_holdout_scores_are_of_hidden_values_and_beat_the_baselines():
 
 
 @pytest.mark.parametrize(
-    ("settings", "limit"),
-    [
-        ({"predictive": "mixture", "iterations": 4}, 1.1),
-        ({"iterations": 6, "step_size": 1.0, "batch_size": 20}, 1.1),
-        # The metric I moves slowly, which is why it is not the default.
-        ({"scheme": "paper", "iterations": 150, "step_decay": 0, "batch_size": 60}, 1.6),
-    ],
+    "settings",
+    [{"predictive": "mixture", "iterations": 4}, {"iterations": 6, "step_size": 1.0, "batch_size": 20}],
 )
-def test_every_variant_fills_gaps(case, settings, limit):
+def test_iterating_fills_gaps_as_well_as_the_single_step(case, settings):
     truth, observed = (part[:12] for part in case[:2])
-    burn_in = settings["iterations"] - 2
-    result, gaps = assimilate(observed, **KNOWN, **settings, burn_in=burn_in, members=32), observed.isnull()
-    best = assimilate(observed, **KNOWN)
-    assert rms((result.analysis_mean - truth).where(gaps)) < limit * rms(
-        (best.analysis_mean - truth).where(gaps)
-    )
+    errors = [
+        rms((assimilate(observed, **KNOWN, **chosen).analysis_mean - truth).where(observed.isnull()))
+        for chosen in (settings | {"burn_in": settings["iterations"] - 2, "members": 32}, {})
+    ]
+    assert errors[0] < 1.1 * errors[1]
+
+
+def test_the_paper_scheme_improves_on_its_forecast_as_it_iterates(case):
+    truth, observed = (part[:8] for part in case[:2])
+    settings = KNOWN | {"scheme": "paper", "step_decay": 0, "batch_size": 60, "members": 16}
+    few, many = (assimilate(observed, **settings, iterations=k, burn_in=k - 2) for k in (20, 200))
+    assert rms(many.analysis_mean - truth) < rms(few.analysis_mean - truth) < rms(few.forecast_mean - truth)

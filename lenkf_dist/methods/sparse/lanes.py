@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
 
 WIDTH = 16
+intrinsic: Any = extending.intrinsic  # its type hints count the typing context as an argument
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 

@@ -131,7 +131,7 @@ def dependence_of(
     share = max(min(wanted // min(stages, wanted // _CASES_PER_STAGE), series.size), 3)
     for stage in rng.permutation(stages):
         now = anomalies(stage)
-        for lag in (1, rng.integers(2, len(LAGS))) if len(now.cells) else ():
+        for lag in (1, int(rng.integers(2, len(LAGS)))) if len(now.cells) else ():
             earlier = _stage_before(series.elapsed, stage, LAGS[lag])
             before = now.where(np.empty(0, int)) if earlier is None else anomalies(earlier)
             count = share * (2 if lag == 1 else 1) // 3

@@ -67,13 +67,16 @@ class FieldFit:
         numbers = vars(self.kernel) | {"gap_factor": self.gap_factor, "forecast_factor": self.forecast_factor}
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
-    def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
-        """The whitened measurement of the anomalies."""
-        seen, scale = self.climatology.standardise(terms, seen), self.climatology.sd(terms)
-        noise = seen.known + seen.share * self.noise.variance(scale)[seen.cells]
+    def selection(self, terms: np.ndarray, seen: Observed) -> Selection:
+        """The whitened H, which weights each observed anomaly by its precision."""
+        scale = self.climatology.sd(terms)[seen.cells]
+        noise = seen.known / scale**2 + seen.share * self.noise.variance(scale)
         weights = np.maximum(noise, _LEAST_NOISE) ** -0.5
-        operator = Selection(seen.cells, weights.astype(np.float32), len(scale))
-        return Batch(operator, (weights * seen.values).astype(np.float32))
+        return Selection(seen.cells, weights.astype(np.float32), len(self.climatology.scale))
+
+    def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
+        operator, anomalies = self.selection(terms, seen), self.climatology.standardise(terms, seen).values
+        return Batch(operator, (operator.weight * anomalies).astype(np.float32))
 
 
 Recorder = Callable[[int, Estimate, Estimate, np.ndarray], Arrays]
@@ -113,12 +116,14 @@ class FieldModel:
         forecast = Estimate(
             mean + sd * forecast.mean, sd**2 * forecast.variance * fit.forecast_factor + doubt
         )
-        seen = self.series.read(stage).cells
-        variance = sd**2 * analysis.variance * fit.gap_factor + doubt
-        variance[seen] = (sd**2 * analysis.variance)[seen]
+        seen = self.series.read(stage)
+        # The factor widens what a cell's neighbours say of it, not what its own observation says.
+        own = np.minimum(analysis.variance * fit.selection(self.basis[stage], seen).information(), 1)
+        variance = sd**2 * analysis.variance * fit.gap_factor / (1 + (fit.gap_factor - 1) * own)
+        variance += doubt * (1 - own)
         # Observations never widen an interval, and without any the analysis is the forecast.
         variance = np.minimum(variance, forecast.variance)
-        analysis = Estimate(mean + sd * analysis.mean, variance) if len(seen) else forecast
+        analysis = Estimate(mean + sd * analysis.mean, variance) if len(seen.cells) else forecast
         return self.recorder(stage, forecast, analysis, sd**2 * fit.noise.variance(sd))
 
     def _steps(self, stage: int) -> float:
