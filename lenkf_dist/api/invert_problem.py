@@ -194,6 +194,8 @@ class Builder:
                 "--prior spike-slab needs --prior-sd with your own model, whose units are unknown"
             )
         noise = sd * self._typical_row_sd() if self._has_units else 1.0
+        if settings.chosen_estimator and self.table.rows < 2 * len(model.names):
+            noise = min(noise, self._signal / 4)  # so wide a table does not reveal it before selection
         per_unit = model.per_parameter(1 / self._column_sizes)
         return settings.spike_sd or noise / 10 * per_unit, max(self._signal, noise) * per_unit
 

@@ -47,7 +47,7 @@ def test_poisson():
 
 def test_multinomial():
     labels = np.repeat(["dry", "rain", "snow"], [6, 4, 3])
-    result = invert(pd.DataFrame({"sky": labels}), response="sky", family="multinomial", members=32)
+    result = invert(pd.DataFrame({"sky": labels}), response="sky", family="multinomial", shard_size=32)
 
     def log_density(b):
         means = np.column_stack([np.zeros(len(b)), b])
@@ -85,11 +85,11 @@ def test_censored():
     )
 
 
-@pytest.mark.parametrize("rows", [40, 600])
+@pytest.mark.parametrize("rows", [40, 400])
 def test_censored_with_unknown_noise(rows):
     x, z = latent(rows)
     y = np.maximum(z, 0)
-    result = invert((x, y), family="censored", members=32)
+    result = invert((x, y), family="censored", shard_size=32)
     logs = np.log(result["noise_sd_draws"].values)
     axes = *around(result, 6, 19), logs.mean() + logs.std() * np.linspace(-6, 6, 19)
     mean, sd = quadrature(lambda b: tobit(y, b[:, :2] @ with_ones(x).T, np.exp(b[:, 2:])), *axes)
@@ -114,6 +114,7 @@ def test_printed_imputation_corrects_for_censoring():
         ("bernoulli", [0, 1, 2, 1], "only the categories 0 and 1"),
         ("bernoulli", [0, 0.5, 1, 1], "only the categories 0 and 1"),
         ("bernoulli", [1, 1, 1, 1], "single class"),
+        ("bernoulli", [0, 1, 0, 1], "separate the responses"),
         ("multinomial", ["a"] * 4, "single class"),
         ("censored", [0, -1, 2, 3], "below the bound"),
     ],

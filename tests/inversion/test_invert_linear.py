@@ -153,6 +153,14 @@ def test_spike_and_slab_selects_in_any_units():
     assert inclusion[:3].min() > 0.99 and inclusion[3:-1].max() < 0.05 and inclusion[-1] == 1
 
 
+@pytest.mark.filterwarnings("ignore:the run has not converged")
+def test_spike_and_slab_selects_from_a_wide_table_of_unknown_noise():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((60, 100))
+    result = invert((x, x[:, :3] @ [3, -2, 2] + rng.standard_normal(60)), prior="spike-slab", stages=200)
+    assert np.flatnonzero(result["inclusion_probability"] > 0.5).tolist() == [0, 1, 2, 100]
+
+
 def test_own_correlated_prior():
     x, y = linear_table(30, 6)
     root = 20 * np.diff(np.eye(6), axis=0)

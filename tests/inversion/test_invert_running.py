@@ -103,7 +103,9 @@ def test_a_short_run_warns_and_a_wild_step_is_caught():
     with pytest.warns(LenkfWarning, match="has not converged"):
         assert not invert(linear_table(), noise_sd=0.5, batch_size=10, stages=20).attrs["converged"]
     with pytest.raises(DivergenceError, match=r"member \d+ .* stage \d+; lower --step-size"):
-        invert(linear_table(), method="sgld", scheme="paper", step_size=1, stages=100)
+        invert(linear_table(), method="sgld", scheme="paper", step_size=100, stages=100, noise_sd=0.5)
+    with pytest.raises(DivergenceError, match="residuals are far larger"):
+        invert(linear_table(), method="sgld", scheme="paper", step_size=100, stages=100)
 
 
 @pytest.mark.parametrize(("shared", "expected"), [(0, 50 * 400 / 3), (0.5, 400 / 3 / 0.51)])

@@ -68,27 +68,29 @@ class Plan:
             return self.settings.members
         if self.route == "printed":
             return 100 if isinstance(self.problem.model, LinearModel) else 20
-        return 20 if self.route == "diagonal" else 64
+        return 20 if self.route == "diagonal" else 32 if self.problem.family else 64
 
     @property
     def shards(self) -> list[range]:
-        """Matrix products want large shards, and the user's code gains from many."""
-        size = 16 if isinstance(self.problem.model, UserRegression) else 32 if self.route == "pooled" else 100
+        """Matrix products want large shards, and costlier work gains from many."""
+        is_costly = self.problem.family or isinstance(self.problem.model, UserRegression)
+        size = 16 if is_costly else 32 if self.route == "pooled" else 100
         return cut_into_shards(self.members, self.settings.shard_size or size)
 
     @property
     def batch_size(self) -> int:
-        problem, block = self.problem, self.problem.table.block_size
-        if self.settings.batch_size or self.route == "printed":
-            size = self.settings.batch_size or 100
-        else:
-            size = 256
-            if self.route == "pooled":
-                # The control variate leaves noise of p/n for the user's model, and of p²/nN for a family.
-                share = min(problem.size / problem.table.rows, 1) if problem.family else 1
-                size = min(max(size, round(64 * problem.size * share)), 8192)
-            size = problem.table.rows if problem.table.rows < 2 * size else size
-        return min(-(-size // block) * block, problem.table.rows)
+        rows, block = self.problem.table.rows, self.problem.table.block_size
+        size = self.settings.batch_size or (100 if self.route == "printed" else self._quiet_batch_size)
+        return min(-(-size // block) * block, rows)
+
+    @property
+    def _quiet_batch_size(self) -> int:
+        """The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another."""
+        rows, parameters, size = self.problem.table.rows, self.problem.size, 256
+        if self.route == "pooled":
+            is_linear = isinstance(self.problem.model, LinearModel)
+            size = min(64 * max(parameters**2 // rows, 1) if is_linear else 64 * max(parameters, 4), 8192)
+        return rows if rows < 2 * size else size
 
     @property
     def draws(self) -> int:

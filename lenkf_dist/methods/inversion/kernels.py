@@ -125,7 +125,9 @@ class PooledKernel:
         moved = step.analyse(moved, gain, np.zeros(1), noise.normal(Stream.ANALYSIS, 0, size, float))
         if not self.tuning:
             return {"states": moved}
-        remainder = gradient + precision * states - weight * about.slope
+        if self.target.problem.estimator:  # a change in σ is no fault of the step
+            gradient = self.target.gradient(states, np.full(len(states), about.sd), stage.rows, noise, 1.0)
+        remainder = gradient + states
         change = np.square(remainder - chain.get("remainder", remainder)).sum(axis=0)
         return {
             "states": moved,

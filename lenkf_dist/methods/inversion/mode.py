@@ -47,7 +47,23 @@ def first_fit(problem: Problem, run: Map) -> Expansion:
     """The mode. Under a spike and slab it is the slab's, since no variable leaves the spike by ascent."""
     prior = NormalPrior(problem.prior.slab) if isinstance(problem.prior, SpikeSlab) else problem.prior
     expander = Expander(problem, run)
-    return find_mode(expander, prior, expander(problem.initial, problem.sd))
+    fit = find_mode(expander, prior, expander(problem.initial, problem.sd))
+    if problem.family and isinstance(prior, NormalPrior) and not prior.precision.any():
+        _refuse_separation(expander, fit)
+    return fit
+
+
+def _refuse_separation(expander: Expander, fit: Expansion) -> None:
+    """Twenty sds on in Newton's direction, a likelihood that has a maximum has fallen far below it."""
+    root, _ = inverse_root(fit.curvature / fit.sd**2)
+    slope = fit.gradient @ root
+    if (length := np.linalg.norm(slope) / fit.sd**2) > 1e-3:
+        far = expander(fit.anchor + root @ slope * (20 / length / fit.sd**2), fit.sd)
+        if far.loss < fit.loss + 2:
+            raise InputError(
+                "the predictors separate the responses, so under a flat prior some coefficients are "
+                "infinite; pass --prior-sd"
+            )
 
 
 def find_mode(expander: Expander, prior: Prior, fit: Expansion) -> Expansion:
