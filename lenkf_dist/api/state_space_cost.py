@@ -11,14 +11,14 @@ from lenkf_dist.models.state_space.choices import FilterChoice
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.runtime.options import Cost, RunOptions
 
-_DASK_SECONDS_PER_SHARD = 0.01
+_SECONDS_PER_WEIGHT = 5e-10  # of one ancestor for one member, per component
 _SPARSE_BYTES_PER_COMPONENT = 50_000
 
 
 def state_space_cost(
     system: System, choice: FilterChoice, observations: int, twins: int, passes: int, options: RunOptions
 ) -> Cost:
-    """`seconds` is the work that shards could share, less what Dask would add to it."""
+    """`seconds` counts only the work that shards share, since the rest gains nothing from a cluster."""
     settings, size = choice.settings, system.size
     shards = cut_into_shards(settings.members, settings.shard_size)
     kept = settings.iterations - settings.burn_in
@@ -27,7 +27,9 @@ def state_space_cost(
     each = (
         _seconds_to_propagate(system, shards[0]) if undecided and len(shards) > 1 and system.stages > 1 else 0
     )
-    seconds = max(copies * each - _DASK_SECONDS_PER_SHARD, 0) * len(shards) * system.stages * passes
+    if choice.predictive == "mixture":
+        each += _SECONDS_PER_WEIGHT * (size + 10) * settings.iterations * len(shards[0]) * settings.members
+    rounds = system.stages * passes
 
     ensemble = 8 * settings.members * size
     rows = observations if system.family else min(observations, settings.batch_size or observations)
@@ -40,7 +42,14 @@ def state_space_cost(
     elif choice.method == "lenkf" or (choice.method == "enkf" and choice.taper):
         task_bytes += 8 * size**2 * (6 + 3 * twins)
         advice += ", or give the model positions and a model_noise that is not dense"
-    return Cost(seconds, len(shards), ensemble * copies / len(shards), task_bytes, advice)
+    return Cost(
+        seconds=copies * each * len(shards) * rounds,
+        shards=len(shards),
+        shard_bytes=ensemble * copies / len(shards),
+        task_bytes=task_bytes,
+        advice=advice,
+        tasks=(2 * len(shards) + 3) * rounds,
+    )
 
 
 def _seconds_to_propagate(system: System, members: range) -> float:

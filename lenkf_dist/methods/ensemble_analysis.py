@@ -13,6 +13,7 @@ from lenkf_dist.methods.filter_settings import FilterSettings
 from lenkf_dist.methods.filtering import DynamicModel, Estimate, Observed, Summary, check_sound, plan_chain
 from lenkf_dist.methods.gathered import SinglePass
 from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.inflation import no_history
 from lenkf_dist.methods.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.measurements import Batch, Selection, pool
 from lenkf_dist.methods.moments import Moments
@@ -78,9 +79,10 @@ class LangevinAnalysis(SinglePass):
         seen = pool(seen, None)
         size, fixed = propagated.shape[1], self.predictive.inflation
         inflation = memory["inflation"] if "inflation" in memory else np.full(size, fixed or 1.0)
-        states, rows, misfit = small_stage(
+        states, rows, history, misfit = small_stage(
             propagated,
             inflation,
+            memory["moves"] if "moves" in memory else no_history(),
             taper.weights(memory),
             error.variances,
             seen.operator.index,
@@ -89,7 +91,7 @@ class LangevinAnalysis(SinglePass):
             _NO_NORMALS if error.is_zero else ensemble_normals(noise, Stream.START, 0, size),
             ensemble_normals(noise, Stream.ANALYSIS, 0, seen.count),
         )
-        memory = memory if fixed else memory | {"inflation": rows[4]}
+        memory = memory if fixed else memory | {"inflation": rows[4], "moves": history}
         return Analysed(states[None], Estimate(rows[0], rows[1]), Estimate(rows[2], rows[3]), memory, misfit)
 
     def _under_gaussian(
@@ -129,16 +131,17 @@ def analyse_gaussian(
         seen = pool(seen, settings.batch_size)
     chain = plan_chain(settings, noise.stage, prior, seen, prior.forecasts)
     samples = _kept(chain, prior.forecasts, noise, settings.burn_in)
-    analysis, misfit = estimate_of(samples), np.nan
+    analysis, misfit, freedom = estimate_of(samples), np.nan, None
     linear = chain.pooled if isinstance(chain, MetropolisChain) else seen
     if isinstance(linear, Batch):
         before, after = linear.values - linear.operator.apply(np.array([prior.mean, analysis.mean]))
         pull, misfit = linear.operator.adjoint(after[None])[0], before @ after / linear.count
+        freedom = float(linear.operator.apply(samples[-1]).var(axis=0, ddof=1).sum())
     elif seen is None:
         pull = np.zeros(len(prior.mean))
     else:
         pull = _regularised_solve(prior, analysis.mean - prior.mean)
-    memory = predictive.learn_inflation(prior, pull, analysis.variance, memory)
+    memory = predictive.learn_inflation(prior, analysis, pull, freedom, memory)
     return Analysed(samples, Estimate(prior.mean, prior.covariance.variances), analysis, memory, misfit)
 
 

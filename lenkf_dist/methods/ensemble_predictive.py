@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit, vectorize
+from numba import njit
 from scipy import sparse
 
 from lenkf_dist.methods.covariances import (
@@ -13,6 +13,8 @@ from lenkf_dist.methods.covariances import (
     MatrixCovariance,
     SparseCovariance,
 )
+from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
 from lenkf_dist.methods.localisation import Taper
 from lenkf_dist.methods.measurements import dense, row_batches
 from lenkf_dist.methods.noise import Noise, Stream
@@ -22,7 +24,6 @@ from lenkf_dist.methods.protocol import Arrays
 # A taper changes slowly, so after the first stages it looks at only some ensembles.
 _EARLY_STAGES, _LONGEST_INTERVAL = 16, 32
 _MOST_DECORRELATED = 32
-_LARGEST_INFLATION = 2.0  # of a variance, in one stage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,17 +82,21 @@ class EnsemblePredictive:
         return memory | self.taper.learn(memory, self._split(anomalies)[1] if self.parameters else anomalies)
 
     def learn_inflation(
-        self, prior: EnsemblePrior, pull: np.ndarray, variance: np.ndarray, memory: Arrays
+        self,
+        prior: EnsemblePrior,
+        analysis: Estimate,
+        pull: np.ndarray,
+        freedom: float | None,
+        memory: Arrays,
     ) -> Arrays:
-        """Widen the next stage by what sampling error in this one's gain has cost.
-
-        The analysis moved the mean by P·pull. With P estimated from m members, that move adds an
-        error of relative variance pullᵀ P pull / m, summed over what the taper lets through, and takes as
-        much from the ensemble's spread.
-        """
+        """`pull` is P⁻¹ times the mean's move. `freedom`, if known, is the trace of H K."""
         if self.inflation is not None or prior.sampled is None:
             return memory
-        shares = pull * (prior.sampled @ pull) * (2 / (len(prior.forecasts) - 1))
+        moved, history = float(pull @ (analysis.mean - prior.mean)), memory.get("moves", no_history())
+        rate, history = inflation_rate(
+            history, moved, moved if freedom is None else freedom, len(prior.forecasts)
+        )
+        shares = rate * pull * (prior.sampled @ pull)
         if self.taper is None:
             extra = shares.sum()
         else:
@@ -99,7 +104,8 @@ class EnsemblePredictive:
             extra = (weights * weights) @ shares[:size]
             if self.parameters:
                 extra = np.append(extra + shares[size:].sum(), [shares.sum()] * self.parameters)
-        return memory | {"inflation": inflation_factor(extra, prior.covariance.variances, variance)}
+        factors = inflation_factor(extra, prior.covariance.variances, analysis.variance)
+        return memory | {"inflation": factors, "moves": history}
 
     def _split(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of all anomalies along the parameters', and what that leaves of the state's."""
@@ -112,13 +118,6 @@ def ensemble_normals(noise: Noise, stream: int, iteration: int, width: int) -> n
     """All members are in one task, so their draws can be one run, which is faster than many short ones."""
     run = Noise(noise.seed, noise.stage, range(1)).normal(stream, iteration, len(noise.members) * width)
     return run.reshape(-1, width)
-
-
-@vectorize(cache=True)
-def inflation_factor(extra: Any, before: Any, after: Any) -> Any:
-    """Never more than the analysis took, or what no observation reaches would grow without end."""
-    taken = _LARGEST_INFLATION if before >= _LARGEST_INFLATION * after else before / (after + 1e-300)
-    return np.sqrt(max(min(1 + extra, taken), 1.0))
 
 
 def _tapered(scaled: np.ndarray, weights: Any) -> Any:

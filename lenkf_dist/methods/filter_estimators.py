@@ -85,7 +85,7 @@ class ExpectationMaximisation(_Passes):
 
     def _empty_sums(self) -> Arrays:
         size = len(self.twins.unknowns)
-        return dict(zip(Evidence._fields, map(np.zeros, [(), size, (size, size), ()]), strict=True))
+        return {name: np.asarray(part) for name, part in Evidence.none(size)._asdict().items()}
 
     def _maximise(self, state: Arrays) -> Arrays:
         likelihood, score, information = state["log_likelihood"], state["score"], state["information"]

@@ -116,7 +116,7 @@ class LangevinFilter:
         noise, prior, last = Noise(self.settings.seed, stage, members), chain.prior, moved["samples"]
         error = self.model.model_error(stage).colour(prior.normals(noise, Stream.START, 0, last.shape[1]))
         start = prior.spread(last[-len(members) :]) + error
-        kept, parts = [], []
+        kept, parts = list[np.ndarray](), []
         with np.errstate(over="ignore", invalid="ignore"):  # `gather` reports a blow-up
             for states in islice(chain.run(start, noise), self.settings.burn_in, None):
                 kept = [*kept, states] if self.predictive.uses_pool else [states]
@@ -158,8 +158,10 @@ def check_sound(stage: int, forecast: Estimate, analysis: Estimate) -> None:
     after, before = np.add.reduce(analysis.variance), np.add.reduce(forecast.variance)
     if after <= _DIVERGED_VARIANCE_RATIO * before < np.inf:
         return
+    if not before < np.inf:
+        raise DivergenceError(f"the forecast blew up at stage {stage}; check the model and its time step")
     # Rounding is the only spread of a state that is known exactly.
-    if not after <= np.square(1e-12 * forecast.mean).sum() < np.inf:
+    if not after <= np.square(1e-12 * forecast.mean).sum():
         raise DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or leave it unset")
 
 

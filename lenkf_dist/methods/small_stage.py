@@ -7,7 +7,8 @@ selects components. A test holds it to their result.
 import numpy as np
 from numba import njit
 
-from lenkf_dist.methods.ensemble_predictive import decorrelated, inflation_factor
+from lenkf_dist.methods.ensemble_predictive import decorrelated
+from lenkf_dist.methods.inflation import inflation_factor, inflation_rate
 
 LARGEST_SMALL_STATE = 64
 
@@ -18,6 +19,7 @@ _kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc",
 def small_stage(
     propagated: np.ndarray,
     inflation: np.ndarray,
+    history: np.ndarray,
     taper: np.ndarray,
     error: np.ndarray,
     index: np.ndarray,
@@ -25,9 +27,10 @@ def small_stage(
     values: np.ndarray,
     error_normals: np.ndarray,
     analysis_normals: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The members; five rows (forecast mean and variance, the analysis's, the next inflation); the misfit.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The members, five rows, the inflation's history and the misfit.
 
+    The rows are the forecast's mean and variance, the analysis's, and the next inflation.
     `error` is the diagonal of U. Where that is all zero, `error_normals` has no columns.
     """
     members, size = propagated.shape
@@ -59,19 +62,22 @@ def small_stage(
         for j in range(size):
             squares[j] += anomalies[i, j] ** 2 * (1 / (members - 1))
 
-    pull, shares, misfit = np.zeros(size), np.empty(size), 0.0
+    pull, shares, misfit, moved, freedom = np.zeros(size), np.empty(size), 0.0, 0.0, 0.0
     for a, j in enumerate(index):
         left = values[a] - weight[a] * rows[2, j]
         pull[j] += weight[a] * left
         misfit += (values[a] - weight[a] * mean[j]) * left / len(index)
+        moved += weight[a] * left * (rows[2, j] - mean[j])
+        freedom += weight[a] ** 2 * squares[j]
+    rate, history = inflation_rate(history, moved, freedom, members)
     for j in range(size):
-        shares[j] = pull[j] * _dot(sampled[j], pull, size) * (2 / (members - 1))
+        shares[j] = pull[j] * _dot(sampled[j], pull, size) * rate
     for j in range(size):
         extra = 0.0
         for k in range(size):
             extra += taper[j, k] ** 2 * shares[k]
         rows[4, j] = inflation_factor(extra, variance[j], squares[j])
-    return states, rows, misfit
+    return states, rows, history, misfit
 
 
 @_kernel

@@ -60,6 +60,10 @@ class Evidence(NamedTuple):
     information: np.ndarray
     observations: int
 
+    @classmethod
+    def none(cls, unknowns: int) -> "Evidence":
+        return cls(0.0, np.zeros(unknowns), np.zeros((unknowns, unknowns)), 0)
+
 
 @dataclass(frozen=True)
 class TwinFilters:
@@ -100,12 +104,7 @@ class TwinFilters:
             priors.append(self.predictive.prior(states, error, noise, state))
             scaled = batch and batch.scaled(factor**-0.5)
             found.append(analyse_gaussian(self.predictive, self.settings, priors[-1], scaled, noise, state))
-        size = len(self.unknowns)
-        evidence = (
-            _evidence(seen, batch, priors, factors)
-            if seen
-            else Evidence(0, np.zeros(size), np.zeros((size, size)), 0)
-        )
+        evidence = _evidence(seen, batch, priors, factors) if seen else Evidence.none(len(self.unknowns))
         return found[0].memory | {"samples": np.array([one.samples[-1] for one in found])}, found[0], evidence
 
     def _twins(self, offsets: np.ndarray) -> list[dict[str, float]]:

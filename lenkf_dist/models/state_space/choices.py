@@ -101,13 +101,13 @@ def choose_filter(
     )
     gaussian_observations = not nonlinear and system.family is None
     members = check_integer("members", members, 2 + 2 * augmented)
+    chain |= {} if split is None else {"split": split}
     settings = filter_settings(
         mixture=predictive == "mixture",
         members=members,
         shard_size=_shard_size(system, members) if shard_size is None else shard_size,
         gaussian_observations=gaussian_observations or method != "lenkf",
         **chain,
-        **({} if split is None else {"split": split}),
     )
     return FilterChoice(
         method,
