@@ -6,6 +6,7 @@ import shutil
 import threading
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,7 +100,7 @@ def test_a_crash_anywhere_leaves_a_run_that_resumes(tmp_path, name, earlier, opt
             assert not any("replacement" in path.parts and path.name == "manifest.json" for path in files)
             continue
         xr.testing.assert_identical(result, expected)
-        assert sorted(os.listdir(tmp_path)) == [name, f"{name}.checkpoint"]
+        assert sorted(path.name for path in tmp_path.iterdir()) == [name, f"{name}.checkpoint"]
 
 
 def test_a_full_disk_at_each_write_leaves_a_run_that_resumes(tmp_path):
@@ -111,7 +112,7 @@ def test_a_full_disk_at_each_write_leaves_a_run_that_resumes(tmp_path):
             # Once full, the disk stays full. The skeleton's many files fail alike, so one stands for all.
             is_counted = ".skeleton" not in str(source) or str(source).endswith(".skeleton/zarr.json")
             if is_counted and next(writes) >= fault:
-                hit.add(os.path.basename(target))
+                hit.add(Path(target).name)
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
         with pytest.MonkeyPatch.context() as patch:
@@ -136,9 +137,9 @@ def test_a_checkpoint_commits_only_what_is_synced(tmp_path, monkeypatch):
             synced.add(inode := os.fstat(args[0]).st_ino)
             unsafe.discard(inode)
         elif ".skeleton" not in str(args[1]):
-            source, target = args
-            assert os.stat(source).st_ino in synced
-            synced.remove(os.stat(source).st_ino)
+            source, target = map(Path, args)
+            assert source.stat().st_ino in synced
+            synced.remove(source.stat().st_ino)
             if target.name == "latest.json" or target == tmp_path / "a.zarr/zarr.json":
                 commits.append(set(unsafe))
             unsafe.add(target.parent.stat().st_ino)

@@ -1,0 +1,73 @@
+"""The tasks that Dask runs, and the bytes that leave workers, for each stage on two workers.
+
+Each figure is the difference between a short and a longer run, so fitting and start-up cancel.
+`python -m benchmarks.traffic` prints them.
+"""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from distributed import Client
+
+import lenkf_dist
+from lenkf_dist.runtime.clusters.local import local_cluster
+
+SAMPLE = Path(__file__).parents[1] / "data" / "pacific_winds.nc"
+
+Job = Callable[[int, str], object]  # takes the number of stages and the scheduler's address
+
+
+def winds(**settings: Any) -> Job:
+    def job(stages: int, scheduler: str) -> None:
+        with xr.open_dataset(SAMPLE) as sample:
+            field = sample.vwnd[:stages].load()
+        until = str(field[field.dims[0]].values[11])[:10]
+        lenkf_dist.assimilate(field, train_until=until, scheduler=scheduler, **settings)
+
+    return job
+
+
+def regression(**settings: Any) -> Job:
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((5000, 200))
+    table = x, x[:, 0] + rng.standard_normal(len(x))
+    return lambda stages, scheduler: lenkf_dist.invert(table, stages=stages, scheduler=scheduler, **settings)
+
+
+def per_stage(client: Client, job: Job, short: int, long: int) -> np.ndarray:
+    counts = [_counts(client)]
+    for stages in (short, long):
+        job(stages, client.scheduler_info()["address"])
+        counts.append(_counts(client))
+    return np.diff(counts, n=2, axis=0)[0] / (long - short)
+
+
+def _counts(client: Client) -> tuple[int, int]:
+    tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+    return sum(tasks.values()), sum(sent.values())
+
+
+def main() -> None:
+    jobs = {
+        "field, 1,536 cells, 4 shards": (winds(model_error_sd=1.0, shard_size=16), 14, 26),
+        "lstm, 1,536 cells, 4 shards": (winds(model="lstm", members=16, shard_size=4), 14, 26),
+        "invert, paper scheme, 200 columns, 4 shards": (
+            regression(scheme="paper", noise_sd=1.0, members=100, shard_size=25, batch_size=100),
+            1000,
+            5000,
+        ),
+    }
+    warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)
+    with local_cluster(2, None) as client:
+        for name, (job, short, long) in jobs.items():
+            tasks, sent = per_stage(client, job, short, long)
+            print(f"{name}: {tasks:.3g} tasks and {sent / 1e3:.3g} kB a stage", flush=True)
+
+
+if __name__ == "__main__":
+    main()
