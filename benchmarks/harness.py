@@ -3,6 +3,9 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
+
+SAMPLE = Path(__file__).parent.parent / "data" / "pacific_winds.nc"
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,11 @@ class Row:
     @property
     def met(self) -> bool:
         return bool(self.holds and (self.ratio <= self.target if self.at_most else self.ratio >= self.target))
+
+    def __str__(self) -> str:
+        target = f"target {'at most' if self.at_most else 'at least'} {self.target:g}"
+        details = "".join(f"\n    {key} {value:.4g}" for key, value in self.details.items())
+        return f"{self.name}: {self.ratio:.3g}, {target}, {'met' if self.met else 'MISSED'}{details}"
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -4,7 +4,6 @@ A stage's time is the difference between a long and a short run, so start-up can
 """
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import lenkf_dist
-from benchmarks.harness import Row, best_of, seconds
+from benchmarks.harness import SAMPLE, Row, best_of, seconds
 from benchmarks.literal_lstm import LiteralLstm
 from lenkf_dist.runtime.clusters.local import local_cluster
 
-SAMPLE = Path(__file__).parent.parent / "data" / "pacific_winds.nc"
 MEMBERS, SHORT, LONG = 100, 6, 30
 
 

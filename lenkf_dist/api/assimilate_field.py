@@ -142,6 +142,7 @@ def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) ->
 
 def _cost(cells: int, stages: int, settings: FilterSettings, mixture: bool) -> Cost:
     shard = min(settings.shard_size, settings.members)
+    shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
     solves = stages * (settings.iterations * settings.members / WIDTH + 2)
     # The factors take about 700 bytes a cell, and the solver a dozen copies of a shard.
@@ -150,7 +151,8 @@ def _cost(cells: int, stages: int, settings: FilterSettings, mixture: bool) -> C
     )
     return Cost(
         seconds=1e-6 * cells * solves,
-        shards=-(-settings.members // shard),
+        shards=shards,
+        tasks=stages * (4 * shards + 2),
         shard_bytes=4 * cells * shard * (kept if mixture else 1),
         task_bytes=task_bytes,
         advice="lower --members, --shard-size or --iterations, or take a smaller region with --sel",

@@ -14,6 +14,8 @@ from lenkf_dist.methods.sparse.lanes import WIDTH, blank_block
 _TOLERANCE = 0.01
 _MOST_ITERATIONS = 1000
 
+_Pass = Callable[..., None] | None
+
 
 @dataclass(frozen=True)
 class SparseInverseCovariance:
@@ -28,30 +30,32 @@ class SparseInverseCovariance:
         return replace(self, weights=weights.astype(np.float32), variances=variances.astype(np.float32))
 
     def colour(self, normals: np.ndarray) -> np.ndarray:
-        return self._apply(normals * self.weights**0.5, kernels.solve)
+        return self._apply(normals, None, self.weights**0.5, kernels.solve)
 
     def whiten(self, deviations: np.ndarray) -> np.ndarray:
-        return self._apply(deviations, kernels.multiply) / self.weights**0.5
+        return self._apply(deviations, kernels.multiply, self.weights**-0.5, None)
 
     def solve(self, deviations: np.ndarray) -> np.ndarray:
-        return self._apply(
-            self._apply(deviations, kernels.multiply) / self.weights, kernels.multiply_transposed
-        )
+        return self._apply(deviations, kernels.multiply, 1 / self.weights, kernels.multiply_transposed)
 
     def damp(self, states: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """L⁻¹ diag(factors) L x"""
-        return self._apply(self._apply(states, kernels.multiply) * factors, kernels.solve)
+        return self._apply(states, kernels.multiply, factors, kernels.solve)
 
     def gain(self, operator: Operator, ridge: float) -> "SparseGain":
         assert isinstance(operator, Selection), "only a selection keeps the posterior's precision sparse"
         information = (operator.information() / ridge).astype(np.float32)
-        rows = self.values / np.sqrt(np.asarray(self.weights, np.float32)).reshape(-1, 1)
-        factor = kernels.incomplete_factor(self.columns, rows, information)
-        return SparseGain(operator, ridge, self.columns, rows, information, factor)
+        precision = self.columns, self.values, np.ones_like(information) / self.weights, information
+        return SparseGain(operator, ridge, precision, kernels.incomplete_factor(*precision))
 
-    def _apply(self, rows: np.ndarray, kernel: Callable[..., None]) -> np.ndarray:
+    def _apply(self, rows: np.ndarray, first: _Pass, scales: np.ndarray | float, second: _Pass) -> np.ndarray:
         def work(block: np.ndarray) -> np.ndarray:
-            kernel(self.columns, self.values, block)
+            if first:
+                first(self.columns, self.values, block)
+            if isinstance(scales, np.ndarray):  # the only scalar is 1
+                block *= scales[:, None]
+            if second:
+                second(self.columns, self.values, block)
             return block
 
         return _by_blocks(rows, work)
@@ -67,16 +71,14 @@ class SparseGain:
 
     operator: Selection
     ridge: float
-    columns: np.ndarray
-    rows: np.ndarray  # of the factor of C⁻¹
-    information: np.ndarray
+    precision: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # C⁻¹ + HᵀH/r, as the kernels take it
     factor: np.ndarray
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return _by_blocks(self.operator.adjoint(innovations / self.ridge), self._solve)
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
-        columns, size = self.columns, len(residual)
+        columns, size = self.precision[0], len(residual)
         solution, direction, work = blank_block(size), blank_block(size), blank_block(size)
         previous = np.ones((1, WIDTH), np.float32)
         for iteration in range(_MOST_ITERATIONS):
@@ -89,7 +91,7 @@ class SparseGain:
                 break
             kernels.solve(columns, self.factor, work)
             kernels.combine(direction, _ratio(energy, previous), direction, work)
-            kernels.apply_precision(columns, self.rows, self.information, direction, work)
+            kernels.apply_precision(*self.precision, direction, work)
             length, previous = _ratio(energy, kernels.column_dots(direction, work)), energy
             kernels.combine(solution, length, direction, solution)
             kernels.combine(residual, -length, work, residual)
@@ -105,9 +107,10 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    out = np.empty(rows.shape, np.float32)
+    rows = np.ascontiguousarray(rows, np.float32)
+    out = np.empty_like(rows)
     for start in range(0, len(rows), WIDTH):
-        part, block = rows[start : start + WIDTH], blank_block(rows.shape[1])
-        block[:, : len(part)] = part.T
-        out[start : start + WIDTH] = work(block)[:, : len(part)].T
+        block = blank_block(rows.shape[1])
+        kernels.to_block(rows[start : start + WIDTH], block)
+        kernels.from_block(work(block), out[start : start + WIDTH])
     return out

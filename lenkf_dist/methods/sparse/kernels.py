@@ -56,30 +56,52 @@ def solve_transposed(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> 
 
 
 @_kernel
-def incomplete_factor(columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """F with L's pattern and FᵀF ≈ LᵀL + diag(diagonal), after Schäfer, Katzfuss and Owhadi (2021)."""
-    size, last = columns.shape[0], columns.shape[1] - 1
-    factor = np.zeros((size, last + 1), np.float32)  # until row i is reached, its share of LᵀL − FᵀF
-    exact, approximate = np.zeros(size, np.float32), np.zeros(size, np.float32)
+def incomplete_factor(
+    columns: np.ndarray, values: np.ndarray, scales: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
+    """F with L's pattern and FᵀF ≈ Lᵀ diag(scales) L + diag(diagonal) (Schäfer, Katzfuss and Owhadi 2021)."""
+    size, last, zero = columns.shape[0], columns.shape[1] - 1, np.float32(0)
+    factor = np.zeros((size, last + 1), np.float32)  # until row i is reached, what later rows left over
+    spread = np.zeros((size, 2), np.float32)  # row i of L and of F, by column
     for i in range(size - 1, -1, -1):
-        pivot = np.sqrt(values[i, last] ** 2 + diagonal[i] + max(factor[i, last], 0))
+        left = max(factor[i, last], zero)
+        pivot = np.sqrt(scales[i] * values[i, last] ** 2 + diagonal[i] + left)
         for j in range(last):
-            # The remainder is positive semi-definite, but for dropped fill. Holding its entries
-            # well within that bound stops the breakdown that smooth fields otherwise cause.
-            bound = np.sqrt(max(factor[i, last], 0) * max(factor[columns[i, j], last], 0))
-            remainder = 0.95 * min(max(factor[i, j], -bound), bound)
-            factor[i, j] = (remainder + values[i, last] * values[i, j]) / pivot
-            if columns[i, j] == i:
+            column = columns[i, j]
+            if column == i:
                 factor[i, j] = 0
-            exact[columns[i, j]], approximate[columns[i, j]] = values[i, j], factor[i, j]
+                continue
+            # What is left over is positive semi-definite, but for dropped fill. Holding its entries
+            # well within that bound stops the breakdown that smooth fields otherwise cause.
+            bound = np.sqrt(left * max(factor[column, last], zero))
+            remainder = np.float32(0.95) * min(max(factor[i, j], -bound), bound)
+            factor[i, j] = (remainder + scales[i] * values[i, last] * values[i, j]) / pivot
+            spread[column, 0], spread[column, 1] = values[i, j], factor[i, j]
         factor[i, last] = pivot
         for j in range(last):
-            row, a, b = columns[i, j], values[i, j], factor[i, j]
-            for k in range(last + 1):
-                factor[row, k] += a * exact[columns[row, k]] - b * approximate[columns[row, k]]
+            row, a, b = columns[i, j], scales[i] * values[i, j], factor[i, j]
+            for k in range(columns.shape[1]):
+                factor[row, k] += a * spread[columns[row, k], 0] - b * spread[columns[row, k], 1]
         for j in range(last):
-            exact[columns[i, j]] = approximate[columns[i, j]] = 0
+            spread[columns[i, j], 0] = spread[columns[i, j], 1] = 0
     return factor
+
+
+@_kernel
+def to_block(rows: np.ndarray, block: np.ndarray) -> None:
+    """NumPy's transposing copy is several times slower."""
+    for i in range(len(block)):
+        for member in range(len(rows)):
+            block[i, member] = rows[member, i]
+
+
+@_kernel
+def from_block(block: np.ndarray, rows: np.ndarray) -> None:
+    for start in range(0, len(block), 256):
+        for member in range(len(rows)):
+            row, part = rows[member, start:], block[start : start + 256]
+            for i in range(len(part)):
+                row[i] = part[i, member]
 
 
 @_kernel
@@ -101,13 +123,19 @@ def combine(out: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray) 
 
 @_kernel
 def apply_precision(
-    columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray, x: np.ndarray, out: np.ndarray
+    columns: np.ndarray,
+    values: np.ndarray,
+    scales: np.ndarray,
+    diagonal: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """out ← (LᵀL + diag(diagonal)) x, in one pass over L."""
+    """out ← (Lᵀ diag(scales) L + diag(diagonal)) x, in one pass over L."""
     for i in range(len(x)):
         total = multiply_add(0, 0, 0)
         for j in range(columns.shape[1]):
             total = multiply_add(values[i, j], load(x, columns[i, j]), total)
+        total = multiply_add(scales[i], total, 0)
         store(out, i, multiply_add(diagonal[i], load(x, i), 0))
         for j in range(columns.shape[1]):
             store(out, columns[i, j], multiply_add(values[i, j], total, load(out, columns[i, j])))

@@ -45,19 +45,19 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     Each level adds the most central point of every box that has none yet, and the boxes shrink.
     Within a level the order follows the boxes, which keeps neighbours close in memory.
     """
-    waiting, taken = np.arange(len(points)), np.empty(0, int)
+    is_taken, order = np.zeros(len(points), bool), []
     width, offsets = extent(points), points - points.min(axis=0)
-    while len(waiting) and width > 1e-6 * extent(points):
+    while not is_taken.all() and width > 1e-6 * extent(points):
         scaled = offsets / width
         corners = scaled.astype(np.int64)
         boxes = np.ravel_multi_index(tuple(corners.T), tuple(corners.max(axis=0) + 1))
-        free = waiting[~np.isin(boxes[waiting], boxes[taken])]
-        off_centre = np.square(scaled[free] - corners[free] - 0.5).sum(axis=1)
-        free = free[np.lexsort((off_centre, boxes[free]))]
-        chosen = free[np.unique(boxes[free], return_index=True)[1]]
-        taken, waiting = np.r_[taken, chosen], np.setdiff1d(waiting, chosen, assume_unique=True)
+        # In each box a taken point sorts first if there is one, and otherwise the most central.
+        ranked = np.lexsort((np.square(scaled - corners - 0.5).sum(axis=1) - 10 * is_taken, boxes))
+        firsts = ranked[np.diff(boxes[ranked], prepend=-1) > 0]
+        order.append(firsts[~is_taken[firsts]])
+        is_taken[firsts] = True
         width /= np.sqrt(2)
-    return np.r_[taken, waiting]
+    return np.concatenate([*order, np.flatnonzero(~is_taken)])
 
 
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,48 @@
+"""The noise generator, the command's start, and the job on the sample winds."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import SAMPLE, Row, best_of, seconds
+from benchmarks.scale import usage_of
+from lenkf_dist.methods.noise import Noise
+
+
+def measure() -> list[Row]:
+    noise, rng = Noise(0, 0, range(100)), np.random.default_rng(0)
+    first = seconds(lambda: noise.normal(0, 0, 2000))
+    ours = best_of(200, lambda: noise.normal(0, 0, 2000))
+    numpy = min(best_of(50, lambda: rng.standard_normal((100, 2000), dtype)) for dtype in ("f4", "f8"))  # noqa: B023
+    draws = {"ns_each": ours / 2e-4, "numpy_ns_each": numpy / 2e-4, "first_call_seconds": first}
+    command = [sys.executable, "-m", "lenkf_dist", "--help"]
+    help_seconds = best_of(3, lambda: subprocess.run(command, check=True, capture_output=True))
+    with tempfile.TemporaryDirectory() as scratch:
+        cold, warm = (
+            usage_of(
+                "assimilate",
+                SAMPLE,
+                "-o",
+                Path(scratch, f"{name}.zarr"),
+                "--holdout",
+                "0.4",
+                NUMBA_CACHE_DIR=scratch,
+            )
+            for name in ("cold", "warm")
+        )
+    sample = {"once_compiled_seconds": warm.seconds, "peak_bytes": cold.peak_bytes}
+    return [
+        Row("standard normals, against NumPy's", numpy / ours, 4, details=draws),
+        Row("lenkf --help: seconds", help_seconds, 0.5, at_most=True),
+        Row(
+            "the sample winds: seconds, compiling included",
+            cold.seconds,
+            30,
+            True,
+            cold.peak_bytes < 2e9,
+            sample,
+        ),
+    ]
