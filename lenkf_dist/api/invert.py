@@ -1,7 +1,7 @@
 """`invert`: the posterior of a regression on a table."""
 
 import warnings
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ from lenkf_dist.api.predict import predict as predict_rows
 from lenkf_dist.checks import flag
 from lenkf_dist.errors import DivergenceError, InputError, LenkfWarning
 from lenkf_dist.methods.inversion.collector import Outcome
-from lenkf_dist.methods.inversion.ensemble import Ensemble, Plan
+from lenkf_dist.methods.inversion.ensemble import Ensemble, Runner
 from lenkf_dist.methods.inversion.mode import first_fit
-from lenkf_dist.methods.inversion.passes import Expansion
+from lenkf_dist.methods.inversion.noise_sd import SHARED_ESTIMATORS
+from lenkf_dist.methods.inversion.passes import Expansion, chunk_runs
+from lenkf_dist.methods.inversion.plan import Plan
 from lenkf_dist.methods.inversion.settings import SamplerSettings
 from lenkf_dist.methods.inversion.targets import Controlled
 from lenkf_dist.methods.inversion.warmup import Ready, warm_up
@@ -83,7 +85,7 @@ def invert(
         plan = Plan(builder.problem(), sampler)
         chosen = {
             "response": store.response,
-            "columns": columns and store.columns,
+            "columns": None if columns is None else store.columns,
             "drop_missing": drop_missing,
         }
         run.describe("inversion", chosen | asked.record | asdict(sampler) | asdict(reading), builder.digests)
@@ -97,16 +99,11 @@ def invert(
         return run.finish(closing)
 
 
-@dataclass(frozen=True)
-class _Runner:
-    run: Run
+def _runner(run: Run) -> Runner:
+    def complete(method: Method, name: str) -> list[Arrays]:
+        return [run.executor.result(piece) for piece in run.execute(method, name=name, recorded=False)]
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.run, name)
-
-    def complete(self, method: Method, name: str) -> list[Arrays]:
-        state = self.run.execute(method, name=name, recorded=False)
-        return [self.run.executor.result(piece) for piece in state]
+    return Runner(run.map, run.remember, complete)
 
 
 def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
@@ -119,7 +116,7 @@ def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
         if isinstance(problem.model, UserRegression):
             problem = replace(problem, model=problem.model.checked(fit.anchor, builder.some_rows))
         problem = replace(problem, prior=builder.prior(fit.sd))
-    ensemble = Ensemble(replace(plan, problem=problem), _Runner(run))
+    ensemble = Ensemble(replace(plan, problem=problem), _runner(run))
     ready = warm_up(ensemble, fit, builder.dtype)
     outcome = _until_converged(ensemble, ready)
     closing = summarise(outcome, ensemble.traces, problem.estimator)
@@ -146,7 +143,7 @@ def _until_converged(ensemble: Ensemble, ready: Ready) -> Outcome:
     """Unless the user set its length, a run that falls short becomes the warm-up of a longer one."""
     plan = ensemble.plan
     # A shared estimate of the noise needs time to forget its start.
-    least = 0.5 * (plan.problem.estimator in ("em", "stochastic"))
+    least = 0.5 * (plan.problem.estimator in SHARED_ESTIMATORS)
     stages, burn_in = plan.settings.span(ready.kept, max(ready.burn_in_share, least))
     outcome = ensemble.sample(ready.kernel, stages, burn_in, "sampling")
     judged = slice(None if plan.problem.estimator == "augmentation" else -1)
@@ -184,17 +181,16 @@ def _faults(summary: xr.Dataset, plan: Plan, ready: Ready) -> list[str]:
 
 def _cost(plan: Plan) -> Cost:
     problem, size, shard = plan.problem, plan.problem.size, len(plan.shards[-1])
-    seconds = plan.expected_stages * plan.members * plan.stage_seconds
+    stages, batch = plan.expected_stages, plan.batch_size * plan.reads_batches
     passes = 0 if not plan.is_dense else 1 if problem.is_linear_gaussian else 8
-    seconds += (
-        passes * problem.table.rows * (1e-8 * size + 2e-11 * size**2 + 2e-6 * (problem.family is not None))
-    )
-    matrices = 4 * size**2 * plan.is_dense + min(plan.batch_size, size) ** 2
-    working = matrices + 4 * plan.batch_size * (size + 8 * shard) + 8 * shard * size
+    row_seconds = 1e-8 * size + 2e-11 * size**2 + 2e-6 * (problem.family is not None)
+    matrices = 4 * size**2 * plan.is_dense + min(batch, size) ** 2
+    pass_tasks = len(chunk_runs(problem))
     return Cost(
-        seconds=seconds,
-        shards=max(len(plan.shards), problem.table.chunks // 8 * plan.is_dense),
+        seconds=stages * plan.members * plan.stage_seconds + passes * problem.table.rows * row_seconds,
+        shards=max(len(plan.shards), pass_tasks * plan.is_dense),
         shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points),
-        task_bytes=8 * working + (48 << 20),
+        task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + (48 << 20),
         advice="lower --batch-size, --shard-size or --draws",
+        tasks=stages / plan.block(stages) * 2 * (len(plan.shards) + 1) + passes * pass_tasks,
     )

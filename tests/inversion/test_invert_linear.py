@@ -7,7 +7,7 @@ from posteriors import assert_matches, gaussian_posterior, linear_table, quadrat
 from scipy import stats
 
 from lenkf_dist import LenkfWarning, invert
-from lenkf_dist.methods.inversion import ensemble
+from lenkf_dist.methods.inversion import plan, warmup
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -59,12 +59,19 @@ def test_noise_correlated_within_blocks(settings):
 
 @pytest.mark.parametrize(("rows", "settings"), [(3000, {}), (15, {"noise_sd": 0.5})])
 def test_diagonal_metric_for_many_parameters(monkeypatch, rows, settings):
-    monkeypatch.setattr(ensemble, "_MOST_DENSE", 10)
+    monkeypatch.setattr(plan, "_MOST_DENSE", 10)
     x, y = linear_table(rows, 20)
     result = invert((x.astype(np.float32), y), prior_sd=1, **settings)
     exact = gaussian_posterior(with_ones(x) / 0.5, y / 0.5, np.eye(20, 21))
     assert result.attrs["route"] == "batched"
     assert_matches(result, *exact, bias=0.04)
+
+
+def test_mini_batches_with_mild_correlations_need_no_matrix(monkeypatch):
+    monkeypatch.setattr(warmup, "_MOST_CHEAP_DENSE", 0)
+    x, y = linear_table(2000, 8)
+    result = invert((x, y), noise_sd=0.5, batch_size=100)
+    assert_matches(result, *gaussian_posterior(with_ones(x) / 0.5, y / 0.5), bias=0.04)
 
 
 @pytest.mark.filterwarnings("ignore:the run has not converged")

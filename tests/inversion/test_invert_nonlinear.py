@@ -5,7 +5,7 @@ import pytest
 from posteriors import assert_matches, decay, decay_model, decay_table, decay_vjp, quadrature
 
 from lenkf_dist import ForwardModel, InputError, LenkfWarning, RunError, invert, predict
-from lenkf_dist.methods.inversion import ensemble
+from lenkf_dist.methods.inversion import plan
 from lenkf_dist.methods.noise import Noise
 from lenkf_dist.models.network import Network
 
@@ -53,7 +53,7 @@ def test_parameters_in_wild_units_and_a_poor_start():
 
 
 def test_diagonal_metric_for_many_parameters(monkeypatch):
-    monkeypatch.setattr(ensemble, "_MOST_DENSE", 1)
+    monkeypatch.setattr(plan, "_MOST_DENSE", 1)
     x, y = decay_table(40, noise=0.1)
     result = invert((x, y), model=decay_model(), noise_sd=0.1, prior_sd=2, members=64, shard_size=64)
     assert_matches(

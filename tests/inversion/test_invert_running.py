@@ -8,7 +8,7 @@ from posteriors import decay_model, decay_table, linear_table
 
 from lenkf_dist import DivergenceError, InputError, LenkfWarning, ingest, invert, predict
 from lenkf_dist.cli.main import main
-from lenkf_dist.methods.inversion import ensemble
+from lenkf_dist.methods.inversion import plan
 from lenkf_dist.methods.inversion.batches import Batches
 from lenkf_dist.methods.inversion.collector import Outcome
 from lenkf_dist.methods.inversion.phase import Phase
@@ -41,7 +41,7 @@ def test_workers_give_the_same_bits(store, scheduler, job):
 
 @pytest.mark.parametrize("job", JOBS)
 def test_resume_gives_the_same_bits(store, tmp_path, monkeypatch, job):
-    monkeypatch.setattr(ensemble, "_SECONDS_PER_ROUND", 1.2e-3)
+    monkeypatch.setattr(plan, "_SECONDS_PER_ROUND", 1.2e-3)
     advance, output = Phase.advance, tmp_path / "result.zarr"
 
     def failing(self, numbers, *rest):

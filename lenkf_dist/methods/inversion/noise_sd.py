@@ -7,7 +7,8 @@ from scipy.special import gammaincinv
 
 from lenkf_dist.methods.noise import Noise, Stream
 
-ESTIMATORS = ("augmentation", "em", "stochastic")
+SHARED_ESTIMATORS = ("em", "stochastic")
+ESTIMATORS = ("augmentation", *SHARED_ESTIMATORS)
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class NoiseEstimator:
     @property
     def is_shared(self) -> bool:
         """Whether all members use one σ, and so must meet to update it."""
-        return self.name != "augmentation"
+        return self.name in SHARED_ESTIMATORS
 
     def draw(self, misfit: np.ndarray, noise: Noise) -> np.ndarray:
         """Augmentation: each member's σ is part of its state, and is drawn given the rest."""

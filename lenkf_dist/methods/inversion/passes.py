@@ -57,7 +57,7 @@ def expand(
 ) -> Expansion:
     """The curvature is averaged over the rows of `probes`, which by default is the anchor alone."""
     task = _Pass(problem, anchor, sd, dense, anchor[None] if probes is None else probes)
-    parts = run(task.expand, _runs(problem))
+    parts = run(task.expand, chunk_runs(problem))
     totals = next(parts)
     for part in parts:
         totals = [total + more for total, more in zip(totals, part, strict=True)]
@@ -69,11 +69,11 @@ def expand(
 
 def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
     """The squared length of a linear model's whitened rows times `root`, weighted toward the longest."""
-    first, fourth = np.sum(list(run(_Leverage(problem, root).measure, _runs(problem))), axis=0)
+    first, fourth = np.sum(list(run(_Leverage(problem, root).measure, chunk_runs(problem))), axis=0)
     return float(fourth / first) ** (1 / 3) if first else 0.0
 
 
-def _runs(problem: Problem) -> list[range]:
+def chunk_runs(problem: Problem) -> list[range]:
     # A task's result is a matrix, so a wide table's tasks read more chunks for it.
     chunks, length = problem.table.chunks, max(_CHUNKS_PER_TASK, min(problem.size // 128, 32))
     return [range(start, min(start + length, chunks)) for start in range(0, chunks, length)]

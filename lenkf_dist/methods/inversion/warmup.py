@@ -29,6 +29,7 @@ from lenkf_dist.models.regression import LinearModel
 
 _BIAS = 0.07  # the relative error in a variance that the step size aims to stay below
 _FASTEST, _SLOWEST = 0.9, 0.002  # effective draws per member and stage
+_MOST_CHEAP_DENSE = 200
 _RIVALS = {"sgld": Sgld, "psgld": Psgld, "sgnht": Sgnht}
 
 
@@ -47,7 +48,7 @@ def warm_up(ensemble: Ensemble, fit: Expansion | None, dtype: np.dtype) -> Ready
         return _diagonal(ensemble, Plain(ensemble.plan.problem, dtype))
     if fit is None:
         return _batched(ensemble, _anchor_by_sampling(ensemble, dtype))
-    return _from_mode(ensemble, fit)
+    return _from_mode(ensemble, fit, dtype)
 
 
 def _as_printed(ensemble: Ensemble, target: Plain) -> Ready:
@@ -66,15 +67,22 @@ def _as_printed(ensemble: Ensemble, target: Plain) -> Ready:
     return Ready(SplitKernel(target, schedule, settings.split, settings.iterations), 5000, 3)
 
 
-def _from_mode(ensemble: Ensemble, fit: Expansion) -> Ready:
+def _from_mode(ensemble: Ensemble, fit: Expansion, dtype: np.dtype) -> Ready:
     problem, settings = ensemble.plan.problem, ensemble.plan.settings
     expander = Expander(problem, ensemble.runner.map, fit)
 
     def at_mode() -> Approximation:
         mode = find_mode(expander, problem.prior, fit) if isinstance(problem.prior, SpikeSlab) else fit
-        return _dense(problem, mode, mode.anchor[None], conditional_spread(mode))
+        spread = conditional_spread(mode)
+        dense = _dense(problem, mode, mode.anchor[None], spread)
+        # A wide matrix costs far more than a batch's gain, and gains little on mild correlations.
+        is_mild = problem.size > _MOST_CHEAP_DENSE and (np.linalg.norm(dense.root, axis=1) < 2 * spread).all()
+        if ensemble.plan.route == "batched" and is_mild:
+            diagonal = mode._replace(curvature=mode.curvature.diagonal())
+            return _diagonal_about(ensemble, diagonal, mode.anchor[None])
+        return dense
 
-    target = _remembered(ensemble, at_mode, np.dtype(float))
+    target = _remembered(ensemble, at_mode, dtype)
     if target.about.undetermined and isinstance(problem.model, UserRegression):
         names = ", ".join(np.array(problem.model.names)[target.about.aliased])
         raise InputError(
@@ -148,12 +156,14 @@ def _anchor_by_sampling(ensemble: Ensemble, dtype: np.dtype) -> Controlled:
     """With too many parameters for Newton's method, move the anchor to the members until it stays."""
     problem, fraction = ensemble.plan.problem, _fraction(ensemble)
 
-    def about(members: np.ndarray, sd: float) -> Approximation:
-        fit = expand(problem, ensemble.runner.map, members.mean(axis=0), sd, dense=False)
-        bend = problem.prior.curvature(members, conditional_spread(fit))
-        return Approximation.diagonal(fit, problem.prior.gradient(fit.anchor[None])[0], bend, fraction)
+    def about(members: np.ndarray, sd: float) -> Controlled:
+        def compute() -> Approximation:
+            fit = expand(problem, ensemble.runner.map, members.mean(axis=0), sd, dense=False)
+            return _diagonal_about(ensemble, fit, members)
 
-    target = _remembered(ensemble, lambda: about(problem.initial[None], problem.sd), dtype)
+        return _remembered(ensemble, compute, dtype)
+
+    target = about(problem.initial[None], problem.sd)
     h = _batch_step(ensemble, target)
     for _ in range(16):
         # Bias does not matter yet, so the steps are longer.
@@ -161,7 +171,7 @@ def _anchor_by_sampling(ensemble: Ensemble, dtype: np.dtype) -> Controlled:
         states, sd = ensemble.chain["states"], float(np.median(ensemble.chain["sd"]))
         shift = np.square(states.mean(axis=0)).sum() / states.var(axis=0).sum()
         settled = shift < 0.1 + 3 / len(states) and abs(sd / target.about.sd - 1) < 0.1
-        target = _remembered(ensemble, lambda sd=sd: about(ensemble.parameters(), sd), dtype)  # type: ignore[misc]
+        target = about(ensemble.parameters(), sd)
         if settled:
             break
     return target
@@ -193,11 +203,17 @@ def _dense(problem: Problem, fit: Expansion, members: np.ndarray, spread: np.nda
     return Approximation.dense(fit, prior.gradient(fit.anchor[None])[0], prior.curvature(members, spread))
 
 
+def _diagonal_about(ensemble: Ensemble, fit: Expansion, members: np.ndarray) -> Approximation:
+    prior = ensemble.plan.problem.prior
+    bend = prior.curvature(members, conditional_spread(fit))
+    return Approximation.diagonal(fit, prior.gradient(fit.anchor[None])[0], bend, _fraction(ensemble))
+
+
 def _remembered(ensemble: Ensemble, compute: Callable[[], Approximation], dtype: np.dtype) -> Controlled:
     arrays = ensemble.runner.remember(f"metric-{ensemble.stages_run}", lambda: compute().arrays)
     # A product's bits depend on the memory order, which a resume must not change.
     about = Approximation(**{name: np.asarray(values, order="C") for name, values in arrays.items()})
-    return Controlled(ensemble.plan.problem, about, dtype)
+    return Controlled(ensemble.plan.problem, about, dtype if about.root.ndim == 1 else np.dtype(float))
 
 
 def _fraction(ensemble: Ensemble) -> float:
