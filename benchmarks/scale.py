@@ -1,7 +1,7 @@
 """Data four times the workers' memory, and what ten times the stages or rows cost.
 
 Each command runs as a process of its own, and its memory is that of all its processes together.
-`python -m benchmarks.scale [field] [table]` runs this alone; it needs about 12 GB in TMPDIR.
+`python -m benchmarks.scale [field] [table]` runs this alone; it needs about 10 GB in TMPDIR.
 """
 
 import subprocess
@@ -22,7 +22,7 @@ import pyarrow.parquet as pq
 
 from benchmarks.harness import Row
 
-MEMORY_LIMIT = 400e6  # of the one worker
+MEMORY_LIMIT = 500e6  # of the one worker
 DATA_BYTES = 4 * MEMORY_LIMIT
 GRID = (180, 360)
 LAND_SHARE = 0.3  # the field is over land only, as soil moisture is

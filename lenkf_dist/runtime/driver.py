@@ -49,10 +49,11 @@ class Driver:
         while True:
             try:
                 return self._attempt()
-            except WorkersLost:
+            except WorkersLost as loss:
                 # Dask gives up on a task once a few workers have died under it, guilty or not.
                 if self._done <= failed_at:
-                    raise
+                    reached = f"{self.label} stopped after {self._done} of {self.method.rounds}"
+                    raise WorkersLost(f"{reached}: {loss}") from None
                 failed_at = self._done
                 logger.warning("%s: lost several workers; going back to the last checkpoint", self.label)
 

@@ -9,8 +9,8 @@ import psutil
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.options import Cost
 
-# Python with this package's imports.
-_PROCESS_BYTES = 200e6
+# Python with this package's imports, its compiled kernels and its caches of chunks.
+_PROCESS_BYTES = 350e6
 
 
 def machine_bytes() -> float:

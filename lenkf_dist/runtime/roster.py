@@ -69,7 +69,6 @@ class Roster:
         )
 
     def await_first_worker(self) -> None:
-        logger.info("using the scheduler at %s", self._client.scheduler.address)  # type: ignore[union-attr]
         if not self.refresh():
             logger.info("waiting up to %g s for the first worker", self._timeout)
         while not self.addresses:

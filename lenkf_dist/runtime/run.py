@@ -51,7 +51,7 @@ class Run:
         cleanup: ExitStack,
     ) -> None:
         self.options, self._workspace, self._stop, self._cleanup = options, space, stop, cleanup
-        self._site = Site(options, cleanup)
+        self._site = Site(options, stop, cleanup)
         self._stores = [Path(name).resolve() for name in inputs if Path(name).is_dir()]
         self._attrs: dict[str, Any] = {}
         self._lasting: list[OnDisk] = []

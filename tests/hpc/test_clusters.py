@@ -29,8 +29,8 @@ def winds(tmp_path_factory):
     """A corner of the sample, and its result without a cluster."""
     path = tmp_path_factory.mktemp("winds") / "pacific_winds.nc"
     with xr.open_dataset(PROJECT / "data/pacific_winds.nc") as sample:
-        sample.vwnd[:48, 8:16, 30:42].drop_encoding().to_netcdf(path)
-    return path, lenkf_dist.assimilate(path, workers=0)
+        sample.vwnd[:24, 8:16, 30:42].drop_encoding().to_netcdf(path)
+    return path, lenkf_dist.assimilate(path, model_error_sd=1.0, workers=0)
 
 
 @pytest.fixture
@@ -39,7 +39,8 @@ def project(tmp_path, monkeypatch, winds):
     folder = tmp_path / "my project"
     shutil.copytree(PROJECT / "cluster", folder / "cluster")
     for job in (folder / "cluster").glob("*.toml"):
-        job.write_text(job.read_text().replace('# interface = "ib0"', 'interface = "lo"'))
+        text = job.read_text().replace('# interface = "ib0"', 'interface = "lo"')
+        job.write_text(text.replace("[assimilate]", "[assimilate]\nmodel_error_sd = 1.0"))
     (folder / "data").mkdir()
     shutil.copy(winds[0], folder / "data")
     monkeypatch.chdir(folder)
@@ -52,7 +53,7 @@ def test_a_job_submitted_to_slurm_submits_its_workers(slurm, project, winds):
     log = (project / "job.log").read_text()
     assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job), log
     xr.testing.assert_equal(xr.open_zarr("build/winds-slurm.zarr"), winds[1])
-    assert "48 of 48" in log
+    assert "24 of 24" in log
     assert not {"\r", "\x1b"} & set(log)
     assert "Traceback" not in log
     assert "Start worker at: tls://" in " ".join(next(project.glob("build/logs/*.err")).read_text().split())

@@ -82,6 +82,8 @@ def test_files_from_windows_read_the_same(read, encoding):
         (STEP.replace("a.nc", r"data\new.nc"), "single quotes"),
         (STEP.replace("[assimilate]", "[[assimilate]]"), "must be one table"),
         ('[assimilate]\ninputs = "a.nc"', "the key output is missing"),
+        (STEP + "seed =\xa01\n", "no-break"),
+        ('format_version = "1"\n' + STEP, "without quotes"),
         ("", "nothing to run"),
         ("format_version = 2\n" + STEP, "upgrade"),
         (SLURM + 'waltime = "1:00"', r"\[cluster\]: unknown key 'waltime'; did you mean 'walltime'"),
@@ -155,7 +157,7 @@ def test_a_job_that_the_queue_cannot_run_ends_at_once(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
     queue = Slurm(cores=2, memory="1GB", interface="lo")
-    with pytest.raises(InputError, match=r"about 1\.2 GB .* they have 500 MB"):
+    with pytest.raises(InputError, match=r"about 1\.35 GB .* they have 500 MB"):
         run_walk(Walk(), cost=replace(TINY, task_bytes=1e9), _queue=queue)
     with pytest.raises(InputError, match="sbatch is not on the PATH"):
         run_walk(Walk(), _queue=queue)

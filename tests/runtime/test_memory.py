@@ -15,12 +15,12 @@ LARGE = replace(TINY, seconds=1e4, shards=8, shard_bytes=1e8, task_bytes=1e9)
 
 @pytest.fixture(autouse=True)
 def machine(monkeypatch):
-    """Eight cores and 6 GB, on which starting a cluster only says how many workers it would have."""
+    """Eight cores and 5 GB, on which starting a cluster only says how many workers it would have."""
 
     def count_workers(workers, _):
         raise LookupError(workers)
 
-    monkeypatch.setattr("lenkf_dist.runtime.memory.machine_bytes", lambda: 6e9)
+    monkeypatch.setattr("lenkf_dist.runtime.memory.machine_bytes", lambda: 5e9)
     monkeypatch.setattr("dask.system.CPU_COUNT", 8)
     monkeypatch.setattr("lenkf_dist.runtime.clusters.local.local_cluster", count_workers)
 
@@ -31,10 +31,10 @@ def machine(monkeypatch):
         (
             LARGE,
             {"workers": 2, "memory_limit": "1GB"},
-            "about 2 GB .* each worker, and --memory-limit is 1 GB",
+            "about 2.15 GB .* each worker, and --memory-limit is 1 GB",
         ),
-        (LARGE, {"workers": 8}, r"about 11\.4 GB .* allows 6 GB; lower --members, or use fewer --workers"),
-        (replace(LARGE, shard_bytes=1e12), {}, "about 16 TB .* allows 6 GB; lower --members"),
+        (LARGE, {"workers": 8}, r"about 12\.8 GB .* allows 5 GB; lower --members, or use fewer --workers"),
+        (replace(LARGE, shard_bytes=1e12), {}, "about 16 TB .* allows 5 GB; lower --members"),
     ],
 )
 def test_the_refusal_gives_the_estimate_and_the_way_out(tmp_path, cost, options, message):
@@ -44,7 +44,7 @@ def test_the_refusal_gives_the_estimate_and_the_way_out(tmp_path, cost, options,
 
 
 def test_the_default_is_as_many_workers_as_fit_and_none_for_a_small_job():
-    with pytest.raises(LookupError, match="3"):
+    with pytest.raises(LookupError, match="2"):
         run_walk(Walk(), cost=LARGE)
     assert run_walk(Walk(), cost=replace(LARGE, seconds=1)).status == "complete"
     assert run_walk(Walk(), cost=replace(LARGE, tasks=1e7)).status == "complete"

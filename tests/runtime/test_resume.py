@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -179,6 +180,14 @@ def test_another_result_is_not_continued_from_this_checkpoint(output):
     with pytest.raises(InputError, match="not the result that its checkpoint belongs to"):
         resume(WALK, output)
     assert xr.open_zarr(output).seed == 1
+
+
+def test_a_run_stored_in_format_version_1_resumes(output):
+    """The archive holds `interrupt(WALK, output)` as the first release wrote it. Never make it again."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), output.parent)
+    result, ran = resume(WALK, output)
+    xr.testing.assert_allclose(result, run_walk(WALK))
+    assert ran == [4, 5]
 
 
 def test_deleting_the_result_gives_the_run_up(output):

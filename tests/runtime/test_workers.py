@@ -58,8 +58,12 @@ def test_a_local_cluster_listens_on_loopback_only(mortal):
     assert {socket.ip for socket in sockets} == {"127.0.0.1"}
 
 
+def test_a_program_that_a_model_starts_can_be_stopped_by_signals(mortal):
+    assert mortal[0].submit(signal.pthread_sigmask, signal.SIG_BLOCK, []).result() == set()
+
+
 def test_a_job_too_large_for_the_workers_is_refused(address, tmp_path):
-    with pytest.raises(InputError, match=r"about 3\.2 GB .* they have 1 GB; lower --members"):
+    with pytest.raises(InputError, match=r"about 3\.35 GB .* they have 1 GB; lower --members"):
         run_walk(WALK, cost=replace(TINY, task_bytes=3e9), scheduler=address, output=tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())
 
@@ -112,7 +116,7 @@ def test_killed_workers_change_nothing(address, tmp_path, caplog):
 def test_a_task_that_always_kills_its_worker_ends_the_run(mortal, monkeypatch):
     client = mortal[0]
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
-    with pytest.raises(RunError, match="workers keep dying"):
+    with pytest.raises(RunError, match=r"stages stopped after [01] of 12: workers keep dying"):
         run_walk(replace(WALK, events={0: die}), scheduler=client.scheduler.address)
 
 

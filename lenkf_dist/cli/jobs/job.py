@@ -49,7 +49,9 @@ def read_job(path: Path, *, resume: bool = False, overwrite: bool = False, quiet
 
 def _checked_outline(document: Table) -> Table:
     version = document.get("format_version", FORMAT_VERSION)
-    if type(version) is not int or version != FORMAT_VERSION:
+    if type(version) is not int or version < 1:
+        raise InputError(f"format_version cannot be {version!r}; write {FORMAT_VERSION}, without quotes")
+    if version > FORMAT_VERSION:
         raise InputError(
             f"format_version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade lenkf-dist"
         )

@@ -15,6 +15,7 @@ Table = dict[str, Any]
 
 # Slips that editors and other locales invite: a pattern in the line at fault, and the way out.
 _SLIPS = {
+    r"[^\S \t]": "replace the no-break or wide space with a plain one",
     "[“”„‘’]": 'use straight quotes (")',
     r'"[^"]*\\': "write paths with / or in 'single quotes', where \\ has no meaning",
     r"=\s*-?\d+,\d": "write numbers with a decimal point and no commas",

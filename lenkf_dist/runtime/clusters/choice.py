@@ -1,5 +1,6 @@
 """Choosing where tasks run: a batch queue, a scheduler, the current client, local workers or this process."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable
@@ -11,11 +12,14 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.executors import Executor, InProcess
 from lenkf_dist.runtime.memory import check_workers, shortage_here
 from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.signals import Stop
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from lenkf_dist.runtime.roster import Roster
+
+logger = logging.getLogger(__name__)
 
 # Below this much work, starting worker processes costs more than they save.
 _SECONDS_WORTH_A_CLUSTER = 15
@@ -27,8 +31,8 @@ _SECONDS_TO_FIND_A_SCHEDULER = 20
 class Site:
     """Where a run's tasks go. Dask is imported only once a cluster is called for."""
 
-    def __init__(self, options: RunOptions, cleanup: ExitStack) -> None:
-        self._options, self._cleanup = options, cleanup
+    def __init__(self, options: RunOptions, stop: Stop, cleanup: ExitStack) -> None:
+        self._options, self._stop, self._cleanup = options, stop, cleanup
         self.executor: Executor = InProcess()
         self.shares_files = True
         self._roster: Roster | None = None
@@ -46,8 +50,8 @@ class Site:
                 probe = make_probe()
                 client = self._cleanup.enter_context(options._queue.start(probe))
                 self._adopt(client, options._queue.advice).shared_paths = [probe.parent, *stores]
-            elif client := self._existing_client():
-                self._inspect(self._adopt(client), make_probe(), stores)
+            elif existing := self._existing_client():
+                self._inspect(self._adopt(existing), make_probe(), stores)
             else:
                 self._start_local(cost)
         self._check_fit(cost)
@@ -66,7 +70,8 @@ class Site:
         if self._local_workers:
             from lenkf_dist.runtime.clusters.local import local_cluster
 
-            self._adopt(self._cleanup.enter_context(local_cluster(self._local_workers, limit)))
+            with self._stop.deferred():  # Dask cannot close a cluster that is half started
+                self._adopt(self._cleanup.enter_context(local_cluster(self._local_workers, limit)))
 
     def _check_fit(self, cost: Cost) -> None:
         if self._roster and not self._local_workers:
@@ -78,6 +83,8 @@ class Site:
         from lenkf_dist.runtime.on_dask import OnDask
         from lenkf_dist.runtime.roster import Roster
 
+        if not self._local_workers:
+            logger.info("using the scheduler at %s", client.scheduler.address)  # type: ignore[union-attr]
         self._roster = roster = Roster(client, self._options.worker_timeout, advice)
         self.executor = OnDask(client, roster)
         roster.await_first_worker()

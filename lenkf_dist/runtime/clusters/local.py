@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 
 import dask
 from distributed import Client, LocalCluster
@@ -15,27 +16,26 @@ from lenkf_dist.signals import GRACE_SECONDS
 
 logger = logging.getLogger(__name__)
 
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
 
 @contextmanager
 def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
     logger.info("starting a local Dask cluster of %d worker%s", workers, "s" * (workers > 1))
-    with (
-        dask.config.set(DASK_CONFIG),
-        _worker_environment(),
-        _main_module_hidden(),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=int(memory_limit or 0),
-            host="127.0.0.1",
-            dashboard_address=LOOPBACK_PORT,
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            preload=[__name__],
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with dask.config.set(DASK_CONFIG), _worker_environment(), _main_module_hidden():
+        with _signals_held():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=int(memory_limit or 0),
+                host="127.0.0.1",
+                dashboard_address=LOOPBACK_PORT,
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                preload=[__name__],
+            )
+        with cluster, Client(cluster, set_as_default=False) as client:
+            yield client
 
 
 def dask_setup(worker: object) -> None:
@@ -45,8 +45,23 @@ def dask_setup(worker: object) -> None:
         signal.alarm(GRACE_SECONDS)  # whose default action ends the process
 
     if os.name == "posix":
-        signal.signal(signal.SIGINT, linger)
-        signal.signal(signal.SIGTERM, linger)
+        for number in _STOP_SIGNALS:
+            signal.signal(number, linger)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Workers inherit the block, so that Ctrl-C cannot end one with a traceback before `dask_setup`."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # which would lift the block if it started later
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
