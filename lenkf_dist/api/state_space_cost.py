@@ -11,7 +11,7 @@ from lenkf_dist.models.state_space.choices import FilterChoice
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.runtime.options import Cost, RunOptions
 
-_SECONDS_PER_WEIGHT = 5e-10  # of one ancestor for one member, per component
+_SECONDS_PER_WEIGHT = 1.5e-10  # of one ancestor for one member, per component
 _SPARSE_BYTES_PER_COMPONENT = 50_000
 
 
@@ -28,7 +28,7 @@ def state_space_cost(
         _seconds_to_propagate(system, shards[0]) if undecided and len(shards) > 1 and system.stages > 1 else 0
     )
     if choice.predictive == "mixture":
-        each += _SECONDS_PER_WEIGHT * (size + 10) * settings.iterations * len(shards[0]) * settings.members
+        each += _SECONDS_PER_WEIGHT * (size + 20) * settings.iterations * len(shards[0]) * settings.members
     rounds = system.stages * passes
 
     ensemble = 8 * settings.members * size
@@ -43,7 +43,7 @@ def state_space_cost(
         task_bytes += 8 * size**2 * (6 + 3 * twins)
         advice += ", or give the model positions and a model_noise that is not dense"
     return Cost(
-        seconds=copies * each * len(shards) * rounds,
+        seconds=copies * each * len(shards) * (rounds - passes),
         shards=len(shards),
         shard_bytes=ensemble * copies / len(shards),
         task_bytes=task_bytes,
