@@ -1,9 +1,10 @@
 """Data four times the workers' memory, and what ten times the stages or rows cost.
 
 Each command runs as a process of its own, and its memory is that of all its processes together.
-`python -m benchmarks.scale [field] [table]` runs this alone; it needs about 10 GB in TMPDIR.
+It needs about 10 GB in TMPDIR.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -52,7 +53,9 @@ def field_rows() -> list[Row]:
 
 def table_rows() -> list[Row]:
     rows = ceil(DATA_BYTES / (8 * (COLUMNS + 1)) / 10)
-    return _pipeline("rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert"])
+    return _pipeline(
+        "rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert", "--draws", "20"]
+    )
 
 
 def write_field(path: Path, stages: int) -> int:
@@ -88,17 +91,17 @@ def write_table(path: Path, rows: int) -> int:
     return 8 * rows * len(names)
 
 
-def usage_of(*words: str | Path) -> Usage:
+def usage_of(*words: str | Path, **environment: str) -> Usage:
     command = [sys.executable, "-m", "lenkf_dist", *words, "--quiet"]
     began, cpu_before = time.perf_counter(), _children_cpu()
     total = own = worker = 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | environment) as process:
         while process.poll() is None:
             with suppress(psutil.Error):  # a process that has just ended
                 mine = process.memory_info().rss
                 others = [child.memory_info().rss for child in process.children(recursive=True)]
                 total, own, worker = max(total, mine + sum(others)), max(own, mine), max([worker, *others])
-            time.sleep(0.05)
+            time.sleep(0.1)
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)
     return Usage(time.perf_counter() - began, _children_cpu() - cpu_before, total, own, worker)
@@ -143,11 +146,3 @@ def _rows(command: str, unit: str, nbytes: int, small: Usage, large: Usage, *, h
         Row(f"{command}: time for ten times the {unit}", time_ratio, 11, at_most=True, details=times),
         Row(f"{command}: memory for ten times the {unit}", memory_ratio, 1.3, at_most=True, details=peaks),
     ]
-
-
-if __name__ == "__main__":
-    parts = {"field": field_rows, "table": table_rows}
-    for part in sys.argv[1:] or parts:
-        for row in parts[part]():
-            details = ", ".join(f"{key} {value:.3g}" for key, value in row.details.items())
-            print(f"{row.name}: {row.ratio:.2f}, {'met' if row.met else 'MISSED'} ({details})", flush=True)

@@ -6,7 +6,6 @@ Each figure is the difference between a short and a longer run, so fitting and s
 
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ import xarray as xr
 from distributed import Client
 
 import lenkf_dist
+from benchmarks.harness import SAMPLE
 from lenkf_dist.runtime.clusters.local import local_cluster
-
-SAMPLE = Path(__file__).parents[1] / "data" / "pacific_winds.nc"
 
 Job = Callable[[int, str], object]  # takes the number of stages and the scheduler's address
 
