@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 import lenkf_dist
 from benchmarks.harness import Row, best_of, seconds
 from benchmarks.regression_peers import BATCH, MEMBERS, BlackjaxSampler, bare_loop, floor, literal
+from lenkf_dist.runtime.clusters.local import local_cluster
 from pipelines.paper_tables import (
     LINEAR_MODEL,
     exact_posterior,
@@ -29,9 +30,9 @@ from pipelines.paper_tables import (
 )
 
 ROWS, COLUMNS, STAGES = 50_000, 2000, 10_000
-# Longest first. The curvature of 5e7 makes SGLD unstable from about 4e-8, and SGNHT from 2.8e-4.
+# Longest first. The greatest curvature, 5e7, makes SGLD unstable beyond 4e-8.
 SGLD_STEPS = (4.4e-8, 4e-8, 3.8e-8, 3.5e-8, 3e-8)
-SGNHT_STEPS = (2.8e-4, 2e-4, 1e-4, 5e-5)
+SGNHT_STEPS = (1e-4, 5e-5, 2e-5)
 
 
 def measure() -> list[Row]:
@@ -80,7 +81,7 @@ def _against_blackjax(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
     needed = stages_to_converge(trial["stage"].values, trial["trace"].values) or STAGES
     ours = best_of(3, lambda: _printed(store, needed, burn_in=needed - 4))
     sgld, sgnht = BlackjaxSampler("sgld", x, y), BlackjaxSampler("sgnht", x, y)
-    walk, other = sgld.longest_stable(SGLD_STEPS), sgnht.fastest(SGNHT_STEPS)
+    walk, other = sgld.longest_stable(SGLD_STEPS), sgnht.longest_stable(SGNHT_STEPS)
     details = {
         "seconds": ours,
         "stages": needed,
@@ -116,18 +117,9 @@ def _efficiency(store: Path, x: np.ndarray, y: np.ndarray, peer: tuple[float, np
 
 
 def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
-    from distributed import LocalCluster
-
     began = time.perf_counter()
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-    ) as cluster:
-        place = {"workers": None, "scheduler": cluster.scheduler_address}
+    with local_cluster(1, None) as client:
+        place = {"workers": None, "scheduler": client.scheduler.address}
         _printed(store, 4, **place)
         start_up = time.perf_counter() - began
         distributed = seconds(lambda: _printed(store, STAGES, **place))

@@ -1,6 +1,7 @@
 """The paper's section 4.2 and Table 1: input selection by a Bayesian network, N = 2,000,000."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -66,6 +67,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
                 scores.append(
                     {"run": name, "data set": seed} | score(store, settings, (x[:2000], y[:2000]), test)
                 )
+                print(scores[-1], file=sys.stderr)  # a full-size run is long
     table = pd.DataFrame(scores)
     print(table.to_string(index=False, float_format="{:.3f}".format))
     means = table.filter(regex="run|error").groupby("run", sort=False).mean()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.measurements import MatrixOperator, Operator
@@ -110,6 +110,13 @@ class IdentityGain:
         if len(self.factor) == innovations.shape[1]:
             return self.operator.adjoint(_solve_rows(self.factor, innovations))
         return _solve_rows(self.factor, self.operator.adjoint(innovations))
+
+    def add_to(self, states: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+        """states + K innovations. Many components are overwritten, which saves two passes over them."""
+        if len(self.factor) != innovations.shape[1]:
+            return states + self.apply(innovations)
+        weights, gemm = _solve_rows(self.factor, innovations), get_blas_funcs("gemm", (states,))
+        return gemm(1.0, self.operator.matrix.T, weights.T, 1.0, states.T, overwrite_c=True).T
 
 
 def _ridged_factor(gram: np.ndarray, ridge: float) -> np.ndarray:

@@ -13,9 +13,9 @@ import numpy as np
 from numba import njit
 
 from lenkf_dist.methods.gains import Gain
+from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lane
 
 SCHEMES = ("calibrated", "paper")
-_FUSED_FROM = 8192  # values: below this a temporary array costs next to nothing
 
 
 @dataclass(frozen=True)
@@ -46,32 +46,49 @@ class Step:
 
     def forecast(self, states: np.ndarray, drift: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """`drift` is M ∇log prior, and `draws` are from N(0, M)."""
-        if states.size >= _FUSED_FROM and all(_is_plain(part, states) for part in (states, drift, draws)):
-            weights = np.float32(self.h), np.float32(self.forecast_sd)
-            return _forecast(states.ravel(), drift.ravel(), draws.ravel(), *weights).reshape(states.shape)
         moved = self.h * drift
         moved += states
         moved += self.forecast_sd * draws
         return moved
 
+    def forecast_over(
+        self, states: np.ndarray, drift: np.ndarray, noise: Noise, sd: np.ndarray
+    ) -> np.ndarray:
+        """The same for M = sd² I with one sd for each member, in one pass that overwrites `drift`."""
+        key = np.uint64(noise.seed), noise.stage, lane(Stream.FORECAST, 0), noise.members.start
+        _forecast_over(
+            states, drift, drift.dtype.type(self.h), (self.forecast_sd * sd).astype(drift.dtype), *key
+        )
+        return drift
+
     def analyse(self, states: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return states + gain.apply(self.innovations(states, gain, values, normals))
+
+    def innovations(
+        self, states: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
         innovations = values - gain.operator.apply(states)
         innovations -= self.analysis_sd * normals
-        update = gain.apply(innovations)
-        return np.add(states, update, out=update if _is_plain(update, states) else None)
-
-
-def _is_plain(array: np.ndarray, like: np.ndarray) -> bool:
-    return array.dtype == like.dtype == np.float32 and array.shape == like.shape and array.flags.c_contiguous
+        return innovations
 
 
 @njit(cache=True, nogil=True)
-def _forecast(states: np.ndarray, drift: np.ndarray, draws: np.ndarray, h: float, sd: float) -> np.ndarray:
-    """The same arithmetic in one pass over memory."""
-    moved = np.empty_like(states)
-    for i in range(len(moved)):
-        moved[i] = h * drift[i] + states[i] + sd * draws[i]
-    return moved
+def _forecast_over(
+    states: np.ndarray,
+    drift: np.ndarray,
+    h: float,
+    sds: np.ndarray,
+    seed: int,
+    stage: int,
+    key: int,
+    first: int,
+) -> None:
+    normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
+    for row in range(len(states)):
+        fill_normal(normals, bits, np.uint64(seed), stage, key, first + row)
+        before, after, sd = states[row], drift[row], sds[row]
+        for j in range(len(normals)):
+            after[j] = h * after[j] + before[j] + sd * normals[j]
 
 
 @dataclass(frozen=True)

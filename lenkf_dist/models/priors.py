@@ -51,29 +51,24 @@ class SpikeSlab:
         return cls(covered / slab**2, spike**-2.0 - slab**-2.0, covered * odds)
 
     def gradient(self, states: np.ndarray) -> np.ndarray:
-        gradient = self._exclusion(states)
-        _pull(gradient, states, *self._as(states, self.slab, self.gap))
-        return gradient
+        return self._weigh(states, pull=True)
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return self.slab + self.gap * self._exclusion(states).mean(axis=0)
+        return self.slab + self.gap * self._weigh(states, pull=False).mean(axis=0)
 
     def inclusion(self, states: np.ndarray) -> np.ndarray:
         """The chance of the slab, given each value."""
-        return 1 - self._exclusion(states)
+        return 1 - self._weigh(states, pull=False)
 
-    def _exclusion(self, states: np.ndarray) -> np.ndarray:
-        chances = np.empty(states.shape, states.dtype)
-        _fill_exclusion(chances, states, *self._as(states, self.gap, self.odds))
-        return chances
-
-    @staticmethod
-    def _as(states: np.ndarray, *vectors: np.ndarray) -> list[np.ndarray]:
-        return [vector.astype(states.dtype) for vector in vectors]
+    def _weigh(self, states: np.ndarray, *, pull: bool) -> np.ndarray:
+        slab, gap, odds = (vector.astype(states.dtype) for vector in (self.slab, self.gap, self.odds))
+        return _weigh(np.ascontiguousarray(states), slab, gap, odds, pull)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-def _fill_exclusion(out: np.ndarray, states: np.ndarray, gap: np.ndarray, odds: np.ndarray) -> None:
+def _weigh(states: np.ndarray, slab: np.ndarray, gap: np.ndarray, odds: np.ndarray, pull: bool) -> np.ndarray:
+    """The chance of the spike given each value or, with `pull`, the gradient that follows from it."""
+    out = np.empty(states.shape, states.dtype)
     for row in range(len(out)):
         for j in range(len(gap)):
             # exp(gap θ²/2) as the 64th power of a short series, which vectorises where libm does not.
@@ -82,15 +77,9 @@ def _fill_exclusion(out: np.ndarray, states: np.ndarray, gap: np.ndarray, odds: 
             power = f32(1) + t * (f32(1) + t * (f32(1 / 2) + t * series))
             for _ in range(6):
                 power *= power
-            out[row, j] = odds[j] / (odds[j] + power)
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _pull(exclusion: np.ndarray, states: np.ndarray, slab: np.ndarray, gap: np.ndarray) -> None:
-    """Turn the chances of the spike into the gradient, in place."""
-    for row in range(len(states)):
-        for j in range(len(gap)):
-            exclusion[row, j] = -states[row, j] * (slab[j] + gap[j] * exclusion[row, j])
+            chance = odds[j] / (odds[j] + power)
+            out[row, j] = -states[row, j] * (slab[j] + gap[j] * chance) if pull else chance
+    return out
 
 
 @dataclass(frozen=True)

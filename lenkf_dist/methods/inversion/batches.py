@@ -1,13 +1,23 @@
 """Mini-batches, read lazily. A stage's batch depends on the seed and the stage alone."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from lenkf_dist.methods.inversion.problem import Problem, Rows
 from lenkf_dist.methods.noise import Stream, generator
+
+_Data = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # predictors, response and each row's noise sd
+
+
+class _Visit(NamedTuple):
+    chunks: np.ndarray
+    phase: float  # where among their rows the first batch starts, from 0 to 1
+    turns: list[int]  # which of the visit's batches are wanted
 
 
 @dataclass(frozen=True)
@@ -26,21 +36,38 @@ class Batches:
         if self.size == table.rows:
             yield from [self.problem.rows(*self._read(np.arange(table.chunks)))] * len(stages)
             return
-        fewest = table.rows // block // table.chunks * block
-        together = min(-(-self.size // fewest), table.chunks)
-        per_visit = max(together * fewest // self.size, 1)
-        visits = table.chunks // together
-        for epoch, in_epoch in groupby(stages, lambda stage: stage // (per_visit * visits)):
-            rng = generator(self.seed, Stream.BATCH, epoch)
-            order, phases = rng.permutation(table.chunks), rng.random(visits)
-            for turn, in_visit in groupby(in_epoch, lambda stage: stage // per_visit % visits):
-                x, y, noise_sd = self._read(order[turn * together : (turn + 1) * together])
-                first = int(phases[turn] * (len(y) // block)) * block
-                for stage in in_visit:
-                    taken = _run_of_rows(first + stage % per_visit * self.size, self.size, len(y))
-                    yield self.problem.rows(x[taken], y[taken], None if noise_sd is None else noise_sd[taken])
+        visits = list(self._visits(stages))
+        for visit, (x, y, noise_sd) in zip(visits, self._read_ahead(visits), strict=True):
+            first = int(visit.phase * (len(y) // block)) * block
+            for turn in visit.turns:
+                taken = _run_of_rows(first + turn * self.size, self.size, len(y))
+                yield self.problem.rows(x[taken], y[taken], None if noise_sd is None else noise_sd[taken])
 
-    def _read(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _visits(self, stages: range) -> Iterator[_Visit]:
+        table = self.problem.table
+        fewest = table.rows // table.block_size // table.chunks * table.block_size
+        together = min(-(-self.size // fewest), table.chunks)
+        per_visit, per_epoch = max(together * fewest // self.size, 1), table.chunks // together
+        for epoch, in_epoch in groupby(stages, lambda stage: stage // (per_visit * per_epoch)):
+            rng = generator(self.seed, Stream.BATCH, epoch)
+            order, phases = rng.permutation(table.chunks), rng.random(per_epoch)
+            for i, in_visit in groupby(in_epoch, lambda stage: stage // per_visit % per_epoch):
+                turns = [stage % per_visit for stage in in_visit]
+                yield _Visit(order[i * together : (i + 1) * together], phases[i], turns)
+
+    def _read_ahead(self, visits: list[_Visit]) -> Iterator[_Data]:
+        """The next visit's chunks are read while this one's stages run."""
+        if self.problem.table.chunks == 1:
+            yield from [self._read(visits[0].chunks)] * len(visits)
+            return
+        with ThreadPoolExecutor(1) as reader:
+            coming = reader.submit(self._read, visits[0].chunks)
+            for visit in visits[1:]:
+                data, coming = coming.result(), reader.submit(self._read, visit.chunks)
+                yield data
+            yield coming.result()
+
+    def _read(self, indices: np.ndarray) -> _Data:
         chunks = [self.problem.table.read(index) for index in indices]
         if len(chunks) == 1:
             return chunks[0].x, chunks[0].y, chunks[0].noise_sd

@@ -53,21 +53,14 @@ class BatchKernel:
         states, noise = chain["states"], stage.noise
         step, matrix = self._step(stage.number, stage.rows), self._matrix(stage.rows)
         sd = chain["sd"].astype(states.dtype)[:, None]
-        drift, draws = (
-            self._drift(states, sd),
-            noise.normal(Stream.FORECAST, 0, states.shape[1], states.dtype),
-        )
-        if (sd != 1).any():
-            draws *= sd
-        states = step.forecast(states, drift, draws)
+        states = step.forecast_over(states, self._drift(states, sd), noise, chain["sd"])
         factor = identity_factor(matrix, step.ridge) if stage.factor is None else stage.factor
         # Each class of a multinomial response is a regression of its own on the same rows.
         flat = states.reshape(-1, matrix.shape[1])
         normals = sd * noise.normal(Stream.ANALYSIS, 0, len(flat) // len(states) * len(matrix), states.dtype)
         values, gain = self._values(states, chain["sd"], stage), IdentityGain(MatrixOperator(matrix), factor)
-        return {
-            "states": step.analyse(flat, gain, values, normals.reshape(len(flat), -1)).reshape(states.shape)
-        }
+        innovations = step.innovations(flat, gain, values, normals.reshape(len(flat), -1))
+        return {"states": np.ascontiguousarray(gain.add_to(flat, innovations)).reshape(states.shape)}
 
     def _step(self, number: int, rows: Rows) -> Step:
         target = self.target

@@ -104,7 +104,7 @@ def _from_mode(ensemble: Ensemble, fit: Expansion, dtype: np.dtype) -> Ready:
     # Given γ the likelihood is 1/α times as sharp, and so is any error in its curvature.
     split = settings.split if problem.family is None and isinstance(problem.model, UserRegression) else 1.0
     kernel = PooledKernel(target, settings.schedule(Schedule(split * _step_size(rate))), split)
-    return Ready(kernel, max(200, ceil(50 / (rate * split))), 0.1)
+    return Ready(kernel, max(200 if problem.size <= 500 else 100, ceil(50 / (rate * split))), 0.1)
 
 
 def _tune(ensemble: Ensemble, target: Controlled, expander: Expander) -> tuple[Controlled, float]:
