@@ -32,7 +32,7 @@ from pipelines.paper_tables import (
 ROWS, COLUMNS, STAGES = 50_000, 2000, 10_000
 # Longest first. The greatest curvature, 5e7, makes SGLD unstable beyond 4e-8.
 SGLD_STEPS = (4.4e-8, 4e-8, 3.8e-8, 3.5e-8, 3e-8)
-SGNHT_STEPS = (1e-4, 5e-5, 2e-5)
+SGNHT_STEPS = (2e-5, 3e-5, 1e-5, 1e-4)  # a long step heats the thermostat, whose friction then slows it
 
 
 def measure() -> list[Row]:
@@ -81,7 +81,7 @@ def _against_blackjax(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
     needed = stages_to_converge(trial["stage"].values, trial["trace"].values) or STAGES
     ours = best_of(3, lambda: _printed(store, needed, burn_in=needed - 4))
     sgld, sgnht = BlackjaxSampler("sgld", x, y), BlackjaxSampler("sgnht", x, y)
-    walk, other = sgld.longest_stable(SGLD_STEPS), sgnht.longest_stable(SGNHT_STEPS)
+    walk, other = sgld.longest_stable(SGLD_STEPS), sgnht.fastest(SGNHT_STEPS)
     details = {
         "seconds": ours,
         "stages": needed,

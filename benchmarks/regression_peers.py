@@ -20,7 +20,7 @@ from pipelines.paper_tables import TRUE_COEFFICIENTS
 
 MEMBERS, BATCH, SPIKE_SD = 100, 100, 0.1
 _BLOCK = 25  # BlackJAX steps in one compiled call
-_MOST_STEPS = 10_000
+_MOST_STEPS = 6000
 
 
 def literal(x: np.ndarray, y: np.ndarray, rows: int, stages: int) -> np.ndarray:
@@ -111,8 +111,13 @@ class BlackjaxSampler:
         self.compile_seconds = time.perf_counter() - began
 
     def longest_stable(self, step_sizes: Sequence[float]) -> Walk:
-        never = Walk(np.nan, _MOST_STEPS, np.nan, self._start)
-        return next(filter(None, map(self._walk, step_sizes)), never)
+        return next(filter(None, (self._walk(size, _MOST_STEPS) for size in step_sizes)))
+
+    def fastest(self, step_sizes: Sequence[float]) -> Walk:
+        best = Walk(np.nan, _MOST_STEPS, np.nan, None)
+        for size in step_sizes:
+            best = self._walk(size, best.steps) or best
+        return best
 
     def sample(self, walk: Walk) -> tuple[float, np.ndarray, np.ndarray]:
         """Seconds, effective sizes and sds of 2,000 steps, after as many more of burn-in as the walk took.
@@ -131,9 +136,9 @@ class BlackjaxSampler:
         outcome = Outcome({}, unused, trace, half, halves.mean(axis=1), half * halves.var(axis=1), unused, {})
         return elapsed, effective_size(outcome), np.sqrt(pooled_variance(outcome))
 
-    def _walk(self, step_size: float) -> Walk | None:
+    def _walk(self, step_size: float, most_steps: int) -> Walk | None:
         state, began = self._start, time.perf_counter()
-        for block in range(_MOST_STEPS // _BLOCK):
+        for block in range(most_steps // _BLOCK):
             state, positions = self._advance(state, block, step_size)
             error = np.abs(positions[:, : len(TRUE_COEFFICIENTS)].mean(axis=0) - TRUE_COEFFICIENTS).max()
             if error < 0.1:

@@ -186,10 +186,11 @@ def _cost(plan: Plan) -> Cost:
     row_seconds = 1e-8 * size + 2e-11 * size**2 + 2e-6 * (problem.family is not None)
     matrices = 4 * size**2 * plan.is_dense + min(batch, size) ** 2
     pass_tasks = len(chunk_runs(problem))
+    lanes = max(len(plan.shards), pass_tasks * plan.is_dense)  # a pass can use more workers than the shards
     return Cost(
         seconds=stages * plan.members * plan.stage_seconds + passes * problem.table.rows * row_seconds,
-        shards=max(len(plan.shards), pass_tasks * plan.is_dense),
-        shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points),
+        shards=lanes,
+        shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points) * len(plan.shards) / lanes,
         task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + (48 << 20),
         advice="lower --batch-size, --shard-size or --draws",
         tasks=stages / plan.block(stages) * 2 * (len(plan.shards) + 1) + passes * pass_tasks,

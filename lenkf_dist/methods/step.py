@@ -78,14 +78,14 @@ def _forecast_over(
     drift: np.ndarray,
     h: float,
     sds: np.ndarray,
-    seed: int,
+    seed: np.uint64,
     stage: int,
     key: int,
     first: int,
 ) -> None:
     normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
     for row in range(len(states)):
-        fill_normal(normals, bits, np.uint64(seed), stage, key, first + row)
+        fill_normal(normals, bits, seed, stage, key, first + row)
         before, after, sd = states[row], drift[row], sds[row]
         for j in range(len(normals)):
             after[j] = h * after[j] + before[j] + sd * normals[j]

@@ -1,7 +1,6 @@
 """From a problem to a kernel that is ready to sample: the anchor, the metric and the step size."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import ceil, sqrt
 from typing import NamedTuple
 
@@ -20,8 +19,9 @@ from lenkf_dist.methods.inversion.kernels import (
 from lenkf_dist.methods.inversion.mode import Expander, conditional_spread, find_mode
 from lenkf_dist.methods.inversion.passes import Expansion, expand, typical_leverage
 from lenkf_dist.methods.inversion.problem import Problem
+from lenkf_dist.methods.inversion.settings import SamplerSettings
 from lenkf_dist.methods.inversion.sgmcmc import Psgld, Sgld, Sgnht
-from lenkf_dist.methods.inversion.targets import Controlled, Plain
+from lenkf_dist.methods.inversion.targets import Controlled, Plain, Target
 from lenkf_dist.methods.step import Schedule
 from lenkf_dist.models.forward import UserRegression
 from lenkf_dist.models.priors import NormalPrior, SpikeSlab
@@ -69,20 +69,7 @@ def _as_printed(ensemble: Ensemble, target: Plain) -> Ready:
 
 def _from_mode(ensemble: Ensemble, fit: Expansion, dtype: np.dtype) -> Ready:
     problem, settings = ensemble.plan.problem, ensemble.plan.settings
-    expander = Expander(problem, ensemble.runner.map, fit)
-
-    def at_mode() -> Approximation:
-        mode = find_mode(expander, problem.prior, fit) if isinstance(problem.prior, SpikeSlab) else fit
-        spread = conditional_spread(mode)
-        dense = _dense(problem, mode, mode.anchor[None], spread)
-        # A wide matrix costs far more than a batch's gain, and gains little on mild correlations.
-        is_mild = problem.size > _MOST_CHEAP_DENSE and (np.linalg.norm(dense.root, axis=1) < 2 * spread).all()
-        if ensemble.plan.route == "batched" and is_mild:
-            diagonal = mode._replace(curvature=mode.curvature.diagonal())
-            return _diagonal_about(ensemble, diagonal, mode.anchor[None])
-        return dense
-
-    target = _remembered(ensemble, at_mode, dtype)
+    target = _remembered(ensemble, lambda: _at_mode(ensemble, fit), dtype)
     if target.about.undetermined and isinstance(problem.model, UserRegression):
         names = ", ".join(np.array(problem.model.names)[target.about.aliased])
         raise InputError(
@@ -93,21 +80,37 @@ def _from_mode(ensemble: Ensemble, fit: Expansion, dtype: np.dtype) -> Ready:
         return _batched(ensemble, target)
     rate = _FASTEST
     if not (problem.is_linear_gaussian and isinstance(problem.prior, NormalPrior)):
-        target, rate = _tune(ensemble, target, expander)
+        target, rate = _tune(ensemble, target, fit)
     if settings.method != "lenkf":
         size = min(_step_size(rate), 0.1)
-        if settings.method == "sgnht":
-            return Ready(Sgnht(target, settings.schedule(Schedule(size)), 1.0), ceil(200 / size), 0.1)
-        return Ready(
-            _RIVALS[settings.method](target, settings.schedule(Schedule(size))), ceil(200 / size), 0.1
-        )
+        return Ready(_rival(settings, target, size), ceil(200 / size), 0.1)
     # Given γ the likelihood is 1/α times as sharp, and so is any error in its curvature.
     split = settings.split if problem.family is None and isinstance(problem.model, UserRegression) else 1.0
     kernel = PooledKernel(target, settings.schedule(Schedule(split * _step_size(rate))), split)
     return Ready(kernel, max(200 if problem.size <= 500 else 100, ceil(50 / (rate * split))), 0.1)
 
 
-def _tune(ensemble: Ensemble, target: Controlled, expander: Expander) -> tuple[Controlled, float]:
+def _at_mode(ensemble: Ensemble, fit: Expansion) -> Approximation:
+    problem = ensemble.plan.problem
+    if isinstance(problem.prior, SpikeSlab):
+        fit = find_mode(Expander(problem, ensemble.runner.map, fit), problem.prior, fit)
+    spread = conditional_spread(fit)
+    dense = _dense(problem, fit, fit.anchor[None], spread)
+    # A wide matrix costs far more than a batch's gain, and gains little on mild correlations.
+    is_mild = problem.size > _MOST_CHEAP_DENSE and (np.linalg.norm(dense.root, axis=1) < 2 * spread).all()
+    if ensemble.plan.route == "batched" and is_mild:
+        return _diagonal_about(ensemble, fit._replace(curvature=fit.curvature.diagonal()), fit.anchor[None])
+    return dense
+
+
+def _rival(settings: SamplerSettings, target: Target, size: float) -> Kernel:
+    schedule = settings.schedule(Schedule(size))
+    if settings.method == "sgnht" and isinstance(target, Controlled):
+        return Sgnht(target, schedule, diffusion=1.0)  # near critical damping, where every curvature is 1
+    return _RIVALS[settings.method](target, schedule)
+
+
+def _tune(ensemble: Ensemble, target: Controlled, fit: Expansion) -> tuple[Controlled, float]:
     """Find the fastest rate of mixing at which the remainder biases no variance by more than `_BIAS`.
 
     At the rate e = h/(2 + h), a remainder of slope δ changes the variance by the factor 1/(1 − eδ).
@@ -120,15 +123,16 @@ def _tune(ensemble: Ensemble, target: Controlled, expander: Expander) -> tuple[C
         slope = sqrt(chain["total_change"].max() / chain["total_travel"].mean())
         before, rate = rate, float(np.clip(_BIAS / max(slope, 1e-9), max(rate / 8, _SLOWEST), _FASTEST))
         if window in (0, 2) and rate < 0.1:
-            target = _remembered(ensemble, lambda: _refitted(ensemble, expander), target.dtype)
+            target = _remembered(ensemble, lambda: _refitted(ensemble, fit), target.dtype)
         elif window and 0.7 < rate / before < 1.4:
             break
     return target, rate
 
 
-def _refitted(ensemble: Ensemble, expander: Expander) -> Approximation:
+def _refitted(ensemble: Ensemble, fit: Expansion) -> Approximation:
     """About the members' mean, with curvatures averaged over members where that is possible."""
-    problem, members = expander.problem, ensemble.parameters()
+    problem, members = ensemble.plan.problem, ensemble.parameters()
+    expander = Expander(problem, ensemble.runner.map, fit)
     probes = members[:8] if problem.family is None else None
     fit = expander(members.mean(axis=0), float(np.median(ensemble.chain["sd"])), probes)
     return _dense(problem, fit, members, members.std(axis=0))
@@ -183,15 +187,10 @@ def _diagonal(ensemble: Ensemble, target: Plain) -> Ready:
     rows, fraction = problem.table.rows, _fraction(ensemble)
     for rate, stages in [(1e-2, 3000), (3e-3, 1000), (1e-3, 1000), (3e-4, 500)]:
         ensemble.warm(Psgld(target, Schedule(2 * rate / rows)), stages * int(np.clip(rows / 500_000, 1, 4)))
-    square = ensemble.chain["square"]
     if settings.method != "lenkf":
-        size = {"psgld": 6e-4 / rows}.get(settings.method) or _BIAS / (
-            rows**2 * float(square.sum(axis=1).max())
-        )
-        rival = _RIVALS[settings.method](target, settings.schedule(Schedule(size)))
-        if settings.method == "sgnht":
-            rival = replace(rival, schedule=settings.schedule(Schedule(sqrt(size))))
-        return Ready(rival, 2000, 0.1)
+        stable = _BIAS / (rows**2 * float(ensemble.chain["square"].sum(axis=1).max()))
+        size = {"sgld": stable, "psgld": 6e-4 / rows, "sgnht": sqrt(stable)}[settings.method]
+        return Ready(_rival(settings, target, size), 2000, 0.1)
     # The first bound holds the batches' noise down, and the second keeps any model stable.
     h = min(2 * _BIAS, 1 / (fraction * problem.size))
     split = 1.0 if problem.family else settings.split
