@@ -96,11 +96,11 @@ RUNS: dict[str, tuple[Callable[..., Experiment], int, dict[str, Any]]] = {
     "paper": (section_5_1, 100, {"members": 50, "scheme": "paper"}),
     "paper_last_iteration": (section_5_1, 100, {"members": 50, "scheme": "paper", "burn_in": 19}),
     "enkf": (section_5_1, 100, {"members": 50, "method": "enkf"}),
-    "enkf_tuned": (section_5_1, 100, {"members": 50, "method": "enkf", "localisation": 7, "inflation": 1.02}),
+    "enkf_tuned": (section_5_1, 100, {"members": 50, "method": "enkf", "localisation": 4, "inflation": 1.02}),
     "letkf_tuned": (
         section_5_1,
         100,
-        {"members": 50, "method": "letkf", "localisation": 7, "inflation": 1.0},
+        {"members": 50, "method": "letkf", "localisation": 5},
     ),
     "default": (section_5_1, 100, {"members": 50}),
     "default_no_positions": (without_positions(section_5_1), 100, {"members": 50}),

@@ -121,16 +121,20 @@ class SparseCovariance:
 
     @cached_property
     def factors(self) -> SuperLU:
-        """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ."""
+        """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
+
+        A component without variance is given a unit one, which `root` takes away again.
+        """
         options = {"SymmetricMode": True, "Equil": False}
-        return splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        filled = self.matrix + sparse.diags_array((self.variances == 0).astype(float))
+        return splu(filled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
     @cached_property
     def root(self) -> sparse.csr_array:
         """The Cholesky factor of the matrix reordered to limit fill, with its rows put back."""
         factors = self.factors
         lower = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal().clip(0)))
-        return sparse.csr_array(lower)[factors.perm_r]
+        return sparse.diags_array(np.sign(self.variances)) @ sparse.csr_array(lower)[factors.perm_r]
 
     def times(self, factor: float) -> "SparseCovariance":
         return SparseCovariance(factor * self.matrix)

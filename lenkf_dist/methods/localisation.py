@@ -18,7 +18,8 @@ from lenkf_dist.methods.protocol import Arrays
 _FORGETTING = 0.95
 _ANCHORS, _NEIGHBOURS = 64, 400
 _RINGS_PER_E_FOLD = 20
-# The radius that best estimates each correlation is too short for the balance between them.
+# The radius that best estimates each correlation is too short for the balance between them,
+# unless the ensemble is too small to span a wider neighbourhood.
 _WIDENING = 1.3
 
 
@@ -74,7 +75,8 @@ class DistanceTaper:
             np.bincount(survey.rings, part) for part in (squares, _sampling_noise(squares, len(anomalies)))
         )
         risk = np.square(survey.tapers) @ total - 2 * survey.tapers @ (total - noise)
-        return learnt | {"radius": _WIDENING * survey.radii[risk.argmin()]}
+        widening = min(0.65 + len(anomalies) / 60, _WIDENING)
+        return learnt | {"radius": widening * survey.radii[risk.argmin()]}
 
     def weights(self, memory: Arrays) -> Any:
         radius = self.radius or float(memory["radius"])

@@ -40,6 +40,7 @@ INDEFINITE = np.array([[1.0, 2], [2, 1]])
         ({"model_noise": 1e-30 * INDEFINITE}, "model_noise is not positive definite"),
         ({"model_noise": sparse.csr_array(INDEFINITE)}, "model_noise is not positive definite"),
         ({"model_noise": [[1, 0], [0.5, 1]]}, "not symmetric"),
+        ({"model_noise": [[0, 1e-9], [1e-9, 1]]}, "model_noise is not positive definite"),
         ({"model_noise": [1, -1]}, "variance -1 at index 1"),
         ({"observation_noise": np.ones((2, 2))}, "observation_noise is not positive definite"),
         ({"observation_noise": 0}, "observation_noise is not positive definite"),

@@ -47,6 +47,7 @@ def exact(model, operator):
     [
         ({}, np.eye(4)),
         ({"model_noise": 0.0}, np.eye(4)),
+        ({"model_noise": sparse.csr_array(np.pad(BANDED[1:, 1:], (1, 0)))}, np.eye(4)),
         ({"model_noise": [0.5, 0, 2, 1], "observation_noise": [1, 2, 3, 0.1]}, np.eye(4)),
         ({"model_noise": np.ones((4, 4)), "observe": [3, 0, 0, 1]}, np.eye(4)[[3, 0, 0, 1]]),
         ({"model_noise": BANDED, "observation_noise": BANDED, "observe": MIXING}, MIXING),

@@ -65,7 +65,7 @@ def test_lazy_observations_are_read_a_stage_at_a_time(monkeypatch):
     [
         ({}, {"estimate": "observation_noise", "estimator": "stochastic", "passes": 2}),
         (
-            {"observe": np.tanh, "model_noise": sparse.eye_array(6) + 0.1 * np.ones((6, 6))},
+            {"observe": np.tanh, "model_noise": sparse.csr_array(np.eye(6) + 0.1)},
             {"predictive": "mixture"},
         ),
     ],

@@ -56,17 +56,24 @@ def as_covariance(name: str, value: Any, size: int, *, definite: bool) -> Matrix
         raise InputError(f"{name} is not symmetric; give the covariance, not a root of it")
     matrix = (matrix + matrix.T) / 2
     covariance = SparseCovariance(matrix) if sparse.issparse(matrix) else DenseCovariance(matrix)
-    if not is_definite(covariance) and (
-        definite or sparse.issparse(matrix) or np.linalg.eigvalsh(correlations)[0] < -_ROUNDING * size**0.5
-    ):
+    if isinstance(covariance, SparseCovariance) or definite:
+        sound = _has_positive_pivots(covariance)
+    else:
+        sound = (
+            _has_positive_pivots(covariance) or np.linalg.eigvalsh(correlations)[0] > -_ROUNDING * size**0.5
+        )
+    if not sound or abs(matrix).sum(axis=1)[variances == 0].any():
         raise InputError(f"{name} is not positive definite; check its correlations, or add to its diagonal")
     return covariance
 
 
 def is_definite(covariance: MatrixCovariance) -> bool:
-    """With pivots that stand clear of rounding."""
-    if isinstance(covariance, DiagonalCovariance) or not covariance.variances.all():
-        return bool(covariance.variances.all())
+    is_diagonal = isinstance(covariance, DiagonalCovariance)
+    return bool(covariance.variances.all()) and (is_diagonal or _has_positive_pivots(covariance))
+
+
+def _has_positive_pivots(covariance: Any) -> bool:
+    """Ones that stand clear of rounding."""
     try:
         if isinstance(covariance, DenseCovariance):
             pivots = np.linalg.cholesky(covariance.matrix).diagonal() ** 2
