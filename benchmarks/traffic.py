@@ -1,7 +1,7 @@
-"""The tasks that Dask runs, and the bytes that leave workers, for each stage on two workers.
+"""The tasks that Dask runs, and the bytes that cross loopback, for each stage on two workers.
 
 Each figure is the difference between a short and a longer run, so fitting and start-up cancel.
-`python -m benchmarks.traffic` prints them.
+`python -m benchmarks.traffic` prints them; nothing else should be using loopback.
 """
 
 import warnings
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import psutil
 import xarray as xr
 from distributed import Client
 
@@ -46,8 +47,9 @@ def per_stage(client: Client, job: Job, short: int, long: int) -> np.ndarray:
 
 def _counts(client: Client) -> tuple[int, int]:
     tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-    return sum(tasks.values()), sum(sent.values())
+    # Dask's own counters only estimate the size of an object.
+    interfaces = psutil.net_io_counters(pernic=True)
+    return sum(tasks.values()), (interfaces.get("lo") or interfaces["lo0"]).bytes_sent
 
 
 def main() -> None:

@@ -128,6 +128,10 @@ def export_netcdf(store: Path, path: Path) -> None:
         kept = {key: variable.encoding[key] for key in ("coordinates",) if key in variable.encoding}
         is_axis = name in dataset.coords or variable.dtype.kind != "f"
         variable.encoding = kept | ({"_FillValue": None} if is_axis else {"zlib": True, "complevel": 1})
+        if variable.dtype.kind in "OUT" and variable.dims == (name,):
+            variable.encoding = {
+                "dtype": "S1"
+            }  # CF wants coordinate variables numeric, and labels as characters
         if not is_axis and variable.chunks and variable.size:
             variable.encoding["chunksizes"] = tuple(sizes[0] for sizes in variable.chunks)
     try:

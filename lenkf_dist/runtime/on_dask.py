@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from uuid import uuid4
 from weakref import WeakValueDictionary
 
+import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
 from distributed import Client, Future, KilledWorker
@@ -104,7 +105,9 @@ class OnDask:
     def _send(self) -> None:
         if promises := list(self._promised.values()):
             keys = [promise.key for promise in promises]
-            futures = self.client.get(self._graph(), keys, sync=False, fifo_timeout="0s")
+            # A large model goes only once, and Dask's advice about it is no use to the user.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+                futures = self.client.get(self._graph(), keys, sync=False, fifo_timeout="0s")
             for promise, future in zip(promises, futures, strict=True):
                 promise.future = future
         for collection in (self._unsent, self._lanes, self._promised, self._needed):

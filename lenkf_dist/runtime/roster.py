@@ -10,6 +10,7 @@ from pathlib import Path
 from distributed import Client, Scheduler
 
 from lenkf_dist.errors import InputError, RunError
+from lenkf_dist.runtime.memory import machine_bytes
 from lenkf_dist.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class Roster:
     def __init__(self, client: Client, timeout: float, advice: str = "check the cluster") -> None:
         self._client, self._timeout, self._advice = client, timeout, advice
         self.addresses: list[str] = []
-        self.memory_limits: list[float] = []
+        self._memory_limits: list[float] = []
         self.losses = 0
         self.shared_paths: list[Path] = []  # what tasks may open
         self._any_running = False
@@ -49,7 +50,7 @@ class Roster:
         if self._any_running:
             self._staffed_at = time.monotonic()
         self.addresses, self._listed_at = sorted(workers), time.monotonic()
-        self.memory_limits = [worker["memory_limit"] or math.inf for worker in workers.values()]
+        self._memory_limits = [worker["memory_limit"] for worker in workers.values()]
         self._any_running = any(worker["status"] == "running" for worker in workers.values())
         return self.addresses
 
@@ -74,6 +75,13 @@ class Roster:
         while not self.addresses:
             time.sleep(0.2)
             self.check_staffed()
+
+    def most_memory(self) -> float:
+        """That of the largest worker. One without a limit has its node's."""
+        limits = self._memory_limits
+        if not all(limits):
+            limits = list(self._client.run(machine_bytes, on_error="ignore").values())
+        return max(limits, default=math.inf)
 
     def check_versions(self) -> None:
         found = self._client.run(pkgutil.resolve_name, "lenkf_dist:__version__", on_error="return")

@@ -75,7 +75,7 @@ class Site:
 
     def _check_fit(self, cost: Cost) -> None:
         if self._roster and not self._local_workers:
-            check_workers(cost, max(self._roster.memory_limits, default=float("inf")), None)
+            check_workers(cost, self._roster.most_memory(), None)
         elif shortage := shortage_here(cost, self._local_workers, self._options.memory_bytes):
             raise shortage
 
