@@ -130,14 +130,18 @@ def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) ->
         series, period = data.series.hiding(patches), patches.stages or range(data.training)
         fit, dependence = fit_to(series, dependence)
         trial = FieldModel(
-            fit, series, data.clock.basis(fit.climatology.waves), period, NeededFactors(series)
+            fit,
+            series,
+            data.clock.basis(fit.climatology.waves),
+            period,
+            NeededFactors(series, fit.climatology.varies),
         )
         method = LangevinFilter(trial, MultiscalePredictive(fit.anomalies), settings)
         records += run.collect(method, name="calibration")[1:]  # the first stage has no forecast
     if len(folds) > 1:  # so small a data set cannot spare the hidden values
         fit = fit_to(data.series, dependence)[0]
     gap, forecast = spread_factors(records)
-    return replace(fit, gap_factor=gap, forecast_factor=forecast)
+    return replace(fit, gap_factor=gap, forecast_factor=forecast, training=data.training)
 
 
 def _cost(cells: int, stages: int, settings: FilterSettings, mixture: bool) -> Cost:

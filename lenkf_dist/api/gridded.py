@@ -15,7 +15,7 @@ from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import WILD, Series
 from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
 from lenkf_dist.results.scores import overall_scores
 from lenkf_dist.runtime.run import Run
@@ -135,6 +135,13 @@ def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = N
     """Pool the scores, over the stages after the training period if there are any, and publish."""
     store, labels = data.store, data.store.time.labels
     first = data.training if data.training < store.stages else 1
-    scores = overall_scores(run.written().isel({store.time_dim: slice(first, None)}), store.time_dim)
+    written = run.written()
+    if (wild := written["wild_count"].values).any():
+        message = (
+            f"{store.name} has {wild.sum():.0f} value(s) over {WILD:g} standard deviations from "
+            f"climatology, the first at {labels[np.flatnonzero(wild)[0]]}; intervals near them may not hold"
+        )
+        warnings.warn(message, LenkfWarning, stacklevel=2)
+    scores = overall_scores(written.isel({store.time_dim: slice(first, None)}), store.time_dim)
     periods = {"fitted_until": labels[data.training - 1], "scored_from": labels[first]}
     return run.finish(scores.assign_attrs(periods | (attrs or {})))

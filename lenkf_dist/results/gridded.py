@@ -7,7 +7,7 @@ import numpy as np
 from lenkf_dist.methods.filtering import Estimate
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import WILD, Series
 from lenkf_dist.observations.fields import FieldStore
 from lenkf_dist.results.assimilation import STATE_VARIABLES, assimilation_layout, state_record
 from lenkf_dist.results.layout import Layout, Variable
@@ -51,7 +51,13 @@ class GriddedRecorder:
             sizes,
             store.time_dim,
             maps=maps,
-            series={f"{name}_count": (f"number of {TARGETS[name]}", False) for name in self.targets},
+            series={f"{name}_count": (f"number of {TARGETS[name]}", False) for name in self.targets}
+            | {
+                "wild_count": (
+                    f"number of observations over {WILD:g} standard deviations from climatology",
+                    False,
+                )
+            },
             units=units,
             dtype=store.dtype,
         )
@@ -80,6 +86,11 @@ class GriddedRecorder:
         maps = state_record(forecast, analysis) | {"obs_error_sd": np.sqrt(noise)}
         record: Arrays = {}
         baselines = self._baselines(stage)
+        usual = baselines[0]
+        is_wild = (visible.values - usual.mean[visible.cells]) ** 2 > WILD**2 * (
+            usual.variance[visible.cells] + visible.known
+        )
+        record["wild_count"] = np.array(is_wild.sum())
         for target, name, seen in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):

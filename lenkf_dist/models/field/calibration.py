@@ -39,6 +39,8 @@ def calibration_folds(series: Series, stages: int) -> list[Patches]:
 
 def _like_real_gaps(series: Series, stages: int) -> Patches:
     """Patches over the last training stages, with gaps as deep as the real ones."""
+    while stages > 1 and not len(series.read(stages - 1).cells):  # steps appended for a forecast
+        stages -= 1
     count = int(np.clip(_WANTED_VALUES / series.size, 12, 1000))
     patches = Patches(
         _FRACTION, usual_patch_scale(series.points), 0, Stream.FIT, range(max(stages - count, 0), stages)
@@ -65,9 +67,11 @@ class NeededFactors:
     """Records, for hidden values, the factor on the variance that would just have covered each."""
 
     series: Series
+    varies: np.ndarray  # a cell that never changes is covered by any interval
 
     def __call__(self, stage: int, forecast: Estimate, analysis: Estimate, noise: np.ndarray) -> Arrays:
         hidden = self.series.split(stage)[1]
+        hidden = hidden.where(self.varies[hidden.cells])
         hidden = hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
         cells, noise = hidden.cells, hidden.known + hidden.share * noise[hidden.cells]
         return {

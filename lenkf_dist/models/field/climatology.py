@@ -1,17 +1,20 @@
 """Each cell's seasonal mean, its spread and its memory, fitted in passes over gappy stages."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.models.field.doubt import Doubt
+from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import YEAR, Clock
 from lenkf_dist.models.field.series import Observed, Series
 from lenkf_dist.models.field.smoothing import Smoother
 
 # How many observations a cell's neighbours are worth, for each statistic.
 _SD_STRENGTH, _MEMORY_STRENGTH, _SEASONAL_SD_STRENGTH = 30.0, 100.0, 1000.0
+_FEWEST_FOR_CONSTANT = 6
 _STAGES_AT_ONCE = 16
 _TRIAL_CELLS = 3200
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -26,7 +29,19 @@ class Climatology:
     scale: np.ndarray
     scale_cycle: np.ndarray  # (cells, 2): the first annual wave of the log of the sd
     memory: np.ndarray  # the anomalies' correlation with the step before
-    doubt: np.ndarray | float = 0.0  # the variance of a mean that comes from the neighbours alone
+    varies: np.ndarray  # false where the values never change, as under ice
+
+    @classmethod
+    def of_means(cls, waves: np.ndarray, coefficients: np.ndarray, scale: float = 1.0) -> "Climatology":
+        size = len(coefficients)
+        return cls(
+            waves,
+            coefficients,
+            np.full(size, scale),
+            np.zeros((size, 2)),
+            np.zeros(size),
+            np.ones(size, bool),
+        )
 
     def mean(self, terms: np.ndarray) -> np.ndarray:
         return self.coefficients @ terms
@@ -41,6 +56,12 @@ class Climatology:
 
 def fit_climatology(series: Series, clock: Clock, stages: int, harmonics: int | None) -> Climatology:
     """Fit to the first `stages` stages."""
+    return fit_with_doubt(screened(series, stages), clock, stages, harmonics)[0]
+
+
+def fit_with_doubt(
+    series: Series, clock: Clock, stages: int, harmonics: int | None
+) -> tuple[Climatology, Doubt]:
     smoother, waves = Smoother(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
     origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages])
     strengths = _cross_validated_strengths(series.points, grams, moments)
@@ -52,13 +73,12 @@ def fit_climatology(series: Series, clock: Clock, stages: int, harmonics: int | 
         variance = residual / max(counts.sum() - np.minimum(counts / 2, len(strengths)).sum(), 1)
         waves, kept = useful_waves(waves, coefficients, gram / max(variance, 1e-300))
         if not kept.all():
-            coefficients = smoother.regress(gram[:, kept][:, :, kept], moment[:, kept], strengths[kept])
+            gram = gram[:, kept][:, :, kept]
+            coefficients = smoother.regress(gram, moment[:, kept], strengths[kept])
     coefficients[:, 0] += origin
-    unit = Climatology(
-        waves, coefficients, np.ones(series.size), np.zeros((series.size, 2)), np.zeros(series.size)
-    )
-    doubt = np.where(counts, 0, smoother.roughness(coefficients).sum())
-    return refit_spread(replace(unit, doubt=doubt), series, clock, stages)
+    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages)
+    roughness = smoother.roughness(coefficients)
+    return fit, Doubt.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
 
 
 def useful_waves(
@@ -72,13 +92,15 @@ def useful_waves(
 
 
 def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages: int) -> Climatology:
-    """Estimate all but the mean, from the anomalies about it."""
+    """Estimate the spread and the memory from the anomalies, and find the constant cells."""
     basis, smoother = clock.basis(climatology.waves), Smoother(series.points)
     counts, squares, pairs, products, pair_squares = np.zeros((5, series.size))
     seasonal, seasonal_counts = np.zeros((2, series.size, 2))
-    before = np.full(series.size, np.nan)
+    before, lowest, highest = np.full((3, series.size), np.nan)
     for stage in range(stages):
-        now = series.read(stage).spread_over(series.size) - climatology.mean(basis[stage])
+        values = series.read(stage).spread_over(series.size)
+        lowest, highest = np.fmin(lowest, values), np.fmax(highest, values)
+        now = values - climatology.mean(basis[stage])
         seen, square = np.isfinite(now), np.nan_to_num(now**2)
         counts += seen
         squares += square
@@ -91,20 +113,23 @@ def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages:
             products += np.where(both, now * before, 0)
             pair_squares += np.where(both, now**2 + before**2, 0) / 2
         before = now
-    freedom = np.maximum(counts - basis.shape[1], counts / 2)
+    varies = (counts < _FEWEST_FOR_CONSTANT) | (highest > lowest)
+    freedom = np.maximum(counts - basis.shape[1], counts / 2) * varies
     scale = smoother.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH)
     if not scale.max() > 1e-12 * np.abs(climatology.coefficients).max():
         raise InputError(
             "the field does not vary about its seasonal cycle, so there is nothing to assimilate"
         )
-    scale = np.maximum(scale, 1e-4 * np.sqrt(np.mean(scale**2)))
+    scale = np.maximum(scale * varies, 1e-3 * np.sqrt(np.mean(scale**2)))
     # For a small wave in the log of the sd, its amplitude is the mean of (anomaly² / variance − 1) × wave.
     excess = _ratio(seasonal * counts[:, None], squares[:, None]) - seasonal_counts * (squares > 0)[:, None]
     cycle = np.column_stack([smoother.average(e, counts, _SEASONAL_SD_STRENGTH) for e in excess.T])
     cycle *= counts.sum() / (counts.sum() + _SEASONAL_SD_STRENGTH / 10)
     memory = smoother.average(pairs * _ratio(products, pair_squares), pairs, _MEMORY_STRENGTH)
     scale /= np.sqrt(np.i0(2 * np.hypot(*cycle.T)))  # the year's mean variance stays as it was
-    return replace(climatology, scale=scale, scale_cycle=cycle, memory=memory.clip(0, 0.999))
+    constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
+    coefficients = np.where(varies[:, None], climatology.coefficients, constants)
+    return Climatology(climatology.waves, coefficients, scale, cycle, memory.clip(0, 0.999), varies)
 
 
 def is_one_step(elapsed: np.ndarray, stage: int) -> bool:

@@ -9,10 +9,12 @@ import numpy as np
 from lenkf_dist.checks import check_integer, check_number
 from lenkf_dist.methods.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
-from lenkf_dist.models.field.climatology import Climatology, fit_climatology, refit_spread
+from lenkf_dist.models.field.climatology import Climatology, fit_with_doubt, refit_spread
+from lenkf_dist.models.field.doubt import Doubt
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.likelihood import LAGS, Cases, Dependence, draw_cases, fit_dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
+from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import Observed, Series
 
@@ -55,7 +57,8 @@ def fit_field(
     known: Dependence | None = None,
 ) -> tuple[FieldFit, Dependence]:
     """Fit to the first `stages` stages, keeping a `known` dependence. `spread` may run on workers."""
-    climatology = fit_climatology(series, clock, stages, overrides.harmonics)
+    series = screened(series, stages)
+    climatology, doubt = fit_with_doubt(series, clock, stages, overrides.harmonics)
     basis = clock.basis(climatology.waves)[:stages]
     dependence = known or _fit_dependence(series, basis, climatology, overrides, None)
     if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
@@ -64,7 +67,7 @@ def fit_field(
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(spread))
         climatology = refit_spread(fit.climatology, series, clock, stages)
     dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence)
-    return assemble(series, climatology, dependence, overrides), dependence
+    return replace(assemble(series, climatology, dependence, overrides), doubt=doubt), dependence
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,8 @@ def _fit_dependence(
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
         seen = climatology.standardise(basis[stage], series.read(stage))
+        if climatology.varies.any():
+            seen = seen.where(climatology.varies[seen.cells])
         if overrides.obs_error_sd is None:
             return seen
         given = (overrides.obs_error_sd / climatology.sd(basis[stage])[seen.cells]) ** 2
@@ -171,4 +176,4 @@ def assemble(
         dependence = replace(dependence, nugget=nugget)
         climatology = replace(climatology, scale=scale, scale_cycle=0 * climatology.scale_cycle)
     noise = ObservationError(dependence.nugget, overrides.obs_error_sd or np.nan)
-    return FieldFit(climatology, dependence.kernel, anomalies, noise)
+    return FieldFit(climatology, dependence.kernel, anomalies, noise, Doubt.none())

@@ -85,7 +85,7 @@ def _fit_margins(
     size, terms, smoother = series.size, 1 + 2 * len(waves), Smoother(series.points)
     level, spread = _first_guess(series, stages, family)
     coefficients = np.tile(np.r_[level, np.zeros(terms - 1)], (size, 1))
-    fit = Climatology(waves, coefficients, np.full(size, spread), np.zeros((size, 2)), np.zeros(size))
+    fit = Climatology.of_means(waves, coefficients, spread)
     roughness = np.full(terms, spread**2)
     for done in range(_PASSES):
         basis, terms = clock.basis(fit.waves)[:stages], fit.coefficients.shape[1]

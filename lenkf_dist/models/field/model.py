@@ -12,8 +12,9 @@ from lenkf_dist.methods.measurements import Batch, Selection
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.doubt import Doubt
 from lenkf_dist.models.field.kernel import Kernel
-from lenkf_dist.models.field.series import Observed, Series
+from lenkf_dist.models.field.series import WILD, Observed, Series
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
 _LEAST_NOISE = 1e-6
@@ -34,6 +35,7 @@ _PARTS: dict[str, type] = {
     "kernel": Kernel,
     "anomalies": AnomalyModel,
     "noise": ObservationError,
+    "doubt": Doubt,
 }
 
 
@@ -43,15 +45,17 @@ class FieldFit:
     kernel: Kernel
     anomalies: AnomalyModel
     noise: ObservationError
+    doubt: Doubt
     # From hidden patches: what the variance must be multiplied by for 95% intervals to hold.
     gap_factor: float = 1.0
     forecast_factor: float = 1.0
+    training: float = np.inf  # the stages that those were measured within
 
     def to_arrays(self) -> Arrays:
         arrays = {
             f"{part}.{name}": value for part in _PARTS for name, value in vars(getattr(self, part)).items()
         }
-        arrays["factors"] = [self.gap_factor, self.forecast_factor]
+        arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training]
         return {name: np.asarray(value) for name, value in arrays.items()}
 
     @classmethod
@@ -67,16 +71,30 @@ class FieldFit:
         numbers = vars(self.kernel) | {"gap_factor": self.gap_factor, "forecast_factor": self.forecast_factor}
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
-    def selection(self, terms: np.ndarray, seen: Observed) -> Selection:
-        """The whitened H, which weights each observed anomaly by its precision."""
-        scale = self.climatology.sd(terms)[seen.cells]
-        noise = seen.known / scale**2 + seen.share * self.noise.variance(scale)
-        weights = np.maximum(noise, _LEAST_NOISE) ** -0.5
-        return Selection(seen.cells, weights.astype(np.float32), len(self.climatology.scale))
+    def factors(self, stage: int) -> tuple[float, float]:
+        """For gaps and forecasts. The mean fits later stages less well, by Akaike's prediction error."""
+        used = self.climatology.coefficients.shape[1] / self.training
+        later = (1 + used) / (1 - used) if stage >= self.training else 1
+        return self.gap_factor * later, self.forecast_factor * later
+
+    def errors(self, terms: np.ndarray, seen: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
+
+        That last part (a doubtful mean, a wild value, a constant cell) must not move the neighbours.
+        """
+        seen, scale = self.climatology.standardise(terms, seen), self.climatology.sd(terms)
+        noise = np.maximum(seen.known + seen.share * self.noise.variance(scale)[seen.cells], _LEAST_NOISE)
+        private = (self.doubt.variance(terms, len(scale)) / scale**2)[seen.cells]
+        private += np.maximum(np.abs(seen.values) / WILD - 1, 0) ** 2
+        private += 1e3 * ~self.climatology.varies[seen.cells]
+        return seen.values, noise, private
 
     def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
-        operator, anomalies = self.selection(terms, seen), self.climatology.standardise(terms, seen).values
-        return Batch(operator, (operator.weight * anomalies).astype(np.float32))
+        """The whitened measurement of the anomalies."""
+        anomalies, noise, private = self.errors(terms, seen)
+        weights = (noise + private) ** -0.5
+        operator = Selection(seen.cells, weights.astype(np.float32), len(self.climatology.scale))
+        return Batch(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
 
 
 Recorder = Callable[[int, Estimate, Estimate, np.ndarray], Arrays]
@@ -111,20 +129,29 @@ class FieldModel:
 
     def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
         fit, stage = self.fit, self.period[stage]
-        mean, sd = fit.climatology.mean(self.basis[stage]), fit.climatology.sd(self.basis[stage])
-        doubt = fit.climatology.doubt
-        forecast = Estimate(
-            mean + sd * forecast.mean, sd**2 * forecast.variance * fit.forecast_factor + doubt
-        )
-        seen = self.series.read(stage)
-        # The factor widens what a cell's neighbours say of it, not what its own observation says.
-        own = np.minimum(analysis.variance * fit.selection(self.basis[stage], seen).information(), 1)
-        variance = sd**2 * analysis.variance * fit.gap_factor / (1 + (fit.gap_factor - 1) * own)
-        variance += doubt * (1 - own)
-        # Observations never widen an interval, and without any the analysis is the forecast.
-        variance = np.minimum(variance, forecast.variance)
-        analysis = Estimate(mean + sd * analysis.mean, variance) if len(seen.cells) else forecast
+        terms, seen = self.basis[stage], self.series.read(stage)
+        mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
+        doubt = fit.doubt.variance(terms, len(sd)) / sd**2
+        gap_factor, forecast_factor = fit.factors(stage)
+        forecast = Estimate(forecast.mean, forecast.variance * forecast_factor + doubt)
+        analysis = self._calibrated(terms, seen, analysis, gap_factor, doubt) if len(seen.cells) else forecast
+        # Observations never widen an interval.
+        analysis = Estimate(analysis.mean, np.minimum(analysis.variance, forecast.variance))
+        forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
         return self.recorder(stage, forecast, analysis, sd**2 * fit.noise.variance(sd))
+
+    def _calibrated(
+        self, terms: np.ndarray, seen: Observed, analysis: Estimate, factor: float, doubt: np.ndarray
+    ) -> Estimate:
+        (anomalies, noise, private), cells = self.fit.errors(terms, seen), seen.cells
+        mean, variance = analysis.mean.copy(), analysis.variance * factor + doubt
+        # The factor widens what a cell's neighbours say of it, not what its own observation says.
+        own = np.minimum(analysis.variance[cells] / (noise + private), 1)
+        shared = analysis.variance[cells] * factor / (1 + (factor - 1) * own)
+        weight = private / (private + noise)
+        mean[cells] += weight * (anomalies - mean[cells])
+        variance[cells] = (1 - weight) ** 2 * shared + weight * noise
+        return Estimate(mean, variance)
 
     def _steps(self, stage: int) -> float:
         now = self.period[stage]

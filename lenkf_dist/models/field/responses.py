@@ -36,6 +36,12 @@ class LatentFieldModel(FieldModel):
             Selection(cells, sd.astype(np.float32), self.series.size), values, family, mean
         )
 
+    def _calibrated(
+        self, terms: np.ndarray, seen: Observed, analysis: Estimate, factor: float, doubt: np.ndarray
+    ) -> Estimate:
+        """No latent is ever seen, so none can be hidden to calibrate on."""
+        return analysis
+
 
 class Expectation(NamedTuple):
     """The law of the expected response, and the variance of a response about it."""

@@ -7,6 +7,9 @@ import numpy as np
 
 from lenkf_dist.models.field.patches import Patches
 
+# A value this many standard deviations from its cell's mean is not trusted to speak for other cells.
+WILD = 8.0
+
 
 class Source(Protocol):
     @property
@@ -36,6 +39,18 @@ class Observed(NamedTuple):
         return values
 
 
+class Screen(NamedTuple):
+    """Passes values within `reach` of their cell's `centre`, unless their stated error is too large."""
+
+    centre: np.ndarray
+    reach: np.ndarray
+    most_known: float
+
+    def passes(self, seen: Observed) -> np.ndarray:
+        is_near = np.abs(seen.values - self.centre[seen.cells]) <= self.reach[seen.cells]
+        return is_near & (seen.known <= max(self.most_known, 4 * np.median(seen.known)))
+
+
 @dataclass(frozen=True)
 class Series:
     """The model's cells are numbered from 0; `cells` says where each lies in the source."""
@@ -45,6 +60,7 @@ class Series:
     points: np.ndarray
     elapsed: np.ndarray  # each stage's time, in nominal steps
     patches: tuple[Patches, ...] = ()
+    screen: Screen | None = None
 
     @property
     def size(self) -> int:
@@ -54,7 +70,8 @@ class Series:
         return replace(self, patches=(*self.patches, patches))
 
     def read(self, stage: int) -> Observed:
-        return self.split(stage)[0]
+        visible = self.split(stage)[0]
+        return visible.where(self.screen.passes(visible)) if self.screen and len(visible.cells) else visible
 
     def split(self, stage: int) -> tuple[Observed, Observed]:
         """The visible observations, and those that only the last set of patches hides."""
