@@ -63,7 +63,10 @@ def measure() -> list[Row]:
     dapper_start_up = seconds(partial(dapper_enkf, experiments[0], 0))
     times, errors = np.zeros(3), np.zeros(2)
     for seed, experiment in enumerate(experiments):
-        runs = [partial(ours, experiment, seed), dapper_enkf(experiment, seed)]
+        runs: list[Callable[[], np.ndarray]] = [
+            partial(ours, experiment, seed),
+            dapper_enkf(experiment, seed),
+        ]
         scored = len(experiment.truth) - experiment.dropped
         errors += [mean_rmse(run()[-scored:], experiment.truth[-scored:]) / DATA_SETS for run in runs]
         runs.append(dapper_enkf(experiment, seed, compiled=True))

@@ -99,7 +99,7 @@ class LangevinAnalysis(SinglePass):
     ) -> Analysed:
         settings, prior = self.settings, self.predictive.prior(propagated, error, noise, memory)
         if seen is None or (
-            isinstance(seen, NonlinearMeasurement)
+            isinstance(seen, NonlinearMeasurement | LatentResponses)
             and np.mean(error.variances / (prior.covariance.variances + 1e-300)) < _LEAST_ERROR_TO_REDRAW
         ):
             settings = replace(settings, iterations=1, burn_in=0, step_size=None)

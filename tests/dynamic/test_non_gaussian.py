@@ -11,6 +11,7 @@ from lenkf_dist.methods.covariances import DiagonalCovariance
 from lenkf_dist.methods.imputation import LatentResponses
 from lenkf_dist.methods.measurements import Selection
 from lenkf_dist.models.families import make_family
+from pipelines.lorenz96 import sakov_oke, simulate
 
 MEMBERS = 1000
 GRID = np.linspace(-6, 6, 601)
@@ -161,6 +162,19 @@ def test_a_filter_on_counts_is_calibrated():
     counts = rng.poisson(np.exp(truth + 0.3 * rng.standard_normal((stages, size))))
     result = assimilate(counts, model=model, family="poisson", members=40, iterations=4)
     assert 0.92 < ((result.analysis_lower < truth) & (result.analysis_upper > truth)).mean() < 0.975
+
+
+def test_counts_of_a_chaotic_model_without_noise_keep_its_truth():
+    experiment, rng = (
+        simulate(0, 150, 0.05, sakov_oke(0, 200).truth[-1], 1.0, 0.0, 40, 50),
+        np.random.default_rng(1),
+    )
+    counts = rng.poisson(np.exp(0.3 * (experiment.truth + rng.standard_normal(experiment.truth.shape))))
+    model = replace(experiment.model, observe=0.3 * np.eye(40), observation_noise=None)
+    scores = replace(experiment, model=model, observations=counts).scores(members=50, family="poisson")
+    # Redrawing the members at every stage gives an RMSE near 1.5 and a coverage near 0.6.
+    assert scores["rmse"] < 0.7
+    assert scores["coverage"] > 0.9
 
 
 @pytest.mark.parametrize(
