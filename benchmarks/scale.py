@@ -54,7 +54,7 @@ def field_rows() -> list[Row]:
 def table_rows() -> list[Row]:
     rows = ceil(DATA_BYTES / (8 * (COLUMNS + 1)) / 10)
     return _pipeline(
-        "rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert", "--draws", "20"]
+        "rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert"]
     )
 
 
