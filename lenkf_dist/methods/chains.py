@@ -80,19 +80,28 @@ class CalibratedChain:
         return cls(prior, first + [Update(step, gains[step.size], seen) for step in steps])
 
     def run(self, start: np.ndarray, noise: Noise) -> Iterator[np.ndarray]:
-        prior, states, count = self.prior, start, len(self.updates)
-        # Draw 0 of a Gaussian prior is the member's own anomaly. It must reach the next stage, and
-        # be independent of the latents, so with imputation it is used last.
-        shift = isinstance(self.updates[-1].values, LatentResponses)
+        prior, states, carried_at = self.prior, start, self._carried_at()
         for iteration, update in enumerate(self.updates):
-            draw = (iteration + shift) % count
-            if draw == 0 and update.step.h == 1 and isinstance(prior, GaussianPrior):
+            if iteration == carried_at and update.step.h == 1:
                 forecast = start
             else:
-                pull = prior.centres(states, noise, iteration) - states
-                forecast = update.step.forecast(states, pull, prior.draws(start, noise, draw))
+                centres = prior.centres(states, noise, iteration)
+                draws = start - centres if iteration == carried_at else prior.draws(noise, iteration)
+                forecast = update.step.forecast(states, centres - states, draws)
             states = update.analyse(prior, forecast, states, noise, iteration)
             yield states
+
+    def _carried_at(self) -> int | None:
+        """The iteration whose draw of a Gaussian prior is the member's own forecast anomaly.
+
+        That anomaly keeps what the covariance's approximation loses, but must be independent of the
+        state and the latents that it meets. A shorter first step keeps it anyway, in the state.
+        """
+        if not isinstance(self.prior, GaussianPrior):
+            return None
+        if isinstance(self.updates[-1].values, LatentResponses):
+            return len(self.updates) - 1
+        return 0 if self.updates[0].step.h == 1 else None
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ class StagePrior(Protocol):
     def spread(self, propagated: np.ndarray) -> np.ndarray:
         """The members' propagated states as the stage starts from them: inflated, if at all."""
 
-    def draws(self, start: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
-        """Draws from N(0, covariance). `start` holds the members as the stage began."""
+    def draws(self, noise: Noise, iteration: int) -> np.ndarray:
+        """Draws from N(0, covariance)."""
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
         """Standard normals in the states' dtype, centred if the mean should carry no noise."""
@@ -52,10 +52,7 @@ class GaussianPrior:
     def spread(self, propagated: np.ndarray) -> np.ndarray:
         return propagated if self.inflation == 1 else self.mean + self.inflation * (propagated - self.mean)
 
-    def draws(self, start: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
-        # A member's own forecast anomaly is such a draw, and keeps what the covariance's approximation loses.
-        if iteration == 0:
-            return start - self.mean
+    def draws(self, noise: Noise, iteration: int) -> np.ndarray:
         return self.covariance.colour(self.normals(noise, Stream.FORECAST, iteration, len(self.mean)))
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
@@ -92,7 +89,7 @@ class MixturePrior:
     def spread(self, propagated: np.ndarray) -> np.ndarray:
         return propagated
 
-    def draws(self, start: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
+    def draws(self, noise: Noise, iteration: int) -> np.ndarray:
         return self.covariance.colour(self.normals(noise, Stream.FORECAST, iteration, len(self.origin)))
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:

@@ -115,6 +115,13 @@ def test_iterating_fills_gaps_as_well_as_the_single_step(case, settings):
     assert errors[0] < 1.1 * errors[1]
 
 
+@pytest.mark.parametrize("step_size", [0.2, 1, 3.4])
+def test_any_step_keeps_the_stationary_spread_without_observations(case, step_size):
+    observed = case[1][:30, :4, :4].where(case[1].time.dt.year[:30] == 2000)
+    result = assimilate(observed, **KNOWN, step_size=step_size, iterations=1, members=256, shard_size=256)
+    assert rms(result.forecast_sd[20:]) == pytest.approx(1, abs=0.06)
+
+
 def test_the_paper_scheme_improves_on_its_forecast_as_it_iterates(case):
     truth, observed = (part[:8] for part in case[:2])
     settings = KNOWN | {"scheme": "paper", "step_decay": 0, "batch_size": 60, "members": 16}
