@@ -18,13 +18,13 @@ STABLE_SHARE = 1 / 8  # of the printed step sizes, at which most members blow up
 
 
 def unsquared_mean(x: np.ndarray) -> np.ndarray:
-    """The paper's function with x₁ in place of x₁², on which its step size and its errors come out."""
+    """The paper's function with x₁ in place of x₁², on which its step size is stable."""
     return tables.nonlinear_mean(x) + 10 * (x[:, 0] - x[:, 0] ** 2) / (1 + x[:, 1] ** 2)
 
 
 def runs(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
     stages = 20_000 if not args.quick else 100 if args.table else 600
-    share = 0.5 if args.unsquared else STABLE_SHARE
+    share = 1 if args.unsquared else STABLE_SHARE
     common = {"scheme": "paper", "members": 20, "batch_size": 100}
 
     def lenkf(split: float = 0.9, iterations: int = 5) -> dict[str, Any]:
@@ -55,14 +55,18 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--data-sets", type=int, default=3, help="the paper has 10")
     parser.add_argument("--table", action="store_true", help="run the rows of Table 1")
     parser.add_argument("--unsquared", action="store_true", help=unsquared_mean.__doc__)
+    parser.add_argument("--only", metavar="RUN", help="the name of the one run to make")
     args, scores = parser.parse_args(argv), []
+    chosen = {name: settings for name, settings in runs(args).items() if args.only in (None, name)}
+    if not chosen:
+        parser.error(f"--only takes one of: {'; '.join(runs(args))}")
     mean = unsquared_mean if args.unsquared else tables.nonlinear_mean
     rows, columns = (20_000, 9) if args.quick else (2_000_000, 99)
     for seed in range(args.seed, args.seed + (1 if args.quick else args.data_sets)):
         rng = np.random.default_rng(seed)
         (x, y), test = tables.simulate(mean, rows, columns, rng), tables.simulate(mean, 200, columns, rng)
         with tables.ingested(x, y) as store:
-            for name, settings in runs(args).items():
+            for name, settings in chosen.items():
                 settings |= tables.placement(args) | {"seed": seed} | ({"members": 4} if args.quick else {})
                 scores.append(
                     {"run": name, "data set": seed} | score(store, settings, (x[:2000], y[:2000]), test)

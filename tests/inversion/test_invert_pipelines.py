@@ -33,3 +33,7 @@ def test_network_selection(quick):
 def test_network_table(quick):
     errors = quick("network_selection", "--table").set_index("run")["fit error"]
     assert errors.count() == 11 and errors.filter(like="alpha = 0.9").idxmin().startswith("LEnKF, K = 10")
+
+
+def test_network_capacity(quick):
+    assert all(1 < errors.min() < 15 for errors in quick("network_capacity").values())
