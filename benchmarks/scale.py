@@ -53,9 +53,7 @@ def field_rows() -> list[Row]:
 
 def table_rows() -> list[Row]:
     rows = ceil(DATA_BYTES / (8 * (COLUMNS + 1)) / 10)
-    return _pipeline(
-        "rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert"]
-    )
+    return _pipeline("rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert"])
 
 
 def write_field(path: Path, stages: int) -> int:

@@ -1,5 +1,8 @@
 """The errors and the warning that the package raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class LenkfError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -25,3 +28,14 @@ class DivergenceError(RunError):
 
 class LenkfWarning(UserWarning):
     """The result stands, but the user should know something about it."""
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Put the file's name before the message of any refusal."""
+    try:
+        yield
+    except InputError as error:
+        if label in str(error):
+            raise
+        raise InputError(f"{label}: {error}") from None

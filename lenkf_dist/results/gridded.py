@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.series import WILD, Series

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.families import Family
 from lenkf_dist.models.field.responses import Expectation, category_probabilities, expectation
@@ -21,6 +21,7 @@ class ResponseRecorder:
 
     def layout(self) -> Layout:
         layout = self.gridded.layout()
+        del layout.variables["wild_count"]  # a long tail is no fault in a count
         if self.gridded.categories is None:
             like = layout.variables["analysis_mean"]
             for name, what in (("latent_mean", "mean"), ("latent_sd", "standard deviation")):

@@ -8,9 +8,9 @@ import xarray as xr
 from linear_gaussian import LinearGaussian, run_filter, standard_errors
 
 from lenkf_dist import DivergenceError
-from lenkf_dist.methods.filter_settings import filter_settings
-from lenkf_dist.methods.filtering import LangevinFilter
-from lenkf_dist.methods.predictive import MixturePredictive
+from lenkf_dist.methods.filters.filtering import LangevinFilter
+from lenkf_dist.methods.filters.predictive import MixturePredictive
+from lenkf_dist.methods.filters.settings import filter_settings
 from lenkf_dist.methods.step import Step
 
 MEMBERS = 400

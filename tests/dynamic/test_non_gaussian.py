@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from lenkf_dist import InputError, StateSpaceModel, assimilate
 from lenkf_dist.methods.covariances import DiagonalCovariance
-from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.measurements import Selection
 from lenkf_dist.models.families import make_family
 from pipelines.lorenz96 import sakov_oke, simulate
@@ -55,7 +55,7 @@ def test_nonlinear_observations_and_their_intervals(observe, split):
 
 
 def test_the_metropolis_check_corrects_a_linearised_start(monkeypatch):
-    monkeypatch.setattr("lenkf_dist.methods.nonlinear_chains.LARGEST_RESAMPLED_STATE", 0)
+    monkeypatch.setattr("lenkf_dist.methods.filters.nonlinear_chains.LARGEST_RESAMPLED_STATE", 0)
     model = replace(WALK, observe=np.exp, observation_noise=1.0)
     result = assimilate(
         np.array([1.5]), model=model, members=MEMBERS, predictive="gaussian", iterations=40, burn_in=30

@@ -190,9 +190,9 @@ def test_the_allowance_is_below_every_real_gap_and_not_vacuous():
     shard = started(trainer, stages[0], 20)
     for stage, following in zip(stages, [*stages[1:], stages[0]], strict=True):
         shares = noise_shares([step for step, _ in trainer.batches(stage, noise)], 1e-4)
-        noise = Noise(0, stage.index, range(20))
+        noise = Noise(0, stage.number, range(20))
         pool = AncestorPool(network, 1e-4, stage, noise, shares, [shard])
         energies = ((pool.across[:, None] - pool.pool) ** 2).sum(axis=2) / 2e-4
         gap = (energies - energies.diagonal()[:, None])[~np.eye(20, dtype=bool)].min()
-        assert gap / 3 < energy_allowance(network, stage.index, 1.0) < gap
+        assert gap / 3 < energy_allowance(network, stage.number, 1.0) < gap
         shard = trainer.advance(shard, stage._replace(next_direction=following.direction), noise, []).shard

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from lenkf_dist.cli.jobs.cluster import read_cluster
 from lenkf_dist.cli.jobs.steps import Step, StepParser
-from lenkf_dist.cli.jobs.tables import Table, blaming, known_keys, read_toml
+from lenkf_dist.cli.jobs.tables import Table, known_keys, read_toml
 from lenkf_dist.cli.main import COMMANDS
 from lenkf_dist.cli.running import keywords
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.runtime.clusters.mpi import Mpi
 from lenkf_dist.runtime.clusters.queues import BatchQueue
 from lenkf_dist.runtime.options import RunOptions, take_options

@@ -3,8 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -56,11 +55,3 @@ def known_keys(table: Any, valid: Collection[str], elsewhere: dict[str, str] | N
 def suggestion(word: str, valid: Collection[str]) -> str:
     close = difflib.get_close_matches(word.lower(), list(valid), n=1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(sorted(valid))}"
-
-
-@contextmanager
-def blaming(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None

@@ -135,7 +135,7 @@ class CalibratedTrainer:
             "memory": memory,
             "hidden": hidden,
         }
-        moved |= _learn_readout(shard, covariance, with_one(hidden), stage.values - fit, stage.index)
+        moved |= _learn_readout(shard, covariance, with_one(hidden), stage.values - fit, stage.number)
         unexplained = shard["unexplained"].mean(axis=0)
         # γ given the network and y is exact: it takes the share α of what the network leaves unexplained.
         seen, spread = ~np.isnan(stage.values), self.split * unexplained

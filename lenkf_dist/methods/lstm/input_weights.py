@@ -15,7 +15,7 @@ from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lan
 class Stage(NamedTuple):
     """What the data say at one stage, in the network's units."""
 
-    index: int
+    number: int
     values: np.ndarray  # y, NaN where missing
     length: float  # |z|
     direction: np.ndarray  # z / |z|, or zeros

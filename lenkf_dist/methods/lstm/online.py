@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lenkf_dist.errors import DivergenceError
-from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.lstm.input_weights import Stage
 from lenkf_dist.methods.moments import Moments, merged
 from lenkf_dist.methods.noise import Noise

@@ -50,7 +50,7 @@ class _PrintedSettings:
         seen = np.flatnonzero(~np.isnan(stage.values))
         count, rng = (
             min(self.batch_size or len(seen), len(seen)),
-            generator(noise.seed, Stream.BATCH, stage.index),
+            generator(noise.seed, Stream.BATCH, stage.number),
         )
         return [
             (
@@ -63,7 +63,7 @@ class _PrintedSettings:
     def check(self, stage: Stage, energy: np.ndarray) -> None:
         """The data lie within ±1, so weights that move by more than that, and by ten sds, have blown up."""
         if not np.all(2 * energy < self.network.core_weights * max(1, 100 * self.variance)):
-            raise diverged(stage.index)
+            raise diverged(stage.number)
 
 
 class PrintedTrainer(_PrintedSettings):
@@ -97,7 +97,7 @@ class PrintedTrainer(_PrintedSettings):
         else:
             sd = float(np.linalg.norm(shares))
             inputs, along = advance_weights(shard["inputs"], along - shard["along"], sd, stage, noise)
-            needs_pool = most_energy > energy_allowance(network, stage.index, self._widest(batches))
+            needs_pool = most_energy > energy_allowance(network, stage.number, self._widest(batches))
         moved = {"core": states, "inputs": inputs, "along": along}
         outputs = Output(forecast, self.split * self.variance), Output(np.concatenate(kept))
         return Advance(moved, *outputs, self.observation_variance, needs_pool)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.noise import Stream
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.geometry import extent, spacing

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.methods.covariances import Covariance
-from lenkf_dist.methods.filtering import Estimate
+from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.measurements import Batch, Selection
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.anomalies import AnomalyModel

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv, ndtri, roots_hermitenorm
 
-from lenkf_dist.methods.filtering import Estimate
-from lenkf_dist.methods.imputation import LatentResponses
+from lenkf_dist.methods.filters.filtering import Estimate
+from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.measurements import Selection
 from lenkf_dist.models.families import Family
 from lenkf_dist.models.family_censored import Bernoulli

@@ -12,7 +12,7 @@ from lenkf_dist.methods.covariances import (
     MatrixCovariance,
     SparseCovariance,
 )
-from lenkf_dist.methods.localisation import embed
+from lenkf_dist.methods.filters.localisation import embed
 from lenkf_dist.methods.measurements import MatrixOperator, Operator, Selection
 
 _ROUNDING = 1e-6  # in a correlation, which may have passed through single precision

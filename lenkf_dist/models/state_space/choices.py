@@ -6,16 +6,16 @@ from typing import Any
 from lenkf_dist.checks import check_choice, check_integer, check_number
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.covariances import DenseCovariance
-from lenkf_dist.methods.ensemble_analysis import LangevinAnalysis
-from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive
-from lenkf_dist.methods.filter_settings import FilterSettings, filter_settings
-from lenkf_dist.methods.filtering import DynamicModel, LangevinFilter, Summary
-from lenkf_dist.methods.gathered import Analysis, Gathered
-from lenkf_dist.methods.kalman_baselines import KalmanBaseline
-from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Taper
+from lenkf_dist.methods.filters.ensemble_analysis import LangevinAnalysis
+from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive
+from lenkf_dist.methods.filters.filtering import DynamicModel, LangevinFilter, Summary
+from lenkf_dist.methods.filters.gathered import Analysis, Gathered
+from lenkf_dist.methods.filters.kalman_baselines import KalmanBaseline
+from lenkf_dist.methods.filters.localisation import CorrelationTaper, DistanceTaper, Taper
+from lenkf_dist.methods.filters.nonlinear_chains import LARGEST_RESAMPLED_STATE
+from lenkf_dist.methods.filters.predictive import MixturePredictive
+from lenkf_dist.methods.filters.settings import FilterSettings, filter_settings
 from lenkf_dist.methods.measurements import LARGEST_DENSE_STATE
-from lenkf_dist.methods.nonlinear_chains import LARGEST_RESAMPLED_STATE
-from lenkf_dist.methods.predictive import MixturePredictive
 from lenkf_dist.methods.protocol import Method
 from lenkf_dist.models.state_space.arguments import is_definite
 from lenkf_dist.models.state_space.system import System

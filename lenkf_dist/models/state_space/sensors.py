@@ -9,9 +9,9 @@ import numpy as np
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.covariances import DiagonalCovariance, MatrixCovariance
-from lenkf_dist.methods.filtering import Observed
-from lenkf_dist.methods.imputation import LatentResponses
-from lenkf_dist.methods.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.filters.filtering import Observed
+from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.measurements import Batch, MatrixOperator, Operator, dense
 from lenkf_dist.models.families import Family
 from lenkf_dist.models.family_multinomial import Multinomial

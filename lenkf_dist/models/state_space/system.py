@@ -9,9 +9,9 @@ import numpy as np
 from lenkf_dist.checks import check_number
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.covariances import MatrixCovariance
-from lenkf_dist.methods.filtering import Estimate, Observed
+from lenkf_dist.methods.filters.filtering import Estimate, Observed
+from lenkf_dist.methods.filters.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES
 from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES
 from lenkf_dist.models.families import Family
 from lenkf_dist.models.state_space.arguments import as_covariance, as_points, finite_numbers
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.alignment import common_grid
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN
-from lenkf_dist.observations.fields.opening import blaming
 from lenkf_dist.observations.fields.piece import Piece, block_length, blocks
 from lenkf_dist.observations.fields.unpacking import matches
 

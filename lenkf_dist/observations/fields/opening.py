@@ -4,7 +4,6 @@ import glob
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -59,17 +58,6 @@ def is_table(path: Path) -> bool:
     if suffixes & {*_ARRAY_SUFFIXES} and not suffixes & {".csv", ".parquet"}:
         return False
     return not _head(path).startswith((*_CLASSIC, _HDF5, b"GRIB", b"II*\0", b"\x0e\x03\x13\x01"))
-
-
-@contextmanager
-def blaming(label: str) -> Iterator[None]:
-    """Put the file's name before the message of any refusal."""
-    try:
-        yield
-    except InputError as error:
-        if label in str(error):
-            raise
-        raise InputError(f"{label}: {error}") from None
 
 
 def load(variable: xr.Variable) -> np.ndarray:

@@ -10,10 +10,10 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.binning import PointBinner
 from lenkf_dist.observations.fields.gridded import gridded_piece
-from lenkf_dist.observations.fields.opening import Inputs, blaming, input_paths, is_table, open_raw
+from lenkf_dist.observations.fields.opening import Inputs, input_paths, is_table, open_raw
 from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.point_sources import sample_points, table_points

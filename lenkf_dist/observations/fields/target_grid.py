@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, MAX_CELLS, degrees
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.opening import blaming, open_raw
+from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.observations.fields.roles import find_place, place_named
 from lenkf_dist.observations.fields.selection import parse_assignments
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from lenkf_dist.errors import InputError
-from lenkf_dist.observations.fields.opening import blaming, open_raw
+from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
 from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.dates import to_dates

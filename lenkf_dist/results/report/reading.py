@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
-from lenkf_dist.observations.fields.opening import blaming, open_raw
+from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import FORMAT_VERSION
 from lenkf_dist.results.store import open_result

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.api.gridded import GriddedData, finish_gridded, open_gridded
+from lenkf_dist.api.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.errors import LenkfWarning
 from lenkf_dist.methods.lstm.online import OnlineLstm, summary
 from lenkf_dist.methods.lstm.scaling import ScaledSeries, extremes

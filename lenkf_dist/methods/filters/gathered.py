@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lenkf_dist.methods.filtering import DynamicModel
+from lenkf_dist.methods.filters.filtering import DynamicModel
 from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lenkf_dist.methods.covariances import Covariance, DiagonalCovariance, smallest_variance
-from lenkf_dist.methods.filter_settings import FilterSettings
+from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.methods.filters.predictive import GaussianPrior, StagePrior
+from lenkf_dist.methods.filters.settings import FilterSettings
 from lenkf_dist.methods.gains import Gain
-from lenkf_dist.methods.imputation import LatentResponses
 from lenkf_dist.methods.measurements import Measurement, pool, random_rows
 from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.predictive import GaussianPrior, StagePrior
 from lenkf_dist.methods.step import Schedule, Step
 
 # h = 1: the forecast forgets the state, and the step is a fresh draw from the posterior.

@@ -6,14 +6,14 @@ from math import sqrt
 
 import numpy as np
 
-from lenkf_dist.methods.chains import FULL_STEP, printed_step_sizes
 from lenkf_dist.methods.covariances import smallest_variance
-from lenkf_dist.methods.filter_settings import FilterSettings
+from lenkf_dist.methods.filters.chains import FULL_STEP, printed_step_sizes
+from lenkf_dist.methods.filters.linearisation import Linearisation, NonlinearMeasurement, log_density
+from lenkf_dist.methods.filters.predictive import GaussianPrior, MixturePrior, StagePrior
+from lenkf_dist.methods.filters.settings import FilterSettings
 from lenkf_dist.methods.gains import Gain
-from lenkf_dist.methods.linearisation import Linearisation, NonlinearMeasurement, log_density
 from lenkf_dist.methods.measurements import Batch, pool, random_rows
 from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.predictive import GaussianPrior, MixturePrior, StagePrior
 from lenkf_dist.methods.step import Step
 
 # Successive iterations take these parts of α: bold steps cross modes, and short ones are accepted.

@@ -13,12 +13,12 @@ from lenkf_dist.methods.covariances import (
     MatrixCovariance,
     SparseCovariance,
 )
-from lenkf_dist.methods.filtering import Estimate
-from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
-from lenkf_dist.methods.localisation import Taper
+from lenkf_dist.methods.filters.filtering import Estimate
+from lenkf_dist.methods.filters.inflation import inflation_factor, inflation_rate, no_history
+from lenkf_dist.methods.filters.localisation import Taper
+from lenkf_dist.methods.filters.predictive import GaussianPrior
 from lenkf_dist.methods.measurements import dense, row_batches
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.predictive import GaussianPrior
 from lenkf_dist.methods.protocol import Arrays
 
 # A taper changes slowly, so after the first stages it looks at only some ensembles.

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lenkf_dist.methods.covariances import DenseCovariance, SparseCovariance
-from lenkf_dist.methods.ensemble_analysis import Analysed, estimate_of, record_stage
-from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive
-from lenkf_dist.methods.filter_settings import FilterSettings
-from lenkf_dist.methods.filtering import Summary
-from lenkf_dist.methods.gathered import SinglePass
-from lenkf_dist.methods.imputation import LatentResponses
-from lenkf_dist.methods.linearisation import NonlinearMeasurement
-from lenkf_dist.methods.localisation import DistanceTaper, taper_between
+from lenkf_dist.methods.filters.ensemble_analysis import Analysed, estimate_of, record_stage
+from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive
+from lenkf_dist.methods.filters.filtering import Summary
+from lenkf_dist.methods.filters.gathered import SinglePass
+from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.filters.localisation import DistanceTaper, taper_between
+from lenkf_dist.methods.filters.settings import FilterSettings
 from lenkf_dist.methods.measurements import Batch, Operator, Selection, row_batches
 from lenkf_dist.methods.noise import Noise, Stream
 from lenkf_dist.methods.protocol import Arrays

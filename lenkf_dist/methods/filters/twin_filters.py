@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lenkf_dist.methods.ensemble_analysis import Analysed, analyse_gaussian
-from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive, EnsemblePrior
-from lenkf_dist.methods.filter_settings import FilterSettings
-from lenkf_dist.methods.filtering import DynamicModel
+from lenkf_dist.methods.filters.ensemble_analysis import Analysed, analyse_gaussian
+from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive, EnsemblePrior
+from lenkf_dist.methods.filters.filtering import DynamicModel
+from lenkf_dist.methods.filters.settings import FilterSettings
 from lenkf_dist.methods.measurements import Batch, dense, pool
 from lenkf_dist.methods.noise import Noise
 from lenkf_dist.methods.protocol import Arrays

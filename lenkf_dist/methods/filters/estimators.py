@@ -4,10 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.methods.ensemble_analysis import record_stage
-from lenkf_dist.methods.filtering import Summary
+from lenkf_dist.methods.filters.ensemble_analysis import record_stage
+from lenkf_dist.methods.filters.filtering import Summary
+from lenkf_dist.methods.filters.twin_filters import (
+    MODEL_NOISE,
+    OBSERVATION_NOISE,
+    Evidence,
+    TwinFilters,
+    traces,
+)
 from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, Evidence, TwinFilters, traces
 
 # The longest moves, in the unknowns' scales.
 _STEP_PER_PASS, _STEP_PER_STAGE = 0.75, 0.1

@@ -7,8 +7,8 @@ selects components. A test holds it to their result.
 import numpy as np
 from numba import njit
 
-from lenkf_dist.methods.ensemble_predictive import decorrelated
-from lenkf_dist.methods.inflation import inflation_factor, inflation_rate
+from lenkf_dist.methods.filters.ensemble_predictive import decorrelated
+from lenkf_dist.methods.filters.inflation import inflation_factor, inflation_rate
 
 LARGEST_SMALL_STATE = 64
 

@@ -6,22 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.methods.chains import Chain
 from lenkf_dist.methods.covariances import DiagonalCovariance
-from lenkf_dist.methods.ensemble_predictive import EnsemblePredictive, EnsemblePrior, ensemble_normals
-from lenkf_dist.methods.filter_settings import FilterSettings
-from lenkf_dist.methods.filtering import DynamicModel, Estimate, Observed, Summary, check_sound, plan_chain
-from lenkf_dist.methods.gathered import SinglePass
-from lenkf_dist.methods.imputation import LatentResponses
-from lenkf_dist.methods.inflation import no_history
-from lenkf_dist.methods.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.filters.chains import Chain
+from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive, EnsemblePrior, ensemble_normals
+from lenkf_dist.methods.filters.filtering import (
+    DynamicModel,
+    Estimate,
+    Observed,
+    Summary,
+    check_sound,
+    plan_chain,
+)
+from lenkf_dist.methods.filters.gathered import SinglePass
+from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.methods.filters.inflation import no_history
+from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
+from lenkf_dist.methods.filters.nonlinear_chains import MetropolisChain, effective_size
+from lenkf_dist.methods.filters.predictive import MixturePrior
+from lenkf_dist.methods.filters.settings import FilterSettings
+from lenkf_dist.methods.filters.small_stage import LARGEST_SMALL_STATE, small_stage
 from lenkf_dist.methods.measurements import Batch, Selection, pool
 from lenkf_dist.methods.moments import Moments
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.nonlinear_chains import MetropolisChain, effective_size
-from lenkf_dist.methods.predictive import MixturePrior
 from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.small_stage import LARGEST_SMALL_STATE, small_stage
 
 # With less model error than this share of the forecast's variance, the ensemble is the filter's
 # only memory, and replacing members by fresh draws loses the truth.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lenkf_dist.api.gridded import GriddedData
+from lenkf_dist.api.assimilation.gridded import GriddedData
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.families import Family

@@ -136,7 +136,7 @@ def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = N
     store, labels = data.store, data.store.time.labels
     first = data.training if data.training < store.stages else 1
     written = run.written()
-    if (wild := written["wild_count"].values).any():
+    if "wild_count" in written and (wild := written["wild_count"].values).any():
         message = (
             f"{store.name} has {wild.sum():.0f} value(s) over {WILD:g} standard deviations from "
             f"climatology, the first at {labels[np.flatnonzero(wild)[0]]}; intervals near them may not hold"

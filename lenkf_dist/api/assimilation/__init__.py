@@ -1,0 +1,1 @@
+"""The jobs behind `assimilate`, one for each kind of model."""
