@@ -63,7 +63,7 @@ class Collector:
             return new
         values = np.column_stack([reported, sd])
         if number in self.drawn:
-            new[f"kept_draw_{number}"] = values
+            new[f"kept_draw_{number}"] = values.astype(reported.dtype, copy=False)
         half, seen = divmod(int(np.searchsorted(self.kept, number)), len(self.kept) // 2)
         shift = values - shard.get(f"kept_mean_{half}", 0)
         new[f"kept_mean_{half}"] = values - shift * (seen / (seen + 1))

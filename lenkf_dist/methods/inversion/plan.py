@@ -11,8 +11,10 @@ from lenkf_dist.models.network import Network
 from lenkf_dist.models.regression import LinearModel
 
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
-_KEPT_VALUES = 4_000_000  # the most in the draws, and in one phase's trace
-_SECONDS_PER_ROUND = 0.5
+_DRAWN_VALUES = 4_000_000
+_TRACED_VALUES = 200_000  # in a phase, after burn-in
+_SECONDS_PER_ROUND = 2.0
+_MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and checkpoints wait for its end
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
@@ -77,13 +79,13 @@ class Plan:
     @property
     def draws(self) -> int:
         """For each member."""
-        total = self.settings.draws or min(6400, max(_KEPT_VALUES // self.problem.size, 4 * self.members))
+        total = self.settings.draws or min(6400, max(_DRAWN_VALUES // self.problem.size, 4 * self.members))
         return -(-total // self.members)
 
     @property
     def points(self) -> int:
         """Of the trace."""
-        return max(min(_KEPT_VALUES // self.problem.size, 200), 20, self.draws + 1)
+        return max(min(_TRACED_VALUES // self.problem.size, 200), 50, self.draws + 1)
 
     @property
     def expected_stages(self) -> int:
@@ -105,6 +107,8 @@ class Plan:
     def block(self, stages: int) -> int:
         """The stages in a round."""
         block = int(_SECONDS_PER_ROUND / (1e-4 + self.stage_seconds * len(self.shards[0])))
+        if isinstance(self.problem.model, UserRegression):
+            block = min(block, _MOST_USER_STAGES)
         if self.problem.estimator in SHARED_ESTIMATORS:
             block = min(block, max(stages // _UPDATES_OF_NOISE, 4))
         return max(block, 1)
