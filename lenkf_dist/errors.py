@@ -1,5 +1,6 @@
 """The errors and the warning that the package raises on purpose."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -39,3 +40,11 @@ def blaming(label: str) -> Iterator[None]:
         if label in str(error):
             raise
         raise InputError(f"{label}: {error}") from None
+
+
+@contextmanager
+def distant_dates_allowed() -> Iterator[None]:
+    """Silence xarray's note that dates outside NumPy's range become cftime objects, which is what we want."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unable to decode time axis|Ambiguous reference date")
+        yield

@@ -1,6 +1,5 @@
 """`ingest`: users' files to a chunked Zarr store."""
 
-import warnings
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.checks import flag
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, distant_dates_allowed
 from lenkf_dist.observations.fields import FieldOptions, input_paths, write_field
 from lenkf_dist.observations.tables.reader import TableOptions
 from lenkf_dist.observations.tables.selection import Selection
@@ -43,8 +42,7 @@ def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings
         sources = input_paths(inputs) + _files_behind(inputs, settings.get("grid"))
         with staged_output(output, overwrite=overwrite, inputs=sources) as scratch:
             write_field(inputs, scratch, FieldOptions(**settings))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)  # that distant dates become cftime objects
+    with distant_dates_allowed():
         return xr.open_zarr(output, decode_timedelta=False)
 
 

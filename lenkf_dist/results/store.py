@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError, RunError
+from lenkf_dist.errors import InputError, RunError, distant_dates_allowed
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
@@ -86,6 +86,7 @@ class ZarrResult:
         for writer in self._writers.values():
             writer.sync()
 
+    @distant_dates_allowed()
     def written(self) -> xr.Dataset:
         """Without what an earlier job added at its end, or laid out beyond this run's last stage."""
         layout, stored = self._skeleton.layout, xr.open_zarr(self._path, chunks=None)
@@ -145,6 +146,7 @@ def export_netcdf(store: Path, path: Path) -> None:
         ) from None
 
 
+@distant_dates_allowed()
 def open_result(path: PathLike) -> xr.Dataset:
     """A stored result, opened lazily."""
     try:

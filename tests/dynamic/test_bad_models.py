@@ -164,3 +164,11 @@ def test_a_propagator_may_work_in_place_or_reuse_its_buffer():
 def test_a_filter_that_has_lost_the_observations_warns():
     with pytest.warns(LenkfWarning, match="intervals are too narrow"):
         assimilate(10 * np.random.default_rng(0).standard_normal((20, 2)), model=MODEL)
+
+
+def test_a_propagator_of_one_state_is_told_how_to_say_so():
+    model = StateSpaceModel(
+        propagate=lambda x: np.eye(2) @ x, initial_mean=[0, 0], initial_covariance=1, observation_noise=1
+    )
+    with pytest.raises(RunError, match="vectorised=False"):
+        assimilate(np.zeros((3, 2)), model=model)

@@ -66,6 +66,25 @@ def test_a_new_month_costs_one_stage_and_changed_history_is_refused(field, capsy
         lenkf_dist.assimilate(field, "out.zarr", train_until="2000", resume=True)
 
 
+def test_a_new_step_off_the_usual_hours_resumes(field):
+    field["time"] = pd.date_range("2000-01-01", periods=13).append(pd.DatetimeIndex(["2000-01-13 06:00"]))
+    first = lenkf_dist.assimilate(field[:13], "out.zarr", model_error_sd=1).load()
+    resumed = lenkf_dist.assimilate(field, "out.zarr", model_error_sd=1, resume=True)
+    assert np.array_equal(resumed.analysis_mean[:13], first.analysis_mean, equal_nan=True)
+    assert resumed.forecast_sd[13].mean() < resumed.forecast_sd[12].mean()
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+def test_distant_dates_stay_dates_without_complaint(field):
+    field["time"] = xr.date_range("2255", periods=14, freq="YS", use_cftime=True)
+    assert lenkf_dist.assimilate(field, "out.nc", model_error_sd=1).time.dt.year[-1] == 2268
+
+
+def test_the_paper_scheme_says_when_it_has_hardly_moved(field):
+    with pytest.warns(lenkf_dist.LenkfWarning, match="hardly moved"):
+        lenkf_dist.assimilate(field, scheme="paper", iterations=2, members=8)
+
+
 def test_one_series_is_a_field_too():
     series = anomalies(stages=200, lat=[0.0], lon=[0.0], persistence=0.9, freq="D")[:, 0, 0]
     result = lenkf_dist.assimilate(series.where(np.arange(200) % 5 > 0))

@@ -1,6 +1,7 @@
 """`assimilate` with the field model: fit it, calibrate its spread, and filter."""
 
 import logging
+import warnings
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 from lenkf_dist.api.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.api.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.checks import check_choice
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.methods.filters.filtering import LangevinFilter
 from lenkf_dist.methods.filters.predictive import MixturePredictive
 from lenkf_dist.methods.filters.settings import FilterSettings, filter_settings
@@ -100,7 +101,19 @@ def assimilate_field(
         run.lay_out(layout)
         prior = MixturePredictive() if mixture else MultiscalePredictive(model.fit.anomalies)
         run.execute(LangevinFilter(model, prior, settings))
+        if not settings.calibrated and response is None:
+            _warn_if_unmoved(run.written())
         return finish_gridded(run, data, model.fit.summary())
+
+
+def _warn_if_unmoved(result: xr.Dataset) -> None:
+    errors = result["observed_rmse"]
+    if errors.sel(estimate="analysis").mean() > 0.75 * errors.sel(estimate="forecast").mean():
+        message = (
+            "--scheme paper has hardly moved towards the observations, because its stable step is tiny "
+            "for a smooth field; raise --iterations with --step-decay 0, or use the default scheme"
+        )
+        warnings.warn(message, LenkfWarning, stacklevel=2)
 
 
 def _gaussian_model(

@@ -50,21 +50,25 @@ def open_gridded(
     _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
     shared = {"holdout": holdout, "train_until": train_until} | asdict(reading) | {"var": store.name}
     run.describe("assimilation", settings | _plain(shared), lambda: digests)
+    elapsed = store.time.elapsed[:training]
     kept = run.remember(
-        "cells", lambda: {"cells": _order_cells(title, store, counts.ever), "training": np.array(training)}
+        "cells", lambda: {"cells": _order_cells(title, store, counts.ever), "elapsed": elapsed}
     )
+    training = len(kept["elapsed"])
+    # New steps may change which spacing is the usual one, and the model counts in the old.
+    elapsed = store.time.elapsed * (kept["elapsed"][-1] / store.time.elapsed[training - 1])
     cells = kept["cells"]
     if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
         message = (
             f"{late} cells first observed after the model was fitted stay missing; --overwrite refits it"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)
-    series = Series(store, cells, _points(store)[cells], store.time.elapsed)
+    series = Series(store, cells, _points(store)[cells], elapsed)
     if holdout:
         series = series.hiding(
             Patches(holdout, usual_patch_scale(series.points), settings["seed"], Stream.HOLDOUT)
         )
-    return GriddedData(store, series, _clock(store), int(kept["training"]))
+    return GriddedData(store, series, _clock(store), training)
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def _census(store: FieldStore) -> tuple[_Counts, dict[str, str]]:
     """One pass for what is observed, and for the digests that a resume compares."""
     counts = _Counts(np.zeros(store.stages, int), np.zeros(store.cells, bool))
     digests = {"its grid": _digest(_points(store))}
-    for stage, label in enumerate(store.time.labels):
+    for stage, label in enumerate(store.time.axis.stamps()):
         values, weights = store.read(stage), store.read_weights(stage)
         seen = np.isfinite(values)
         counts.by_stage[stage] = seen.sum()

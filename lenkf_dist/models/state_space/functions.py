@@ -2,13 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lenkf_dist.errors import DivergenceError, InputError, RunError
 from lenkf_dist.models.state_space.deadline import Overdue, within
+
+_ONE_AT_A_TIME = "; for a function of one state at a time, set vectorised=False"
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ class _Call:
             raise
         except (Exception, SystemExit) as error:
             rows, cause = self._first_to_raise(rows, error)
-            raise RunError(f"{self._where(rows)} raised {type(cause).__name__}: {cause}") from cause
+            message = f"{self._where(rows)} raised {type(cause).__name__}: {cause}"
+            raise RunError(message + _ONE_AT_A_TIME * self._takes_one_state(rows)) from cause
         return self._checked(returned, rows)
 
     def _attempt(self, rows: slice) -> Any:
@@ -100,6 +103,16 @@ class _Call:
         if calling.timeout is None:
             return function(states, **arguments)
         return within(calling.timeout, lambda: function(states, **arguments))
+
+    def _takes_one_state(self, rows: slice) -> bool:
+        """Whether a function that failed on rows of states was written for a single one."""
+        if not self.user.calling.vectorised:
+            return False
+        single = replace(self, user=replace(self.user, calling=replace(self.user.calling, vectorised=False)))
+        try:
+            return np.shape(single._attempt(slice(rows.start, rows.start + 1))) == (self.width,)
+        except (Exception, SystemExit):
+            return False
 
     def _of_rows(self, value: Any, rows: slice) -> Any:
         if getattr(value, "ndim", 0) < 2:
@@ -129,10 +142,9 @@ class _Call:
                 raise InputError(f"{self._where(rows)} returned {returned!r:.60}, not real numbers") from None
         shape = (count, self.width) if self.user.calling.vectorised else (self.width,)
         if values.shape != shape and not (self.width == 1 and values.shape == shape[:-1]):
-            advice = "; for a function of one state at a time, set vectorised=False"
             raise InputError(
                 f"{self.user.name} returned the shape {values.shape} at stage {self.stage}, "
-                f"where {shape} is needed{advice if self.user.calling.vectorised else ''}"
+                f"where {shape} is needed{_ONE_AT_A_TIME * self.user.calling.vectorised}"
             )
         # The function may hand back a buffer that it fills again at the next call.
         values = np.array(values, order="C").reshape(count, self.width)

@@ -55,6 +55,14 @@ class TimeAxis:
         timespec = "minutes" if np.all(self.values % 60 == 0) else "seconds"
         return [date.isoformat(" ", timespec) for date in dates]
 
+    def stamps(self) -> list[str]:
+        """Like `labels`, but each whatever the others are, so that it names its step for good."""
+        if self.calendar is None:
+            return self.labels()
+        return [
+            date.isoformat(" ").removesuffix(" 00:00:00") for date in to_dates(self.values, self.calendar)
+        ]
+
     def span(self, text: str) -> tuple[float, float]:
         """The half-open interval that `text` names: all of 1990, all of 1990-12, or one axis value."""
         try:

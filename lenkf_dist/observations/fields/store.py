@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, distant_dates_allowed
 from lenkf_dist.observations.fields.calendars import SECONDS, TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.options import FieldOptions
@@ -90,9 +89,7 @@ class FieldStore:
 
     def coordinates(self) -> xr.Dataset:
         """The decoded coordinates alone, ready to be written to Zarr or NetCDF."""
-        with warnings.catch_warnings():
-            # Dates outside NumPy's range become cftime objects, which is what we want.
-            warnings.simplefilter("ignore", xr.SerializationWarning)
+        with distant_dates_allowed():
             decoded = xr.decode_cf(self._raw_coordinates(), decode_timedelta=False).load()
         for variable in decoded.variables.values():
             kept = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}

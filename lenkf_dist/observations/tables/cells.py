@@ -63,6 +63,8 @@ def find_column(batch: pd.DataFrame, name: str, flag: str) -> str:
         return alike[0]
     close = difflib.get_close_matches(wanted, names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
+    if flag == "--columns" and all(clean(part) in names for part in name.split(",")):
+        hint = "separate columns with spaces, not commas, or "
     raise InputError(
         f"{origin_of(batch).name} has no column {name!r}; {hint}pass one of its columns as {flag}: "
         f"{listing(names)}"
