@@ -6,7 +6,8 @@ and start-up cancel. It includes reading the observations and writing the result
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +41,7 @@ class Fitted:
     def stage_seconds(self, **where: Any) -> float:
         def resume(store: str) -> float:
             copy = shutil.copytree(self.folder / "run", self.folder / "copy")
-            taken = seconds(
+            taken = _quietly_timed(
                 lambda: lenkf_dist.assimilate(self.folder / store, copy / "out.zarr", resume=True, **where)
             )
             shutil.rmtree(copy)
@@ -99,6 +100,12 @@ def large_grid() -> tuple[dict[str, float], list[Row]]:
     times = {"small_stage_seconds": small, "large_stage_seconds": large}
     growth = Row("time per stage for ten times the cells", large / small, 20, at_most=True, details=times)
     return speed | {"ratio": speed["stage_seconds_1"] / speed["stage_seconds_2"]}, [memory, growth]
+
+
+def _quietly_timed(work: Callable[[], object]) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)  # twelve steps leave a few cells unseen
+        return seconds(work)
 
 
 def _dense_filter(points: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:

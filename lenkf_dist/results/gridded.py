@@ -14,6 +14,8 @@ from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import ESTIMATES, SCORES, TARGETS, gaussian_scores
 
 _PERSISTENCE_LOOKS_BACK = 3
+# Storms reach WILD now and then. Twice as far is more likely a fault, and is worth a warning.
+SUSPECT = 2 * WILD
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class GriddedRecorder:
             series={f"{name}_count": (f"number of {TARGETS[name]}", False) for name in self.targets}
             | {
                 "wild_count": (
-                    f"number of observations over {WILD:g} standard deviations from climatology",
+                    f"number of observations over {SUSPECT:g} standard deviations from climatology",
                     False,
                 )
             },
@@ -87,7 +89,7 @@ class GriddedRecorder:
         record: Arrays = {}
         baselines = self._baselines(stage)
         usual = baselines[0]
-        is_wild = (visible.values - usual.mean[visible.cells]) ** 2 > WILD**2 * (
+        is_wild = (visible.values - usual.mean[visible.cells]) ** 2 > SUSPECT**2 * (
             usual.variance[visible.cells] + visible.known
         )
         record["wild_count"] = np.array(is_wild.sum())

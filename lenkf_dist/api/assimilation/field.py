@@ -162,9 +162,9 @@ def _cost(cells: int, stages: int, settings: FilterSettings, mixture: bool) -> C
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
     solves = stages * (settings.iterations * settings.members / WIDTH + 2)
-    # The factors take about 700 bytes a cell, and the solver a dozen copies of a shard.
+    # The factors take about 1,000 bytes a cell, and the solver a dozen copies of a shard.
     task_bytes = cells * (
-        700 + 4 * max(shard, WIDTH) * (12 + 2 * kept) + mixture * 12 * settings.members * kept
+        1000 + 4 * max(shard, WIDTH) * (12 + 2 * kept) + mixture * 12 * settings.members * kept
     )
     return Cost(
         seconds=1e-6 * cells * solves,

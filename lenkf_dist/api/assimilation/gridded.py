@@ -15,8 +15,9 @@ from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import WILD, Series
+from lenkf_dist.models.field.series import Series
 from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
+from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
 from lenkf_dist.runtime.run import Run
 
@@ -142,7 +143,7 @@ def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = N
     written = run.written()
     if "wild_count" in written and (wild := written["wild_count"].values).any():
         message = (
-            f"{store.name} has {wild.sum():.0f} value(s) over {WILD:g} standard deviations from "
+            f"{store.name} has {wild.sum():.0f} value(s) over {SUSPECT:g} standard deviations from "
             f"climatology, the first at {labels[np.flatnonzero(wild)[0]]}; intervals near them may not hold"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)

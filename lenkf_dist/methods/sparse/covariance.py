@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class SparseInverseCovariance:
     values: np.ndarray
     variances: np.ndarray
     weights: np.ndarray | float = 1.0
+    slots: np.ndarray | None = None  # `kernels.pair_slots`, for one who makes many gains
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Shards only apply gains, so the largest array need not travel.
+        return vars(self) | {"slots": None}
 
     def reweighted(self, weights: np.ndarray, variances: np.ndarray) -> "SparseInverseCovariance":
         return replace(self, weights=weights.astype(np.float32), variances=variances.astype(np.float32))
@@ -46,7 +52,8 @@ class SparseInverseCovariance:
         assert isinstance(operator, Selection), "only a selection keeps the posterior's precision sparse"
         information = (operator.information() / ridge).astype(np.float32)
         precision = self.columns, self.values, np.ones_like(information) / self.weights, information
-        return SparseGain(operator, ridge, precision, kernels.incomplete_factor(*precision))
+        slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots
+        return SparseGain(operator, ridge, precision, kernels.incomplete_factor(slots, *precision))
 
     def _apply(self, rows: np.ndarray, first: _Pass, scales: np.ndarray | float, second: _Pass) -> np.ndarray:
         def work(block: np.ndarray) -> np.ndarray:

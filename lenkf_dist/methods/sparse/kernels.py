@@ -1,7 +1,7 @@
 """Products and solves with a sparse lower-triangular L, on blocks of shape (components, 16 members).
 
-Row i of L has the values `values[i]` in the columns `columns[i]`. The diagonal comes last, and
-short rows are padded with zeros in column i.
+Row i of L has the values `values[i]` in the columns `columns[i]`, which ascend. So the diagonal comes
+last, and short rows are padded with zeros in column i.
 """
 
 import numpy as np
@@ -56,34 +56,48 @@ def solve_transposed(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> 
 
 
 @_kernel
+def pair_slots(columns: np.ndarray) -> np.ndarray:
+    """For each pair j ≥ k of a row's earlier columns, where row j holds column k; past its end if nowhere."""
+    size, width = columns.shape
+    slots, places = np.empty((size, width * (width - 1) // 2), np.uint8), np.full(size, width, np.uint8)
+    for i in range(size):
+        for j in range(width - 1):
+            row = columns[i, j]
+            for place in range(width):
+                places[columns[row, place]] = place
+            for k in range(j + 1):
+                slots[i, j * (j + 1) // 2 + k] = places[columns[i, k]]
+            for place in range(width):
+                places[columns[row, place]] = width
+    return slots
+
+
+@_kernel
 def incomplete_factor(
-    columns: np.ndarray, values: np.ndarray, scales: np.ndarray, diagonal: np.ndarray
+    slots: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, diagonal: np.ndarray
 ) -> np.ndarray:
     """F with L's pattern and FᵀF ≈ Lᵀ diag(scales) L + diag(diagonal) (Schäfer, Katzfuss and Owhadi 2021)."""
     size, last, zero = columns.shape[0], columns.shape[1] - 1, np.float32(0)
-    factor = np.zeros((size, last + 1), np.float32)  # until row i is reached, what later rows left over
-    spread = np.zeros((size, 2), np.float32)  # row i of L and of F, by column
+    factor = np.zeros((size, last + 1), np.float32)
+    left = np.zeros((size, last + 2), np.float32)  # by later rows; the extra column swallows dropped fill
     for i in range(size - 1, -1, -1):
-        left = max(factor[i, last], zero)
-        pivot = np.sqrt(scales[i] * values[i, last] ** 2 + diagonal[i] + left)
-        for j in range(last):
-            column = columns[i, j]
-            if column == i:
-                factor[i, j] = 0
-                continue
+        exact, own, pairs, extra = values[i], factor[i], slots[i], max(left[i, last], zero)
+        own[last] = np.sqrt(scales[i] * exact[last] ** 2 + diagonal[i] + extra)
+        count = last
+        while count and columns[i, count - 1] == i:
+            count -= 1
+        for j in range(count):
             # What is left over is positive semi-definite, but for dropped fill. Holding its entries
             # well within that bound stops the breakdown that smooth fields otherwise cause.
-            bound = np.sqrt(left * max(factor[column, last], zero))
-            remainder = np.float32(0.95) * min(max(factor[i, j], -bound), bound)
-            factor[i, j] = (remainder + scales[i] * values[i, last] * values[i, j]) / pivot
-            spread[column, 0], spread[column, 1] = values[i, j], factor[i, j]
-        factor[i, last] = pivot
-        for j in range(last):
-            row, a, b = columns[i, j], scales[i] * values[i, j], factor[i, j]
-            for k in range(columns.shape[1]):
-                factor[row, k] += a * spread[columns[row, k], 0] - b * spread[columns[row, k], 1]
-        for j in range(last):
-            spread[columns[i, j], 0] = spread[columns[i, j], 1] = 0
+            bound = np.sqrt(extra * max(left[columns[i, j], last], zero))
+            remainder = np.float32(0.95) * min(max(left[i, j], -bound), bound)
+            own[j] = (remainder + scales[i] * exact[last] * exact[j]) / own[last]
+        pair = np.uint64(0)
+        for j in range(count):
+            row, a, b = columns[i, j], scales[i] * exact[j], own[j]
+            for k in range(j + 1):
+                left[row, pairs[pair]] += a * exact[k] - b * own[k]
+                pair += np.uint64(1)
     return factor
 
 

@@ -5,7 +5,8 @@ each belongs to one place and one scale. Each follows its own autoregression, so
 keep the covariance C, the model error has a sparse inverse, and any time step is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lenkf_dist.methods.filters.predictive import GaussianPrior, StagePrior
 from lenkf_dist.methods.moments import Moments, merged
 from lenkf_dist.methods.noise import Noise, Stream
 from lenkf_dist.methods.sparse.covariance import SparseInverseCovariance
+from lenkf_dist.methods.sparse.kernels import pair_slots
 from lenkf_dist.models.field.geometry import earlier_neighbours
 from lenkf_dist.models.field.kernel import JITTER, Kernel
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
@@ -45,9 +47,14 @@ class AnomalyModel:
             total += np.square(covariance.colour(draws)).sum(axis=0)
         return cls(columns, values, variances, persistence, np.sqrt(np.clip(1 - kept / total, 1e-12, 1)))
 
-    @property
+    @cached_property
     def covariance(self) -> SparseInverseCovariance:
-        return SparseInverseCovariance(self.columns, self.values, self.variances)
+        return SparseInverseCovariance(
+            self.columns, self.values, self.variances, slots=pair_slots(self.columns)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def propagate(self, states: np.ndarray, steps: float) -> np.ndarray:
         return self.covariance.damp(states, self.persistence**steps)

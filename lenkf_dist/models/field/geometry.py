@@ -61,7 +61,7 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
 
 
 def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
-    """For each point its nearest `count` among those before it, padded with itself, and then itself."""
+    """For each point its nearest `count` among those before it, ascending, then itself to fill the row."""
     size = len(points)
     columns = np.repeat(np.arange(size, dtype=np.uint32)[:, None], count + 1, axis=1)
     start = 1
@@ -74,6 +74,6 @@ def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
         nearest = np.take_along_axis(
             nearest, np.argsort(nearest >= rows, axis=1, kind="stable")[:, :count], 1
         )
-        columns[start:stop, : nearest.shape[1]] = np.where(nearest < rows, nearest, rows)
+        columns[start:stop, : nearest.shape[1]] = np.sort(np.minimum(nearest, rows), axis=1)
         start = stop
     return columns

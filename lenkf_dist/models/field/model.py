@@ -53,7 +53,9 @@ class FieldFit:
 
     def to_arrays(self) -> Arrays:
         arrays = {
-            f"{part}.{name}": value for part in _PARTS for name, value in vars(getattr(self, part)).items()
+            f"{part}.{field.name}": getattr(getattr(self, part), field.name)
+            for part, kind in _PARTS.items()
+            for field in fields(kind)
         }
         arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training]
         return {name: np.asarray(value) for name, value in arrays.items()}

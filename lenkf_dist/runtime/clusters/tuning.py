@@ -24,7 +24,7 @@ DASK_CONFIG: dict[str, Any] = {
 }
 
 # Dask's own setting makes malloc return every array to the system, and fault the next one in again.
-WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 # Dask always opens an HTTP port, by default on every interface.
 LOOPBACK_PORT = "127.0.0.1:0"
