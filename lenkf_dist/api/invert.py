@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.api.invert_problem import Builder
-from lenkf_dist.api.invert_settings import ModelSettings
+from lenkf_dist.api.inversion.problem import Builder
+from lenkf_dist.api.inversion.settings import ModelSettings
 from lenkf_dist.api.predict import new_rows
 from lenkf_dist.api.predict import predict as predict_rows
 from lenkf_dist.checks import flag

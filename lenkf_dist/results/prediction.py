@@ -7,7 +7,7 @@ import numpy as np
 from lenkf_dist.methods.noise import Noise, Stream
 from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.families import Family
-from lenkf_dist.models.family_censored import Censored
+from lenkf_dist.models.families.censored import Censored
 from lenkf_dist.models.regression import Regression
 
 LONG_NAMES = {

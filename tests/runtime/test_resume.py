@@ -184,7 +184,7 @@ def test_another_result_is_not_continued_from_this_checkpoint(output):
 
 def test_a_run_stored_in_format_version_1_resumes(output):
     """The archive holds `interrupt(WALK, output)` as the first release wrote it. Never make it again."""
-    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), output.parent)
+    shutil.unpack_archive(Path(__file__).parents[1] / "stored" / "interrupted_format_1.zip", output.parent)
     result, ran = resume(WALK, output)
     xr.testing.assert_allclose(result, run_walk(WALK))
     assert ran == [4, 5]

@@ -81,7 +81,9 @@ class _Counts:
 def _census(store: FieldStore) -> tuple[_Counts, dict[str, str]]:
     """One pass for what is observed, and for the digests that a resume compares."""
     counts = _Counts(np.zeros(store.stages, int), np.zeros(store.cells, bool))
-    digests = {"its grid": _digest(_points(store))}
+    # The file's own numbers, since sines differ in their last bit between machines.
+    places = store.positions if store.latitude is None else np.array([store.latitude, store.longitude])
+    digests = {"its grid": _digest(places)}
     for stage, label in enumerate(store.time.axis.stamps()):
         values, weights = store.read(stage), store.read_weights(stage)
         seen = np.isfinite(values)

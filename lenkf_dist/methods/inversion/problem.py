@@ -13,7 +13,7 @@ import numpy as np
 
 from lenkf_dist.methods.noise import Noise
 from lenkf_dist.models.families import Family
-from lenkf_dist.models.family_censored import Censored
+from lenkf_dist.models.families.censored import Censored
 from lenkf_dist.models.priors import Prior
 from lenkf_dist.models.regression import LinearModel, Regression
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.models.families import Family
-from lenkf_dist.models.family_censored import Bernoulli, Censored
+from lenkf_dist.models.families.censored import Bernoulli, Censored
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence

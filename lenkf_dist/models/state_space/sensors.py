@@ -14,7 +14,7 @@ from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.measurements import Batch, MatrixOperator, Operator, dense
 from lenkf_dist.models.families import Family
-from lenkf_dist.models.family_multinomial import Multinomial
+from lenkf_dist.models.families.multinomial import Multinomial
 from lenkf_dist.models.state_space.arguments import as_covariance, as_operator
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from fields.field_files import field, save, truth, values_of
+from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning, ingest
 from lenkf_dist.observations.fields.sentinels import Survey

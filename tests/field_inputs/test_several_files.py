@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from fields.field_files import DAYS, LAT, LON, field, save, truth, values_of
+from field_inputs.field_files import DAYS, LAT, LON, field, save, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning
 

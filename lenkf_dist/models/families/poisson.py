@@ -7,9 +7,9 @@ from scipy import special
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.models import log_concave
-from lenkf_dist.models.family_checks import refuse
-from lenkf_dist.models.latents import LOG_ROOT_TWO_PI, LogRate
+from lenkf_dist.models.families import log_concave
+from lenkf_dist.models.families.checks import refuse
+from lenkf_dist.models.families.latents import LOG_ROOT_TWO_PI, LogRate
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from fields.field_files import LAT, LON, field, truth, values_of
+from field_inputs.field_files import LAT, LON, field, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning
 

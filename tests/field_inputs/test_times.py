@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from fields.field_files import field, truth, values_of
+from field_inputs.field_files import field, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning
 from lenkf_dist.observations.fields import FieldOptions, Timeline

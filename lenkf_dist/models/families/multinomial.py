@@ -7,9 +7,9 @@ import numpy as np
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.models import log_concave
-from lenkf_dist.models.family_checks import refuse, refuse_single_class
-from lenkf_dist.models.latents import Winner, draw_below, moments_below
+from lenkf_dist.models.families import log_concave
+from lenkf_dist.models.families.checks import refuse, refuse_single_class
+from lenkf_dist.models.families.latents import Winner, draw_below, moments_below
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@ import netCDF4
 import numpy as np
 import pytest
 import zarr
-from fields.field_files import field, save, truth, values_of
+from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError
 

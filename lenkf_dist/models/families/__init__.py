@@ -12,9 +12,9 @@ import numpy as np
 from lenkf_dist.checks import check_choice, check_number, flag
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.noise import Noise
-from lenkf_dist.models.family_censored import Bernoulli, Censored
-from lenkf_dist.models.family_multinomial import Multinomial
-from lenkf_dist.models.family_poisson import Poisson
+from lenkf_dist.models.families.censored import Bernoulli, Censored
+from lenkf_dist.models.families.multinomial import Multinomial
+from lenkf_dist.models.families.poisson import Poisson
 
 FAMILIES = ("gaussian", "bernoulli", "multinomial", "poisson", "censored")
 

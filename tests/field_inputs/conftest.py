@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 import xarray as xr
-from fields.field_files import save
+from field_inputs.field_files import save
 
 from lenkf_dist.observations.fields import FieldOptions, open_field, piece
 

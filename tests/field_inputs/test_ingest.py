@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from fields.field_files import field, save, truth, values_of
+from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError, ingest
 from lenkf_dist.cli.main import main

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fields.field_files import LAT, LON, field, save, values_of
+from field_inputs.field_files import LAT, LON, field, save, values_of
 
 from lenkf_dist import InputError, LenkfWarning, ingest
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.api.invert_settings import ModelSettings, digest
+from lenkf_dist.api.inversion.settings import ModelSettings, digest
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.inversion.problem import Problem
 from lenkf_dist.methods.noise import Noise

@@ -8,8 +8,8 @@ from scipy import special
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.models.family_checks import refuse, refuse_single_class
-from lenkf_dist.models.latents import LOG_ROOT_TWO_PI, draw_below, moments_below
+from lenkf_dist.models.families.checks import refuse, refuse_single_class
+from lenkf_dist.models.families.latents import LOG_ROOT_TWO_PI, draw_below, moments_below
 
 # A bound such as 0.1 is not the same number once a file has stored it in float32.
 _ROUNDING = 2e-7

@@ -1,0 +1,1 @@
+"""From the arguments of `invert` to the problem that is sampled."""
