@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import lenkf_dist
 from lenkf_dist.cli.main import COMMANDS, build_parser
@@ -26,7 +27,11 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
-    assert "lenkf_dist" in namespace or any("lenkf_dist" in block for block in blocks(page, "python"))
+    for result in (value for value in namespace.values() if isinstance(value, xr.Dataset)):
+        assert result.attrs.get("status", "complete") == "complete"
+        assert all(
+            result[name].notnull().any() for name in ("analysis_mean", "posterior_mean") if name in result
+        )
 
 
 def test_shell_examples_use_real_flags():
