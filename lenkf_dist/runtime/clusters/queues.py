@@ -152,6 +152,15 @@ class _Fleet:
 
     @contextmanager
     def afloat(self) -> Iterator[None]:
+        from distributed import SchedulerPlugin
+
+        class Arrivals(SchedulerPlugin):
+            """A worker may come and go between two looks at the scheduler."""
+
+            def add_worker(_, scheduler: Any, worker: str) -> None:
+                self._note(scheduler.workers[worker].name)
+
+        self._client.cluster.scheduler.add_plugin(Arrivals())
         watcher = threading.Thread(target=self._watch, name="lenkf-fleet", daemon=True)
         try:
             self._fill()
@@ -189,11 +198,14 @@ class _Fleet:
                 logger.warning("cannot replace a job yet: %s", error)
                 self._closing.wait(60)
 
+    def _note(self, worker_name: object) -> None:
+        # A job's workers take its name, with their own number after it if there are several.
+        self._last_seen["-".join(str(worker_name).split("-")[:2])] = time.monotonic()
+
     def _retire_ended_jobs(self) -> None:
         now = time.monotonic()
         for worker in self._client.scheduler_info(n_workers=-1)["workers"].values():
-            # A job's workers take its name, with their own number after it if there are several.
-            self._last_seen["-".join(str(worker["name"]).split("-")[:2])] = now
+            self._note(worker["name"])
         for name in [n for n in self._jobs if now - self._last_seen.get(n, now) > _SECONDS_UNTIL_REPLACED]:
             logger.info("job %s has ended; submitting another", self._jobs[name].job_id)
             asyncio.run(self._jobs.pop(name).close())
