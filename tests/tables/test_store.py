@@ -44,7 +44,7 @@ def test_rows_and_statistics_are_exact(frame, tmp_path):
     assert sorted(row) == list(range(ROWS))
     np.testing.assert_array_equal(whole(table, "x"), frame[table.columns].to_numpy()[row])
     np.testing.assert_array_equal(whole(table, "y"), frame["y"].to_numpy()[row])
-    sizes = [table.chunk_rows(index) for index in range(table.chunks)]
+    sizes = [len(table.read(index).y) for index in range(table.chunks)]
     assert table.chunks > 10 and max(sizes) - min(sizes) <= 1
     np.testing.assert_allclose(table.mean, frame[table.columns].mean(), rtol=1e-13)
     np.testing.assert_allclose(table.sd[:2], [frame["sorted"].std(ddof=0), (frame["far"] - 1e9).std(ddof=0)])

@@ -61,10 +61,6 @@ class TableStore:
         """The type of the predictors."""
         return np.dtype(self.arrays["x"].dtype)
 
-    def chunk_rows(self, index: int) -> int:
-        span = self._span(index)
-        return span.stop - span.start
-
     def read(self, index: int) -> Chunk:
         span = self._span(index)
         values = {name: array[span] for name, array in self.arrays.items()}
