@@ -26,6 +26,10 @@ def check_integer(name: str, value: Any, least: int, most: int | None = None) ->
     return int(value)
 
 
+def check_seed(value: Any) -> int:
+    return check_integer("seed", value, 0, 2**63 - 1)
+
+
 def check_number(
     name: str,
     value: Any,

@@ -15,6 +15,10 @@ from lenkf_dist.signals import interruptible
 PathLike = str | os.PathLike[str]
 
 
+def is_netcdf(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in (".nc", ".nc4", ".cdf")
+
+
 def beside(path: Path, suffix: str) -> Path:
     """The sibling of `path` whose name ends in `suffix`."""
     return path.with_name(path.name + suffix)

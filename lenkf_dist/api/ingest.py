@@ -12,7 +12,7 @@ from lenkf_dist.observations.fields import FieldOptions, input_paths, write_fiel
 from lenkf_dist.observations.tables.reader import TableOptions
 from lenkf_dist.observations.tables.selection import Selection
 from lenkf_dist.observations.tables.store import ingest_table
-from lenkf_dist.outputs import PathLike, staged_output
+from lenkf_dist.outputs import PathLike, is_netcdf, staged_output
 from lenkf_dist.runtime.options import take_options
 
 
@@ -28,7 +28,7 @@ def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings
     `sel={"level": 850, "lat": slice(-30, 30)}`, `missing_value`, `calendar`, `grid` and `time_step`.
     docs/inputs.md lists them all.
     """
-    if Path(output).suffix.lower() in (".nc", ".nc4", ".cdf"):
+    if is_netcdf(output):
         raise InputError(
             f"ingest writes a Zarr store, not NetCDF; name it {Path(output).with_suffix('.zarr')}"
         )

@@ -6,7 +6,7 @@ from typing import Any
 import lenkf_dist
 from lenkf_dist.cli.lstm import add_lstm_arguments
 from lenkf_dist.cli.reading import add_reading_arguments
-from lenkf_dist.cli.running import add_run_arguments, keywords
+from lenkf_dist.cli.running import FAMILIES, add_run_arguments, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("responses that are not Gaussian (the field model)").add_argument
     add(
         "--family",
-        choices=["gaussian", "bernoulli", "multinomial", "poisson", "censored"],
+        choices=FAMILIES,
         help="default gaussian",
     )
     add(

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from lenkf_dist.cli.running import add_run_arguments, keywords
+from lenkf_dist.cli.running import FAMILIES, add_run_arguments, keywords
 from lenkf_dist.cli.tables import add_table_arguments
 
 _MOST_PRINTED = 30
@@ -43,8 +43,7 @@ def _add_model(add: Any) -> None:
 
 
 def _add_noise(add: Any) -> None:
-    families = ["gaussian", "bernoulli", "multinomial", "poisson", "censored"]
-    add("--family", choices=families, help="the law of the response (default gaussian)")
+    add("--family", choices=FAMILIES, help="the law of the response (default gaussian)")
     add("--noise-sd", type=float, metavar="S", help="default: estimated")
     add("--noise-column", metavar="COLUMN", help="the column of each row's noise sd")
     add("--noise-covariance", metavar="FILE", help="a text matrix: the covariance of each block of rows")

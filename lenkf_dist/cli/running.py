@@ -3,6 +3,9 @@
 import argparse
 from typing import Any
 
+# Not imported from the models, which would make --help wait for NumPy and Numba.
+FAMILIES = ["gaussian", "bernoulli", "multinomial", "poisson", "censored"]
+
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument

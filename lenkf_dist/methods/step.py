@@ -12,10 +12,17 @@ from math import sqrt
 import numpy as np
 from numba import njit
 
+from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.gains import Gain
 from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lane
 
 SCHEMES = ("calibrated", "paper")
+
+
+def check_calibrated_step(size: float) -> None:
+    """With the prior as the metric, w's variance h(2 − h) must be positive."""
+    if size >= 4:
+        raise DivergenceError(f"the run would diverge: --step-size {size:g} must be below 4 in this scheme")
 
 
 @dataclass(frozen=True)

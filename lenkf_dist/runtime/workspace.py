@@ -16,12 +16,11 @@ from typing import Any
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.outputs import PathLike, beside, check_output, remove, swap_in
+from lenkf_dist.outputs import PathLike, beside, check_output, is_netcdf, remove, swap_in
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest
 from lenkf_dist.runtime.saving import DamagedFile, load_arrays, save_arrays
 
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 _LAID_OUT = "laid-out"  # the store was created, so if it is gone the user has given the run up
 _FINISHED = "finished"  # the result is complete, and at most remains to be moved into place
 
@@ -74,7 +73,7 @@ class Workspace:
     @property
     def netcdf(self) -> Path | None:
         """Where the NetCDF form is written before it is published, if the output is NetCDF."""
-        return self.folder / "result.nc" if self.output.suffix.lower() in _NETCDF_SUFFIXES else None
+        return self.folder / "result.nc" if is_netcdf(self.output) else None
 
     @property
     def scratch(self) -> Path:

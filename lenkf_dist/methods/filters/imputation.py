@@ -1,15 +1,14 @@
 """Non-Gaussian observations in a filter, each a function of z = H x + offset + N(0, latent_sd²)."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from lenkf_dist.methods.covariances import Covariance
 from lenkf_dist.methods.measurements import Batch, Operator
 from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.models.families import Family, slope_and_curvature
+from lenkf_dist.models.families import Family, has_free_sd, slope_and_curvature, with_latent_sd
 
 _SWEEPS = 4
 _DAMPING = 0.3
@@ -38,7 +37,7 @@ class LatentResponses:
 
     def take(self, rows: np.ndarray) -> "LatentResponses":
         width, sd = prod(self.family.latent_shape), np.asarray(self.family.latent_sd)
-        family = _with_sd(self.family, sd[rows]) if sd.ndim else self.family
+        family = with_latent_sd(self.family, sd[rows]) if sd.ndim else self.family
         latents = (rows[:, None] * width + np.arange(width)).ravel()
         offset = self.offset[latents] if isinstance(self.offset, np.ndarray) else self.offset
         return LatentResponses(self.operator.rows(latents), self.response[rows], family, offset)
@@ -82,8 +81,8 @@ class LatentResponses:
             variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
         sd = np.sqrt(variance + np.square(family.latent_sd))
         predictor = mean.astype(float) + self.offset
-        if _has_free_sd(family):
-            slope, curvature = slope_and_curvature(_with_sd(family, sd), predictor, self.response)
+        if has_free_sd(family):
+            slope, curvature = slope_and_curvature(with_latent_sd(family, sd), predictor, self.response)
         else:  # a probit sees only the ratio of predictor to noise
             slope, curvature = slope_and_curvature(family, (predictor / sd).reshape(shape), self.response)
             curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature
@@ -99,11 +98,3 @@ def _whiten(sites: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]
 
 def _mean_square(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", rows, rows, dtype=float) / len(rows) + np.finfo(float).tiny
-
-
-def _has_free_sd(family: Any) -> bool:
-    return any(field.name == "latent_sd" for field in fields(family))
-
-
-def _with_sd(family: Any, sd: np.ndarray) -> Family:
-    return replace(family, latent_sd=sd)

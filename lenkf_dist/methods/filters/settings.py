@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from lenkf_dist.checks import check_choice, check_integer, check_number
-from lenkf_dist.errors import DivergenceError, InputError
-from lenkf_dist.methods.step import SCHEMES
+from lenkf_dist.checks import check_choice, check_integer, check_number, check_seed
+from lenkf_dist.errors import InputError
+from lenkf_dist.methods.step import SCHEMES, check_calibrated_step
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,8 @@ def filter_settings(
         )
     if step_size is not None:
         step_size = check_number("step_size", step_size, above=0)
-        if not paper and step_size >= 4:
-            raise DivergenceError(
-                f"the run would diverge: --step-size {step_size:g} must be below 4 in this scheme"
-            )
+        if not paper:
+            check_calibrated_step(step_size)
     if step_decay is None:
         step_decay = 0.9 if paper else 0.0
     return FilterSettings(
@@ -72,6 +70,6 @@ def filter_settings(
         batch_size=None if batch_size is None else check_integer("batch_size", batch_size, 1),
         step_size=step_size,
         step_decay=check_number("step_decay", step_decay, least=0, most=1),
-        seed=check_integer("seed", seed, 0, 2**63 - 1),
+        seed=check_seed(seed),
         split=check_number("split", split, above=0, below=1),
     )

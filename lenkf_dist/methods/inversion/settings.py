@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lenkf_dist.checks import check_choice, check_integer, check_number
+from lenkf_dist.checks import check_choice, check_integer, check_number, check_seed
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.step import SCHEMES, Schedule
 
@@ -35,7 +35,7 @@ class SamplerSettings:
             if getattr(self, name) is not None or name in ("seed", "iterations"):
                 value = check_integer(name, getattr(self, name), least.get(name, 1))
                 object.__setattr__(self, name, value)
-        check_integer("seed", self.seed, 0, 2**63 - 1)
+        check_seed(self.seed)
         object.__setattr__(self, "split", check_number("split", self.split, above=0, below=1))
         if self.step_size is not None:
             object.__setattr__(self, "step_size", check_number("step_size", self.step_size, above=0))

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from lenkf_dist.checks import check_choice, check_integer, check_number, flag
-from lenkf_dist.errors import DivergenceError, InputError
+from lenkf_dist.checks import check_choice, check_integer, check_number, check_seed, flag
+from lenkf_dist.errors import InputError
 from lenkf_dist.methods.lstm.calibrated import CalibratedTrainer
 from lenkf_dist.methods.lstm.online import Trainer
 from lenkf_dist.methods.lstm.printed import PrintedTrainer, SgdTrainer
-from lenkf_dist.methods.step import SCHEMES, Schedule
+from lenkf_dist.methods.step import SCHEMES, Schedule, check_calibrated_step
 from lenkf_dist.models.lstm import Network
 
 _PAPER_VARIANCE, _PAPER_DECAY, _PAPER_PLATEAU = 1e-4, 0.95, 8
@@ -80,10 +80,8 @@ def lstm_settings(
     step_size = check_number(
         "step_size", (noise_variance or 1.0) if step_size is None else step_size, above=0
     )
-    if scheme != "paper" and step_size >= 4:
-        raise DivergenceError(
-            f"the run would diverge: --step-size {step_size:g} must be below 4 in this scheme"
-        )
+    if scheme != "paper":
+        check_calibrated_step(step_size)
     if step_decay is None:
         step_decay = _PAPER_DECAY if scheme == "paper" else 0.0
     iterations = check_integer("iterations", iterations, 1, 2**24 - 2)
@@ -101,7 +99,7 @@ def lstm_settings(
         step_decay=check_number("step_decay", step_decay, least=0, most=1),
         split=check_number("split", split, above=0, below=1),
         noise_variance=noise_variance,
-        seed=check_integer("seed", seed, 0, 2**63 - 1),
+        seed=check_seed(seed),
     )
 
 

@@ -4,8 +4,9 @@ Given an imputed z the problem is Gaussian again, so the one step applies unchan
 """
 
 from collections.abc import Sequence
+from dataclasses import fields, replace
 from math import inf
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -85,6 +86,16 @@ def make_family(
     if name == "multinomial":
         return Multinomial(tuple(categories))
     return Poisson(**sd) if name == "poisson" else Bernoulli() if name == "bernoulli" else None
+
+
+def has_free_sd(family: Any) -> bool:
+    """A probit's latent noise is 1 by definition."""
+    return any(field.name == "latent_sd" for field in fields(family))
+
+
+def with_latent_sd(family: Any, sd: np.ndarray) -> Family:
+    """The family with this latent noise, if its noise is free."""
+    return replace(family, latent_sd=sd) if has_free_sd(family) else family
 
 
 def slope_and_curvature(

@@ -5,11 +5,10 @@ responses: to first order, each is the latent anomaly plus noise of a known vari
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from lenkf_dist.models.families import Family
+from lenkf_dist.models.families import Family, with_latent_sd
 from lenkf_dist.models.families.censored import Bernoulli, Censored
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
@@ -23,11 +22,6 @@ _PASSES = 8
 _SD_STRENGTH = 60.0
 # With less latent noise than this share of the variance, imputation barely moves.
 _LEAST_NUGGET = 0.05
-
-
-def with_latent_sd(family: Any, sd: np.ndarray) -> Family:
-    """A probit's latent noise is 1 by definition."""
-    return family if isinstance(family, Bernoulli) else replace(family, latent_sd=sd)
 
 
 def fit_latent_field(
