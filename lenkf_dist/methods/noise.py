@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from numba import njit
 from numpy.typing import DTypeLike
+
+from lenkf_dist.compiled import compiled
 
 u32 = np.uint32
 u64 = np.uint64
@@ -73,7 +74,7 @@ def lane(stream: int, iteration: int) -> int:
     return int(stream) << 24 | iteration
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def philox(c0: u32, c1: u32, c2: u32, c3: u32, seed: u64) -> tuple[u32, u32, u32, u32]:
     k0, k1 = u32(seed), u32(seed >> u64(32))
     for _ in range(10):
@@ -84,7 +85,7 @@ def philox(c0: u32, c1: u32, c2: u32, c3: u32, seed: u64) -> tuple[u32, u32, u32
     return c0, c1, c2, c3
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 def _box_muller(radial: np.ndarray, angular: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> None:
     for i in range(len(sines)):
         # log u = exponent * log 2 + log m, with m between sqrt(1/2) and sqrt(2).
@@ -104,7 +105,7 @@ def _box_muller(radial: np.ndarray, angular: np.ndarray, cosines: np.ndarray, si
         cosines[i], sines[i] = radius * (c * c - s * s), radius * (f32(2) * s * c)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _fill_bits(
     bits: np.ndarray, blocks: int, first: int, seed: u64, stage: int, lane: int, member: int
 ) -> None:
@@ -117,7 +118,7 @@ def _fill_bits(
 _PIECE = 1024  # normals made at a time, so that their bits stay in the first-level cache
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def fill_normal(out: np.ndarray, bits: np.ndarray, seed: u64, stage: int, lane: int, member: int) -> None:
     """One member's float32 normals, for fused kernels. `bits` is scratch from `bit_buffer`."""
     spare = bits[_PIECE:].view(np.float32)
@@ -134,19 +135,19 @@ def fill_normal(out: np.ndarray, bits: np.ndarray, seed: u64, stage: int, lane: 
                 rest[i] = spare[i]
 
 
-@njit(cache=True)
+@compiled
 def bit_buffer() -> np.ndarray:
     return np.empty(2 * _PIECE, np.uint32)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _fill_normal_rows(out: np.ndarray, seed: u64, stage: int, lane: int, first_member: int) -> None:
     bits = bit_buffer()
     for row in range(len(out)):
         fill_normal(out[row], bits, seed, stage, lane, first_member + row)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _fill_uniform_rows(out: np.ndarray, seed: u64, stage: int, lane: int, first_member: int) -> None:
     for row in range(out.shape[0]):
         for i in range(out.shape[1]):

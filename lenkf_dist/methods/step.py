@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.gains import Gain
 from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lane
@@ -79,7 +79,7 @@ class Step:
         return innovations
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _forecast_over(
     states: np.ndarray,
     drift: np.ndarray,

@@ -1,7 +1,8 @@
 """The Lorenz-96 model: dx_i/dt = (x_i+1 − x_i−2) x_i−1 − x_i + F on a ring."""
 
 import numpy as np
-from numba import njit
+
+from lenkf_dist.compiled import compiled
 
 
 def lorenz96_step(states: np.ndarray, dt: float, forcing: float | np.ndarray = 8.0) -> np.ndarray:
@@ -10,7 +11,7 @@ def lorenz96_step(states: np.ndarray, dt: float, forcing: float | np.ndarray = 8
     return _runge_kutta(rows, float(dt), np.array(forcing, float).ravel()).reshape(states.shape)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _runge_kutta(states: np.ndarray, dt: float, forcing: np.ndarray) -> np.ndarray:
     count, size = states.shape
     moved, ring, slope = states.copy(), np.empty(size + 3), np.empty(size)

@@ -10,8 +10,8 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.methods.noise import Noise, Stream
 from lenkf_dist.models.regression import Pullback
 
@@ -82,7 +82,7 @@ class Network:
         return reaches
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _forward(states: np.ndarray, widths: np.ndarray, entering: np.ndarray, units: np.ndarray) -> None:
     """Fill `units` (members, units, rows) with each hidden unit's activation, then the output."""
     rows = units.shape[2]
@@ -109,7 +109,7 @@ def _forward(states: np.ndarray, widths: np.ndarray, entering: np.ndarray, units
             below += before
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz"})
+@compiled(nogil=True, fastmath={"contract", "reassoc", "nsz"})
 def _backward(
     states: np.ndarray,
     widths: np.ndarray,

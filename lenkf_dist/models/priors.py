@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.errors import InputError, RunError
 
 f32 = np.float32
@@ -65,7 +65,7 @@ class SpikeSlab:
         return _weigh(np.ascontiguousarray(states), slab, gap, odds, pull)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 def _weigh(states: np.ndarray, slab: np.ndarray, gap: np.ndarray, odds: np.ndarray, pull: bool) -> np.ndarray:
     """The chance of the spike given each value or, with `pull`, the gradient that follows from it."""
     out = np.empty(states.shape, states.dtype)

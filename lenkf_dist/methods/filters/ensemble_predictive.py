@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.methods.covariances import (
     DenseCovariance,
     DiagonalCovariance,
@@ -143,7 +143,7 @@ def _plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
     return DenseCovariance(total)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def decorrelated(normals: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Standard normals with no sample mean, and no sample correlation with some columns of `states`.
 

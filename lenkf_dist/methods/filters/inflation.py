@@ -8,7 +8,8 @@ the ensemble's spread. More is added while the moves are clearly larger than the
 from typing import Any
 
 import numpy as np
-from numba import njit, vectorize
+
+from lenkf_dist.compiled import compiled
 
 _LARGEST_INFLATION = 2.0  # of a variance, in one stage
 _FORGETTING = 0.97
@@ -20,7 +21,7 @@ def no_history() -> np.ndarray:
     return np.zeros(3)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def inflation_rate(
     history: np.ndarray, moved: float, expected: float, members: int
 ) -> tuple[float, np.ndarray]:
@@ -33,7 +34,7 @@ def inflation_rate(
     return 2 * min(1 + _RESPONSE * excess, _LARGEST_BOOST) / (members - 1), sums
 
 
-@vectorize(cache=True)
+@compiled(elementwise=True)
 def inflation_factor(extra: Any, before: Any, after: Any) -> Any:
     """Never more than the analysis took, or what no observation reaches would grow without end."""
     taken = _LARGEST_INFLATION if before >= _LARGEST_INFLATION * after else before / (after + 1e-300)

@@ -5,14 +5,14 @@ selects components. A test holds it to their result.
 """
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.methods.filters.ensemble_predictive import decorrelated
 from lenkf_dist.methods.filters.inflation import inflation_factor, inflation_rate
 
 LARGEST_SMALL_STATE = 64
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel = compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @_kernel
@@ -126,7 +126,7 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
     return inverse
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     total = 0.0
     for k in range(count):

@@ -7,8 +7,8 @@ the iterations, so its whole change is a single draw.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lane
 
 
@@ -42,7 +42,7 @@ def advance_weights(
     return moved, along_next
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _advance(
     weights: np.ndarray,
     change: np.ndarray,
@@ -66,7 +66,7 @@ def _advance(
             along_next[member, row] = _dot(target, next_direction)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
     total = np.float32(0)
     for i in range(len(first)):

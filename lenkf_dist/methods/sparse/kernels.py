@@ -5,11 +5,11 @@ last, and short rows are padded with zeros in column i.
 """
 
 import numpy as np
-from numba import njit
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.methods.sparse.lanes import WIDTH, load, multiply_add, store
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
+_kernel = compiled(nogil=True, error_model="numpy")
 
 
 @_kernel

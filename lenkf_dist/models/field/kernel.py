@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+
+from lenkf_dist.compiled import compiled
 
 # A little variance of each cell's own keeps coincident cells, as at a pole, apart in float32.
 JITTER = 1e-4
@@ -56,7 +57,7 @@ def distance_grid(points: np.ndarray) -> tuple[np.ndarray, float]:
     return unit * np.arange(_TABLE_STEPS + 2.0) ** 2, unit
 
 
-@njit(cache=True)
+@compiled
 def distance(points: np.ndarray, i: int, j: int) -> float:
     square = 0.0
     for axis in range(points.shape[1]):
@@ -64,14 +65,14 @@ def distance(points: np.ndarray, i: int, j: int) -> float:
     return np.sqrt(square)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def look_up(table: np.ndarray, apart: float) -> float:
     """Interpolate a table made on `distance_grid`, at a distance in its unit."""
     i = int(np.sqrt(apart))
     return table[i] + (table[i + 1] - table[i]) * (apart - i * i) / (2 * i + 1)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def regress_last(matrix: np.ndarray, size: int, weights: np.ndarray) -> None:
     """Factor the lower triangle in place, and give the last row of the factor's inverse."""
     for i in range(size):
@@ -87,7 +88,7 @@ def regress_last(matrix: np.ndarray, size: int, weights: np.ndarray) -> None:
         weights[i] = total / matrix[i, i]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _regress_on_neighbours(
     points: np.ndarray, columns: np.ndarray, tables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

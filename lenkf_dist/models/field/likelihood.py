@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.models.field.kernel import JITTER, Kernel, distance, distance_grid, look_up, regress_last
 from lenkf_dist.models.field.series import Observed
 
@@ -147,7 +147,7 @@ def _objective(
     return loss / len(places), gradient / len(places)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _score_cases(
     places: np.ndarray,
     values: np.ndarray,
@@ -186,7 +186,7 @@ def _score_cases(
     return loss, by_table, along_axis, by_noise
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _solve_neighbours(factor: np.ndarray, values: np.ndarray, out: np.ndarray) -> float:
     """Put K⁻¹y over the neighbours in `out`, and return the standardised error of the last value."""
     for i in range(_WIDTH):

@@ -1,0 +1,105 @@
+"""The one way to compile a kernel: Numba, with a cache that is optional and never stale.
+
+Numba's own cache raises when no folder can be written, and it notices edits to a kernel's own file only,
+although the kernels and constants of other files are compiled in.
+"""
+
+import ast
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+
+
+def compiled(function: Callable[..., Any] | None = None, *, elementwise: bool = False, **options: Any) -> Any:
+    """Decorate as `numba.njit` does, or as `numba.vectorize` does if `elementwise`."""
+    if function is None:
+        return partial(compiled, elementwise=elementwise, **options)
+    try:
+        kept: Any = _Cache(function)
+    except (RuntimeError, OSError):  # nowhere to write, or no source to compare
+        kept = NullCache()
+    if elementwise:
+        kernel = numba.vectorize(**options)(function)
+        kernel._dispatcher.cache = kept
+    else:
+        kernel = numba.njit(**options)(function)
+        kernel._cache = kept
+    return kernel
+
+
+class _Cache(FunctionCache):
+    """A damaged file or a full disk costs a compilation, never the run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Entries(self._cache_path, self._impl.filename_base, _stamp(function.__module__))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling raises nearly anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+class _Entries(IndexDataCacheFile):
+    """Each entry says what it is: after a race or a failed write, the index points at other code."""
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        entry = super().load(key)
+        return entry[2] if entry and entry[:2] == (self._source_stamp, key) else None
+
+
+@cache
+def _stamp(module: str) -> str:
+    """A digest of a module and of all that it imports from its package, directly or not."""
+    package = module.partition(".")[0]
+    folder = Path(sys.modules[package].__path__[0]).parent
+    digests: dict[str, bytes] = {}
+    waiting = {module}
+    while waiting:
+        name = waiting.pop()
+        digests[name], imports = _read(folder, name)
+        waiting |= {other for other in imports if other.partition(".")[0] == package} - digests.keys()
+    if not digests[module]:
+        raise FileNotFoundError(module)
+    return hashlib.sha256(repr((np.__version__, sorted(digests.items()))).encode()).hexdigest()
+
+
+@cache
+def _read(folder: Path, module: str) -> tuple[bytes, set[str]]:
+    """A module's digest and the names that it imports. Both are empty if the name is not a module's."""
+    base = folder.joinpath(*module.split("."))
+    for path, parent in (
+        (base / "__init__.py", module),
+        (base.with_suffix(".py"), module.rpartition(".")[0]),
+    ):
+        if path.is_file():
+            source, imports = path.read_bytes(), set()
+            # A kernel cannot see what a function or a class imports.
+            top = [s for s in ast.parse(source).body if not isinstance(s, ast.FunctionDef | ast.ClassDef)]
+            for node in ast.walk(ast.Module(top, [])):
+                if isinstance(node, ast.Import):
+                    imports |= {alias.name for alias in node.names}
+                elif isinstance(node, ast.ImportFrom):
+                    origin = resolve_name("." * node.level + (node.module or ""), parent)
+                    imports |= {origin, *(f"{origin}.{alias.name}" for alias in node.names)}
+            return hashlib.sha256(source).digest(), imports
+    return b"", set()
