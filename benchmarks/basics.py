@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import SAMPLE, Row, best_of, seconds
 from benchmarks.scale import usage_of
-from lenkf_dist.methods.noise import Noise
+from lenkf_dist.core.noise import Noise
 
 
 def measure() -> list[Row]:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.methods.inversion.collector import Outcome
-from lenkf_dist.methods.inversion.kernels import BatchKernel, Stage
-from lenkf_dist.methods.inversion.problem import Problem
-from lenkf_dist.methods.inversion.targets import Plain
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.step import Schedule
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.step import Schedule
+from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.methods.sampler.kernels import BatchKernel, Stage
+from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.targets import Plain
 from lenkf_dist.models.priors import SpikeSlab
 from lenkf_dist.models.regression import LinearModel
 from lenkf_dist.results.diagnostics import effective_size, pooled_variance

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.methods.covariances import DenseCovariance
-from lenkf_dist.methods.measurements import Batch, MatrixOperator
+from lenkf_dist.core.covariances import DenseCovariance
+from lenkf_dist.core.operators import Batch, MatrixOperator
 from lenkf_dist.results.assimilation import STATE_VARIABLES, assimilation_layout, state_record
 from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.runtime.run import open_run

@@ -12,17 +12,17 @@ from lenkf_dist.api.inversion.settings import ModelSettings
 from lenkf_dist.api.predict import new_rows
 from lenkf_dist.api.predict import predict as predict_rows
 from lenkf_dist.checks import flag
+from lenkf_dist.core.method import Arrays, Method
 from lenkf_dist.errors import DivergenceError, InputError, LenkfWarning
-from lenkf_dist.methods.inversion.collector import Outcome
-from lenkf_dist.methods.inversion.ensemble import Ensemble, Runner
-from lenkf_dist.methods.inversion.mode import first_fit
-from lenkf_dist.methods.inversion.noise_sd import SHARED_ESTIMATORS
-from lenkf_dist.methods.inversion.passes import Expansion, chunk_runs
-from lenkf_dist.methods.inversion.plan import Plan
-from lenkf_dist.methods.inversion.settings import SamplerSettings
-from lenkf_dist.methods.inversion.targets import Controlled
-from lenkf_dist.methods.inversion.warmup import Ready, warm_up
-from lenkf_dist.methods.protocol import Arrays, Method
+from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
+from lenkf_dist.methods.sampler.mode import first_fit
+from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
+from lenkf_dist.methods.sampler.passes import Expansion, chunk_runs
+from lenkf_dist.methods.sampler.plan import Plan
+from lenkf_dist.methods.sampler.settings import SamplerSettings
+from lenkf_dist.methods.sampler.targets import Controlled
+from lenkf_dist.methods.sampler.warmup import Ready, warm_up
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.observations.tables.cells import listing

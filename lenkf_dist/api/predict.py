@@ -11,7 +11,7 @@ import xarray as xr
 
 from lenkf_dist.checks import check_number, flag
 from lenkf_dist.errors import InputError
-from lenkf_dist.models.families import make_family
+from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.models.regression import LinearModel, Regression

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import InputError, RunError
-from lenkf_dist.methods.noise import Noise
 from lenkf_dist.models.regression import Pullback
 
 # Relative steps of the differences, tried in turn, because a parameter's own scale is unknown.

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.methods.noise import Noise, Stream
+from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.models.regression import Pullback
 
 _LEAK = np.float32(0.1)

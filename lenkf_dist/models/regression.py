@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lenkf_dist.methods.noise import Noise
+from lenkf_dist.core.noise import Noise
 
 INTERCEPT = "intercept"
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.results.layout import Layout, Variable
 
 # name: (long name, whether it is in the data's units)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lenkf_dist.methods.inversion.collector import Outcome
+from lenkf_dist.methods.sampler.collector import Outcome
 
 MOST_RHAT = 1.05
 LEAST_ESS = 400

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.methods.filters.filtering import Estimate
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.series import WILD, Series
 from lenkf_dist.observations.fields import FieldStore

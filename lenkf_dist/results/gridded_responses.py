@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.methods.filters.filtering import Estimate
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.models.families import Family
 from lenkf_dist.models.field.responses import Expectation, category_probabilities, expectation
 from lenkf_dist.results.gridded import GriddedRecorder
 from lenkf_dist.results.layout import Layout, Variable

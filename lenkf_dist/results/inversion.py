@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.methods.inversion.collector import Outcome
+from lenkf_dist.methods.sampler.collector import Outcome
 from lenkf_dist.results.diagnostics import effective_size, pooled_variance, split_rhat
 from lenkf_dist.results.layout import Layout, Variable
 

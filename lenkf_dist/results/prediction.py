@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.models.families import Family
-from lenkf_dist.models.families.censored import Censored
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families.censored import Censored
 from lenkf_dist.models.regression import Regression
 
 LONG_NAMES = {

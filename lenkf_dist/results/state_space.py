@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.results.assimilation import STATE_VARIABLES, Descriptions, assimilation_layout
 from lenkf_dist.results.layout import Layout, Variable
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import InputError, RunError, distant_dates_allowed
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from lenkf_dist.core.method import Arrays, Handle
 from lenkf_dist.durable import sync
 from lenkf_dist.errors import LenkfWarning
-from lenkf_dist.methods.protocol import Arrays, Handle
 from lenkf_dist.outputs import remove
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.saving import DamagedFile, load_arrays, load_json, save_arrays, save_json

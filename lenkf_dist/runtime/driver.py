@@ -8,8 +8,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from lenkf_dist.core.method import Arrays, Handle, Method
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.protocol import Arrays, Handle, Method
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker
 from lenkf_dist.runtime.executors import Executor, WorkersLost
 from lenkf_dist.runtime.options import RunOptions

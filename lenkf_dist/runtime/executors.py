@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from lenkf_dist.core.method import Handle
 from lenkf_dist.errors import RunError
-from lenkf_dist.methods.protocol import Handle
 
 
 class WorkersLost(RunError):

@@ -14,8 +14,8 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
+from lenkf_dist.core.method import Handle
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.protocol import Handle
 from lenkf_dist.runtime.executors import WorkersLost
 from lenkf_dist.runtime.parcels import Parcel, call, hold
 from lenkf_dist.runtime.roster import Roster, scheduler_lost

@@ -24,8 +24,8 @@ from uuid import uuid4
 
 import xarray as xr
 
+from lenkf_dist.core.method import Arrays, Handle, Method
 from lenkf_dist.errors import DivergenceError, InputError, RunError
-from lenkf_dist.methods.protocol import Arrays, Handle, Method
 from lenkf_dist.outputs import PathLike, exclusive, remove, resolve_output
 from lenkf_dist.results.layout import Layout, provenance
 from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, export_netcdf, open_result

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import durable_file, sync, write_durably
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.protocol import Arrays
 
 
 class DamagedFile(InputError):

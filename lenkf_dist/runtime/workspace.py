@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.outputs import PathLike, beside, check_output, is_netcdf, remove, swap_in
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest

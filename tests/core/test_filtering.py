@@ -8,10 +8,10 @@ import xarray as xr
 from linear_gaussian import LinearGaussian, run_filter, standard_errors
 
 from lenkf_dist import DivergenceError
+from lenkf_dist.core.step import Step
 from lenkf_dist.methods.filters.filtering import LangevinFilter
 from lenkf_dist.methods.filters.predictive import MixturePredictive
 from lenkf_dist.methods.filters.settings import filter_settings
-from lenkf_dist.methods.step import Step
 
 MEMBERS = 400
 

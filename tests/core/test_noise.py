@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from lenkf_dist.methods.noise import Noise, _box_muller, philox
+from lenkf_dist.core.noise import Noise, _box_muller, philox
 
 
 def test_philox_gives_the_published_answers():

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lenkf_dist.methods.covariances import DenseCovariance, DiagonalCovariance
-from lenkf_dist.methods.measurements import Batch, MatrixOperator, Selection, dense, pool
-from lenkf_dist.methods.moments import Moments, merged
-from lenkf_dist.methods.step import Step
+from lenkf_dist.core.covariances import DenseCovariance, DiagonalCovariance
+from lenkf_dist.core.moments import Moments, merged
+from lenkf_dist.core.operators import Batch, MatrixOperator, Selection, dense, fold
+from lenkf_dist.core.step import Step
 
 sizes = st.integers(1, 12)
 KINDS = ["selection", "dense", "sparse"]
@@ -39,7 +39,7 @@ def test_every_form_of_the_gain_is_the_kalman_gain(kind, count, size, diagonal, 
 def test_pooling_keeps_the_likelihood(kind, count, size, batch_size):
     rng = np.random.default_rng([count, size])
     whole = Batch(random_operator(kind, count, size, rng), rng.standard_normal(count))
-    pooled = pool(whole, batch_size)
+    pooled = fold(whole, batch_size)
     before, after = dense(whole.operator.matrix), dense(pooled.operator.matrix)
     assert np.allclose(after.T @ after, before.T @ before)
     assert np.allclose(after.T @ pooled.values, before.T @ whole.values)

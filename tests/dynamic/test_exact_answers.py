@@ -9,9 +9,9 @@ from linear_gaussian import kalman_filter, standard_errors
 from scipy import sparse
 
 from lenkf_dist import Observation, StateSpaceModel, assimilate
-from lenkf_dist.methods.covariances import SparseCovariance
+from lenkf_dist.core.covariances import SparseCovariance
+from lenkf_dist.core.operators import Selection
 from lenkf_dist.methods.filters import ensemble_analysis
-from lenkf_dist.methods.measurements import Selection
 from lenkf_dist.models.state_space import choices
 
 MEMBERS = 1000

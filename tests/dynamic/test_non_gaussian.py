@@ -7,10 +7,10 @@ import pytest
 from scipy import special, stats
 
 from lenkf_dist import InputError, StateSpaceModel, assimilate
-from lenkf_dist.methods.covariances import DiagonalCovariance
+from lenkf_dist.core.covariances import DiagonalCovariance
+from lenkf_dist.core.operators import Selection
+from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filters.imputation import LatentResponses
-from lenkf_dist.methods.measurements import Selection
-from lenkf_dist.models.families import make_family
 from pipelines.lorenz96 import sakov_oke, simulate
 
 MEMBERS = 1000

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.noise import Noise
-from lenkf_dist.models.families import make_family, slope_and_curvature
+from lenkf_dist.likelihoods.families import make_family, slope_and_curvature
 
 DRAWS = 20_000
 BERNOULLI = make_family("bernoulli")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
-from lenkf_dist.methods.measurements import Selection
+from lenkf_dist.core.operators import Selection
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.kernel import Kernel

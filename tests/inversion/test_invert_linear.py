@@ -7,7 +7,7 @@ from posteriors import assert_matches, gaussian_posterior, linear_table, quadrat
 from scipy import stats
 
 from lenkf_dist import LenkfWarning, invert
-from lenkf_dist.methods.inversion import plan, warmup
+from lenkf_dist.methods.sampler import plan, warmup
 
 
 @pytest.mark.parametrize("seed", range(6))

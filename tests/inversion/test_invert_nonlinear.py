@@ -5,8 +5,8 @@ import pytest
 from posteriors import assert_matches, decay, decay_model, decay_table, decay_vjp, quadrature
 
 from lenkf_dist import ForwardModel, InputError, LenkfWarning, RunError, invert, predict
-from lenkf_dist.methods.inversion import plan
-from lenkf_dist.methods.noise import Noise
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.methods.sampler import plan
 from lenkf_dist.models.network import Network
 
 GRID = np.linspace(0, 4.5, 150), np.linspace(-0.2, 4, 150)

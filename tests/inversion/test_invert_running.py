@@ -8,11 +8,11 @@ from posteriors import decay_model, decay_table, linear_table
 
 from lenkf_dist import DivergenceError, InputError, LenkfWarning, ingest, invert, predict
 from lenkf_dist.cli.main import main
-from lenkf_dist.methods.inversion import plan
-from lenkf_dist.methods.inversion.batches import Batches
-from lenkf_dist.methods.inversion.collector import Outcome
-from lenkf_dist.methods.inversion.phase import Phase
-from lenkf_dist.methods.inversion.problem import Problem
+from lenkf_dist.methods.sampler import plan
+from lenkf_dist.methods.sampler.batches import Batches
+from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.methods.sampler.phase import Phase
+from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.regression import LinearModel
 from lenkf_dist.observations.tables import shuffle
 from lenkf_dist.observations.tables.store import open_table

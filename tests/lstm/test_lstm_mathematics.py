@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.literal_lstm import LiteralLstm
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.lstm.ancestors import AncestorPool, energy_allowance, noise_shares
 from lenkf_dist.methods.lstm.calibrated import CalibratedTrainer, _Units
 from lenkf_dist.methods.lstm.input_weights import Stage, advance_weights
 from lenkf_dist.methods.lstm.printed import PrintedTrainer
-from lenkf_dist.methods.noise import Noise
-from lenkf_dist.methods.step import Schedule
 from lenkf_dist.models.lstm import Network, fit_gradient, run_forward, transition_gradient
 
 NETWORK = Network(cells=3, hidden_units=2, lags=2)

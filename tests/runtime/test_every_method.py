@@ -61,7 +61,7 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("lenkf_dist.methods.inversion.plan._SECONDS_PER_ROUND", 1e-9)
+    monkeypatch.setattr("lenkf_dist.methods.sampler.plan._SECONDS_PER_ROUND", 1e-9)
     save, saved = OnDisk.save, []
 
     def save_then_stop(self, marker, state):

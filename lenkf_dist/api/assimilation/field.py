@@ -10,12 +10,12 @@ import xarray as xr
 from lenkf_dist.api.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.api.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.checks import check_choice
+from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filters.filtering import LangevinFilter
 from lenkf_dist.methods.filters.predictive import MixturePredictive
 from lenkf_dist.methods.filters.settings import FilterSettings, filter_settings
-from lenkf_dist.methods.sparse.lanes import WIDTH
-from lenkf_dist.models.families import make_family
 from lenkf_dist.models.field.anomalies import MultiscalePredictive
 from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
 from lenkf_dist.models.field.fitting import Overrides, fit_field

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.checks import check_number
+from lenkf_dist.core.noise import Stream
 from lenkf_dist.errors import InputError, LenkfWarning
-from lenkf_dist.methods.noise import Stream
 from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches

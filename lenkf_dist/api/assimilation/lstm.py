@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.api.assimilation.gridded import GriddedData, finish_gridded, open_gridded
+from lenkf_dist.core.method import Handle
 from lenkf_dist.errors import LenkfWarning
 from lenkf_dist.methods.lstm.online import OnlineLstm, summary
 from lenkf_dist.methods.lstm.scaling import ScaledSeries, extremes
 from lenkf_dist.methods.lstm.settings import LstmSettings, lstm_settings
-from lenkf_dist.methods.protocol import Handle
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology, is_one_step
 from lenkf_dist.models.lstm import Network
 from lenkf_dist.observations.fields import FieldOptions, input_paths

@@ -11,8 +11,8 @@ from lenkf_dist.api.assimilation.state_space_cost import state_space_cost
 from lenkf_dist.api.assimilation.state_space_estimation import Estimation
 from lenkf_dist.checks import check_number
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filters.twin_filters import OBSERVATION_NOISE
-from lenkf_dist.models.families import make_family
 from lenkf_dist.models.state_space.choices import choose_filter
 from lenkf_dist.models.state_space.definition import StateSpaceModel
 from lenkf_dist.models.state_space.fingerprint import Trial, all_digests

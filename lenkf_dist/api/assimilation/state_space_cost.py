@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from lenkf_dist.core.method import cut_into_shards
 from lenkf_dist.errors import LenkfError
-from lenkf_dist.methods.protocol import cut_into_shards
 from lenkf_dist.models.state_space.choices import FilterChoice
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.runtime.options import Cost, RunOptions

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.checks import check_choice, check_integer, check_number
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.methods.filters.estimators import (
     ExpectationMaximisation,
@@ -19,7 +20,6 @@ from lenkf_dist.methods.filters.estimators import (
 )
 from lenkf_dist.methods.filters.filtering import Summary
 from lenkf_dist.methods.filters.twin_filters import VARIANCES, Tunable, TwinFilters, Unknown, traces
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.state_space.augmented import Augmented
 from lenkf_dist.models.state_space.choices import FilterChoice
 from lenkf_dist.models.state_space.system import System

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.api.inversion.settings import ModelSettings, digest
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.inversion.problem import Problem
-from lenkf_dist.methods.noise import Noise
-from lenkf_dist.models.families import Family, make_family
+from lenkf_dist.likelihoods.families import Family, make_family
+from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.models.priors import NormalPrior, Prior, SpikeSlab, UserPrior

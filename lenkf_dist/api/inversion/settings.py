@@ -10,8 +10,8 @@ import numpy as np
 
 from lenkf_dist.checks import check_choice, check_integer, check_number, flag
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.inversion.noise_sd import ESTIMATORS
-from lenkf_dist.models.families import FAMILIES
+from lenkf_dist.likelihoods.families import FAMILIES
+from lenkf_dist.methods.sampler.noise_sd import ESTIMATORS
 from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.outputs import PathLike
 

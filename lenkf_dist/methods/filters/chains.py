@@ -6,14 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import Covariance, DiagonalCovariance, smallest_variance
+from lenkf_dist.core.covariances import Covariance, DiagonalCovariance, smallest_variance
+from lenkf_dist.core.gains import Gain
+from lenkf_dist.core.noise import Noise, Stream, generator
+from lenkf_dist.core.operators import Measurement, fold, random_rows
+from lenkf_dist.core.step import Schedule, Step
 from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.filters.predictive import GaussianPrior, StagePrior
 from lenkf_dist.methods.filters.settings import FilterSettings
-from lenkf_dist.methods.gains import Gain
-from lenkf_dist.methods.measurements import Measurement, pool, random_rows
-from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.step import Schedule, Step
 
 # h = 1: the forecast forgets the state, and the step is a fresh draw from the posterior.
 FULL_STEP = Step(2.0, prior_is_metric=True)
@@ -69,7 +69,7 @@ class CalibratedChain:
         if not isinstance(seen, LatentResponses):
             # Removing mini-batch noise takes a pass over the batches. For a linear measurement the
             # same pass yields the curvature, so the batches are pooled and no such noise is left.
-            batch = pool(seen, settings.batch_size)
+            batch = fold(seen, settings.batch_size)
             gains = {size: metric.gain(batch.operator, 2 / size) for size in {step.size for step in steps}}
             return cls(prior, [Update(step, gains[step.size], batch.values) for step in steps])
         first = []

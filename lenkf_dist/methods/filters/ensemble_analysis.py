@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import DiagonalCovariance
+from lenkf_dist.core.covariances import DiagonalCovariance
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.moments import Moments
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Batch, Selection, fold
 from lenkf_dist.methods.filters.chains import Chain
 from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive, EnsemblePrior, ensemble_normals
 from lenkf_dist.methods.filters.filtering import (
@@ -25,10 +29,6 @@ from lenkf_dist.methods.filters.nonlinear_chains import MetropolisChain, effecti
 from lenkf_dist.methods.filters.predictive import MixturePrior
 from lenkf_dist.methods.filters.settings import FilterSettings
 from lenkf_dist.methods.filters.small_stage import LARGEST_SMALL_STATE, small_stage
-from lenkf_dist.methods.measurements import Batch, Selection, pool
-from lenkf_dist.methods.moments import Moments
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
 
 # With less model error than this share of the forecast's variance, the ensemble is the filter's
 # only memory, and replacing members by fresh draws loses the truth.
@@ -83,7 +83,7 @@ class LangevinAnalysis(SinglePass):
         self, propagated: np.ndarray, error: Any, seen: Any, noise: Noise, memory: Arrays
     ) -> Analysed:
         taper: Any = self.predictive.taper
-        seen = pool(seen, None)
+        seen = fold(seen, None)
         size, fixed = propagated.shape[1], self.predictive.inflation
         inflation = memory["inflation"] if "inflation" in memory else np.full(size, fixed or 1.0)
         states, rows, history, misfit = small_stage(
@@ -135,7 +135,7 @@ def analyse_gaussian(
     memory: Arrays,
 ) -> Analysed:
     if not (seen is None or isinstance(seen, (LatentResponses, NonlinearMeasurement))):
-        seen = pool(seen, settings.batch_size)
+        seen = fold(seen, settings.batch_size)
     chain = plan_chain(settings, noise.stage, prior, seen, prior.forecasts)
     samples = _kept(chain, prior.forecasts, noise, settings.burn_in)
     analysis, misfit, freedom = estimate_of(samples), np.nan, None

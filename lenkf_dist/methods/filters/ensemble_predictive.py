@@ -7,19 +7,19 @@ import numpy as np
 from scipy import sparse
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.methods.covariances import (
+from lenkf_dist.core.covariances import (
     DenseCovariance,
     DiagonalCovariance,
     MatrixCovariance,
     SparseCovariance,
 )
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import dense, row_batches
 from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.filters.inflation import inflation_factor, inflation_rate, no_history
 from lenkf_dist.methods.filters.localisation import Taper
 from lenkf_dist.methods.filters.predictive import GaussianPrior
-from lenkf_dist.methods.measurements import dense, row_batches
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
 
 # A taper changes slowly, so after the first stages it looks at only some ensembles.
 _EARLY_STAGES, _LONGEST_INTERVAL = 16, 32

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.methods.filters.ensemble_analysis import record_stage
 from lenkf_dist.methods.filters.filtering import Summary
 from lenkf_dist.methods.filters.twin_filters import (
@@ -13,7 +14,6 @@ from lenkf_dist.methods.filters.twin_filters import (
     TwinFilters,
     traces,
 )
-from lenkf_dist.methods.protocol import Arrays
 
 # The longest moves, in the unknowns' scales.
 _STEP_PER_PASS, _STEP_PER_STAGE = 0.75, 0.1

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.method import Arrays, Handle, Submit, cut_into_shards
+from lenkf_dist.core.moments import Moments, merged
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Measurement
 from lenkf_dist.errors import DivergenceError
-from lenkf_dist.methods.covariances import Covariance
 from lenkf_dist.methods.filters.chains import CalibratedChain, Chain, PrintedChain
 from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.filters.nonlinear_chains import MetropolisChain, PrintedSplitChain
 from lenkf_dist.methods.filters.predictive import GaussianPrior, Predictive, StagePrior
 from lenkf_dist.methods.filters.settings import FilterSettings
-from lenkf_dist.methods.measurements import Measurement
-from lenkf_dist.methods.moments import Moments, merged
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
 
 # Observations narrow the ensemble, so one this much wider than its forecast has blown up.
 _DIVERGED_VARIANCE_RATIO = 100

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays, Handle, Submit, cut_into_shards
 from lenkf_dist.methods.filters.filtering import DynamicModel
-from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
 
 
 class Analysis(Protocol):

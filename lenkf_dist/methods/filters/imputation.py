@@ -5,10 +5,10 @@ from math import prod
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import Covariance
-from lenkf_dist.methods.measurements import Batch, Operator
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.models.families import Family, has_free_sd, slope_and_curvature, with_latent_sd
+from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Batch, Operator
+from lenkf_dist.likelihoods.families import Family, has_free_sd, slope_and_curvature, with_latent_sd
 
 _SWEEPS = 4
 _DAMPING = 0.3

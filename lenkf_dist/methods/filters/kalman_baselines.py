@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import DenseCovariance, SparseCovariance
+from lenkf_dist.core.covariances import DenseCovariance, SparseCovariance
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Batch, Operator, Selection, row_batches
 from lenkf_dist.methods.filters.ensemble_analysis import Analysed, estimate_of, record_stage
 from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive
 from lenkf_dist.methods.filters.filtering import Summary
@@ -13,9 +16,6 @@ from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.filters.localisation import DistanceTaper, taper_between
 from lenkf_dist.methods.filters.settings import FilterSettings
-from lenkf_dist.methods.measurements import Batch, Operator, Selection, row_batches
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
 
 
 @dataclass(frozen=True)

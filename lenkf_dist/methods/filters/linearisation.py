@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lenkf_dist.methods.measurements import LARGEST_DENSE_STATE, Batch, MatrixOperator, row_batches
+from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Batch, MatrixOperator, row_batches
 
 _VALUES_AT_ONCE = 2**21
 

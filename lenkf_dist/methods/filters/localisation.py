@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from lenkf_dist.methods.protocol import Arrays
+from lenkf_dist.core.method import Arrays
 
 _FORGETTING = 0.95
 _ANCHORS, _NEIGHBOURS = 64, 400

@@ -6,15 +6,15 @@ from math import sqrt
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import smallest_variance
+from lenkf_dist.core.covariances import smallest_variance
+from lenkf_dist.core.gains import Gain
+from lenkf_dist.core.noise import Noise, Stream, generator
+from lenkf_dist.core.operators import Batch, fold, random_rows
+from lenkf_dist.core.step import Step
 from lenkf_dist.methods.filters.chains import FULL_STEP, printed_step_sizes
 from lenkf_dist.methods.filters.linearisation import Linearisation, NonlinearMeasurement, log_density
 from lenkf_dist.methods.filters.predictive import GaussianPrior, MixturePrior, StagePrior
 from lenkf_dist.methods.filters.settings import FilterSettings
-from lenkf_dist.methods.gains import Gain
-from lenkf_dist.methods.measurements import Batch, pool, random_rows
-from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.step import Step
 
 # Successive iterations take these parts of α: bold steps cross modes, and short ones are accepted.
 _LADDER = (1, 1 / 4, 1, 1 / 32)
@@ -59,7 +59,7 @@ class MetropolisChain:
             first = _solve_linearised(settings, stage, prior, seen, forecasts, forecasts)
         line, rng = Linearisation(seen, first), generator(settings.seed, Stream.BATCH, stage)
         whole = line.take(np.arange(seen.count)) if (settings.batch_size or np.inf) >= seen.count else None
-        pooled, checks = pool(whole or line, settings.batch_size), []
+        pooled, checks = fold(whole or line, settings.batch_size), []
         for k in range(settings.iterations - 1):
             rows = random_rows(seen.count, settings.batch_size, rng)
             checks.append((settings.split * _LADDER[k % len(_LADDER)], rows, whole or line.take(rows)))
@@ -100,7 +100,7 @@ def _solve_linearised(
     """One full step from `forecasts`, repeated with the same noise until its linearisation settles."""
     noise = Noise(settings.seed, stage, range(len(forecasts)))
     for sweep in range(_MOST_LINEARISATIONS):
-        batch = pool(Linearisation(seen, around), settings.batch_size)
+        batch = fold(Linearisation(seen, around), settings.batch_size)
         errors = prior.normals(noise, Stream.ANALYSIS, 0, batch.count)
         states = FULL_STEP.analyse(
             forecasts, prior.covariance.gain(batch.operator, 1.0), batch.values, errors

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import Covariance
-from lenkf_dist.methods.moments import Moments
-from lenkf_dist.methods.noise import Noise, Stream
+from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.moments import Moments
+from lenkf_dist.core.noise import Noise, Stream
 
 
 class StagePrior(Protocol):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from lenkf_dist.checks import check_choice, check_integer, check_number, check_seed
+from lenkf_dist.core.step import SCHEMES, check_calibrated_step
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.step import SCHEMES, check_calibrated_step
 
 
 @dataclass(frozen=True)

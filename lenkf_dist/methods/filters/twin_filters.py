@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.operators import Batch, dense, fold
 from lenkf_dist.methods.filters.ensemble_analysis import Analysed, analyse_gaussian
 from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive, EnsemblePrior
 from lenkf_dist.methods.filters.filtering import DynamicModel
 from lenkf_dist.methods.filters.settings import FilterSettings
-from lenkf_dist.methods.measurements import Batch, dense, pool
-from lenkf_dist.methods.noise import Noise
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.results.assimilation import Z95
 
 OBSERVATION_NOISE, MODEL_NOISE = VARIANCES = ("observation_noise", "model_noise")
@@ -97,7 +97,7 @@ class TwinFilters:
         )
         state = self.predictive.learn_taper(stage, propagated[0], state)
         seen: Any = self.model.measure(stage)
-        batch = seen and pool(seen, self.settings.batch_size)
+        batch = seen and fold(seen, self.settings.batch_size)
         priors, found, factors = [], [], self._noise_factors(twins)
         for values, states, factor in zip(twins, propagated, factors, strict=True):
             error: Any = self.model.at(values).model_error(stage)

@@ -5,10 +5,10 @@ from math import sqrt
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.step import Step
 from lenkf_dist.methods.lstm.input_weights import Stage, advance_weights
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.step import Step
 from lenkf_dist.models.lstm import Gates, Network, gate_features
 
 # Each of the proof's three tail bounds fails with a chance below exp(−60) per pair of members and iteration.

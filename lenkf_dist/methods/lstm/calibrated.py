@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.step import Schedule, Step
 from lenkf_dist.methods.lstm.input_weights import Stage, advance_weights, initial_weights
 from lenkf_dist.methods.lstm.online import Advance, Output
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.step import Schedule, Step
 from lenkf_dist.models.lstm import Gates, Network, gate_features, read_out, times, with_one
 
 INPUT_SD = 0.25  # of a gate's drive from the lags, under the prior

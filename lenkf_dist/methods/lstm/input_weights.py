@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.methods.noise import Noise, Stream, bit_buffer, fill_normal, lane
+from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
 
 
 class Stage(NamedTuple):
@@ -36,7 +36,7 @@ def advance_weights(
     Returns the new weights, and their components along the next stage's z.
     """
     moved, along_next = np.empty_like(weights), np.empty(change.shape, np.float32)
-    key = np.uint64(noise.seed), noise.stage, lane(Stream.INPUT_WEIGHTS, 0), noise.members.start
+    key = np.uint64(noise.seed), noise.stage, purpose(Stream.INPUT_WEIGHTS, 0), noise.members.start
     change = np.ascontiguousarray(change, np.float32)
     _advance(weights, change, np.float32(sd), stage.direction, stage.next_direction, moved, along_next, key)
     return moved, along_next
@@ -53,12 +53,12 @@ def _advance(
     along_next: np.ndarray,
     key: tuple[np.uint64, int, int, int],
 ) -> None:
-    seed, stage, first_lane, first_member = key
+    seed, stage, first_purpose, first_member = key
     bits, normals = bit_buffer(), np.empty(len(direction), np.float32)
     for member in range(weights.shape[0]):
         for row in range(weights.shape[1]):
             # A row's noise stays in the cache, so memory sees one read and one write.
-            fill_normal(normals, bits, seed, stage, first_lane + row, first_member + member)
+            fill_normal(normals, bits, seed, stage, first_purpose + row, first_member + member)
             shift = change[member, row] - sd * _dot(normals, direction)
             source, target = weights[member, row], moved[member, row]
             for i in range(len(target)):

@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lenkf_dist.core.method import Arrays, Handle, Submit, cut_into_shards
+from lenkf_dist.core.moments import Moments, merged
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.lstm.input_weights import Stage
-from lenkf_dist.methods.moments import Moments, merged
-from lenkf_dist.methods.noise import Noise
-from lenkf_dist.methods.protocol import Arrays, Handle, Submit, cut_into_shards
 from lenkf_dist.models.lstm import Network
 
 

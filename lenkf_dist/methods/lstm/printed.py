@@ -5,14 +5,14 @@ from math import sqrt
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import DiagonalCovariance
+from lenkf_dist.core.covariances import DiagonalCovariance
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Noise, Stream, generator
+from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.step import Schedule, Step
 from lenkf_dist.methods.lstm.ancestors import AncestorPool, energy_allowance, load_core, noise_shares
 from lenkf_dist.methods.lstm.input_weights import Stage, advance_weights, initial_weights
 from lenkf_dist.methods.lstm.online import Advance, Output, diverged
-from lenkf_dist.methods.measurements import Selection
-from lenkf_dist.methods.noise import Noise, Stream, generator
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.methods.step import Schedule, Step
 from lenkf_dist.models.lstm import (
     Gates,
     Network,

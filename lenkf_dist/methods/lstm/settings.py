@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from lenkf_dist.checks import check_choice, check_integer, check_number, check_seed, flag
+from lenkf_dist.core.step import SCHEMES, Schedule, check_calibrated_step
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.lstm.calibrated import CalibratedTrainer
 from lenkf_dist.methods.lstm.online import Trainer
 from lenkf_dist.methods.lstm.printed import PrintedTrainer, SgdTrainer
-from lenkf_dist.methods.step import SCHEMES, Schedule, check_calibrated_step
 from lenkf_dist.models.lstm import Network
 
 _PAPER_VARIANCE, _PAPER_DECAY, _PAPER_PLATEAU = 1e-4, 0.95, 8

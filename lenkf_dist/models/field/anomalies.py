@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import Covariance
+from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.moments import Moments, merged
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
+from lenkf_dist.core.sparse.kernels import pair_slots
 from lenkf_dist.methods.filters.predictive import GaussianPrior, StagePrior
-from lenkf_dist.methods.moments import Moments, merged
-from lenkf_dist.methods.noise import Noise, Stream
-from lenkf_dist.methods.sparse.covariance import SparseInverseCovariance
-from lenkf_dist.methods.sparse.kernels import pair_slots
 from lenkf_dist.models.field.geometry import earlier_neighbours
 from lenkf_dist.models.field.kernel import JITTER, Kernel
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE

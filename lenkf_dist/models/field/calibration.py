@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.noise import Stream
 from lenkf_dist.methods.filters.filtering import Estimate
-from lenkf_dist.methods.noise import Stream
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.patches import Patches, gap_depth
 from lenkf_dist.models.field.series import Series

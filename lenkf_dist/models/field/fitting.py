@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.checks import check_integer, check_number
-from lenkf_dist.methods.noise import Stream, generator
+from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology, fit_with_doubt, refit_spread
 from lenkf_dist.models.field.doubt import Doubt

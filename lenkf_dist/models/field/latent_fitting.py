@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lenkf_dist.models.families import Family, with_latent_sd
-from lenkf_dist.models.families.censored import Bernoulli, Censored
+from lenkf_dist.likelihoods.families import Family, with_latent_sd
+from lenkf_dist.likelihoods.families.censored import Bernoulli, Censored
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lenkf_dist.methods.covariances import Covariance
+from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.operators import Batch, Selection
 from lenkf_dist.methods.filters.filtering import Estimate
-from lenkf_dist.methods.measurements import Batch, Selection
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.doubt import Doubt

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from lenkf_dist.methods.noise import generator
+from lenkf_dist.core.noise import generator
 
 _WAVES = 12
 _FEW_POINTS = 200

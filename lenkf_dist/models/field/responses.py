@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv, ndtri, roots_hermitenorm
 
+from lenkf_dist.core.operators import Selection
+from lenkf_dist.likelihoods.families import Family, with_latent_sd
+from lenkf_dist.likelihoods.families.censored import Bernoulli
+from lenkf_dist.likelihoods.families.poisson import Poisson
 from lenkf_dist.methods.filters.filtering import Estimate
 from lenkf_dist.methods.filters.imputation import LatentResponses
-from lenkf_dist.methods.measurements import Selection
-from lenkf_dist.models.families import Family, with_latent_sd
-from lenkf_dist.models.families.censored import Bernoulli
-from lenkf_dist.models.families.poisson import Poisson
 from lenkf_dist.models.field.geometry import extent
 from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import Observed, Series

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lenkf_dist.errors import InputError
-from lenkf_dist.methods.covariances import (
+from lenkf_dist.core.covariances import (
     DenseCovariance,
     DiagonalCovariance,
     MatrixCovariance,
     SparseCovariance,
 )
+from lenkf_dist.core.operators import MatrixOperator, Operator, Selection
+from lenkf_dist.errors import InputError
 from lenkf_dist.methods.filters.localisation import embed
-from lenkf_dist.methods.measurements import MatrixOperator, Operator, Selection
 
 _ROUNDING = 1e-6  # in a correlation, which may have passed through single precision
 

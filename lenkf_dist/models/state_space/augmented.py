@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from lenkf_dist.methods.covariances import DenseCovariance, DiagonalCovariance, MatrixCovariance
+from lenkf_dist.core.covariances import DenseCovariance, DiagonalCovariance, MatrixCovariance
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.operators import MatrixOperator, Selection, dense
 from lenkf_dist.methods.filters.filtering import Estimate, Observed
 from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
 from lenkf_dist.methods.filters.twin_filters import Unknown, traces
-from lenkf_dist.methods.measurements import MatrixOperator, Selection, dense
-from lenkf_dist.methods.protocol import Arrays
 from lenkf_dist.models.state_space.system import System
 
 

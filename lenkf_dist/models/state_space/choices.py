@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from lenkf_dist.checks import check_choice, check_integer, check_number
+from lenkf_dist.core.covariances import DenseCovariance
+from lenkf_dist.core.method import Method
+from lenkf_dist.core.operators import LARGEST_DENSE_STATE
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.covariances import DenseCovariance
 from lenkf_dist.methods.filters.ensemble_analysis import LangevinAnalysis
 from lenkf_dist.methods.filters.ensemble_predictive import EnsemblePredictive
 from lenkf_dist.methods.filters.filtering import DynamicModel, LangevinFilter, Summary
@@ -15,8 +17,6 @@ from lenkf_dist.methods.filters.localisation import CorrelationTaper, DistanceTa
 from lenkf_dist.methods.filters.nonlinear_chains import LARGEST_RESAMPLED_STATE
 from lenkf_dist.methods.filters.predictive import MixturePredictive
 from lenkf_dist.methods.filters.settings import FilterSettings, filter_settings
-from lenkf_dist.methods.measurements import LARGEST_DENSE_STATE
-from lenkf_dist.methods.protocol import Method
 from lenkf_dist.models.state_space.arguments import is_definite
 from lenkf_dist.models.state_space.system import System
 

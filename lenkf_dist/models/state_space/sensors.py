@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
+from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, dense
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.covariances import DiagonalCovariance, MatrixCovariance
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families.multinomial import Multinomial
 from lenkf_dist.methods.filters.filtering import Observed
 from lenkf_dist.methods.filters.imputation import LatentResponses
 from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
-from lenkf_dist.methods.measurements import Batch, MatrixOperator, Operator, dense
-from lenkf_dist.models.families import Family
-from lenkf_dist.models.families.multinomial import Multinomial
 from lenkf_dist.models.state_space.arguments import as_covariance, as_operator
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
 

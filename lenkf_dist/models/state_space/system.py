@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lenkf_dist.checks import check_number
+from lenkf_dist.core.covariances import MatrixCovariance
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.covariances import MatrixCovariance
+from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.methods.filters.filtering import Estimate, Observed
 from lenkf_dist.methods.filters.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES
-from lenkf_dist.methods.protocol import Arrays
-from lenkf_dist.models.families import Family
 from lenkf_dist.models.state_space.arguments import as_covariance, as_points, finite_numbers
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
 from lenkf_dist.models.state_space.functions import Calling, UserFunction

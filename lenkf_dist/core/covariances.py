@@ -1,0 +1,180 @@
+"""Covariances, which serve as model error and as the step's metric. All act on rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from lenkf_dist.core.gains import DiagonalGain, Gain, ObservationSideGain, StateSideGain
+from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Operator, Selection, dense
+
+
+class Covariance(Protocol):
+    """C = L Lᵀ, for any square root L."""
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The diagonal of C, in the dtype that states should have."""
+
+    def colour(self, normals: np.ndarray) -> np.ndarray:
+        """L z"""
+
+    def whiten(self, deviations: np.ndarray) -> np.ndarray:
+        """L⁻¹ x"""
+
+    def solve(self, deviations: np.ndarray) -> np.ndarray:
+        """C⁻¹ x"""
+
+    def gain(self, operator: Operator, ridge: float) -> Gain:
+        """C Hᵀ (H C Hᵀ + ridge·I)⁻¹"""
+
+
+@dataclass(frozen=True)
+class DiagonalCovariance:
+    variances: np.ndarray
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return sparse.diags_array(self.variances, format="csr")
+
+    @cached_property
+    def sds(self) -> np.ndarray:
+        return np.sqrt(self.variances)
+
+    @cached_property
+    def is_zero(self) -> bool:
+        return not self.variances.any()
+
+    def times(self, factor: float) -> "DiagonalCovariance":
+        return DiagonalCovariance(factor * self.variances)
+
+    def colour(self, normals: np.ndarray) -> np.ndarray:
+        return normals * self.sds
+
+    def whiten(self, deviations: np.ndarray) -> np.ndarray:
+        return deviations / self.sds
+
+    def solve(self, deviations: np.ndarray) -> np.ndarray:
+        return deviations / self.variances
+
+    def gain(self, operator: Operator, ridge: float) -> Gain:
+        if isinstance(operator, Selection):
+            shrunk = self.variances / (ridge + self.variances * operator.information())
+            return DiagonalGain(operator, shrunk.astype(self.variances.dtype))
+        if sparse.issparse(operator.matrix) and len(self.variances) > LARGEST_DENSE_STATE:
+            return SparseCovariance(self.matrix).gain(operator, ridge)
+        if operator.count > len(self.variances):
+            return StateSideGain.build(operator, np.diag(self.sds), ridge)
+        return ObservationSideGain.build(operator, dense(operator.matrix) * self.variances, ridge)
+
+
+@dataclass(frozen=True)
+class DenseCovariance:
+    matrix: np.ndarray
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The Cholesky factor, or for a singular matrix another root, which serves only to colour."""
+        try:
+            return np.linalg.cholesky(self.matrix)
+        except np.linalg.LinAlgError:
+            sd = np.sqrt(np.where(self.variances > 0, self.variances, 1))
+            values, vectors = np.linalg.eigh(self.matrix / sd / sd[:, None])
+            return np.sqrt(self.variances)[:, None] * vectors * np.sqrt(values.clip(0))
+
+    def times(self, factor: float) -> "DenseCovariance":
+        return DenseCovariance(factor * self.matrix)
+
+    def colour(self, normals: np.ndarray) -> np.ndarray:
+        return normals @ self.root.T
+
+    def whiten(self, deviations: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(self.root, deviations.T, lower=True, check_finite=False).T
+
+    def solve(self, deviations: np.ndarray) -> np.ndarray:
+        return linalg.cho_solve((self.root, True), deviations.T, check_finite=False).T
+
+    def gain(self, operator: Operator, ridge: float) -> Gain:
+        if operator.count > len(self.matrix):
+            return StateSideGain.build(operator, self.root, ridge)
+        return ObservationSideGain.build(operator, operator.apply(self.matrix).T, ridge)
+
+
+@dataclass(frozen=True)
+class SparseCovariance:
+    matrix: sparse.csr_array
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors do not pickle, so each process makes its own."""
+        return {"matrix": self.matrix}
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def factors(self) -> SuperLU:
+        """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
+
+        A component without variance is given a unit one, which `root` takes away again.
+        """
+        options = {"SymmetricMode": True, "Equil": False}
+        filled = self.matrix + sparse.diags_array((self.variances == 0).astype(float))
+        return splu(filled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+    @cached_property
+    def root(self) -> sparse.csr_array:
+        """The Cholesky factor of the matrix reordered to limit fill, with its rows put back."""
+        factors = self.factors
+        lower = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal().clip(0)))
+        return sparse.diags_array(np.sign(self.variances)) @ sparse.csr_array(lower)[factors.perm_r]
+
+    def times(self, factor: float) -> "SparseCovariance":
+        return SparseCovariance(factor * self.matrix)
+
+    def colour(self, normals: np.ndarray) -> np.ndarray:
+        return normals @ self.root.T
+
+    def whiten(self, deviations: np.ndarray) -> np.ndarray:
+        return self.solve(deviations) @ self.root
+
+    def solve(self, deviations: np.ndarray) -> np.ndarray:
+        return self.factors.solve(deviations.T).T
+
+    def gain(self, operator: Operator, ridge: float) -> Gain:
+        cross = operator.matrix @ self.matrix
+        if not sparse.issparse(cross):
+            return ObservationSideGain.build(operator, cross, ridge)
+        gram = cross @ operator.matrix.T + ridge * sparse.eye_array(operator.count)
+        return SparseGain(operator, cross, SparseCovariance(gram))
+
+
+@dataclass(frozen=True)
+class SparseGain:
+    operator: Operator
+    cross: sparse.csr_array  # H M
+    innovation: SparseCovariance  # H M Hᵀ + r I
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        return self.innovation.solve(innovations) @ self.cross
+
+
+MatrixCovariance = DiagonalCovariance | DenseCovariance | SparseCovariance
+
+
+def smallest_variance(covariance: Covariance) -> float:
+    """C's smallest eigenvalue, by power iteration. It bounds the stable step under the metric I."""
+    variances = covariance.variances
+    if isinstance(covariance, DiagonalCovariance):
+        return float(variances.min())
+    vector = np.random.default_rng(0).standard_normal((1, len(variances))).astype(variances.dtype)
+    for _ in range(20):
+        vector = covariance.solve(vector / np.linalg.norm(vector))
+    return float(1 / np.linalg.norm(vector))

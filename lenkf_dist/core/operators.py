@@ -1,0 +1,172 @@
+"""Linear measurements, whitened: with H and y scaled by V^-1/2 the noise is standard normal.
+
+Whitening deals with the structure of V once, and makes any subset of rows a valid mini-batch.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+# Above this many components, sparse matrices are kept sparse.
+LARGEST_DENSE_STATE = 1000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Row i observes component `index[i]`, times `weight[i]`. A component may be observed often."""
+
+    index: np.ndarray
+    weight: np.ndarray
+    size: int
+
+    @property
+    def count(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def increasing(self) -> bool:
+        return bool((self.index[1:] > self.index[:-1]).all())
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return states.take(self.index, axis=1) * self.weight
+
+    def adjoint(self, residuals: np.ndarray) -> np.ndarray:
+        if not self.increasing:
+            return np.ascontiguousarray(residuals @ self.matrix)
+        weighted = residuals * self.weight
+        if self.count == self.size:
+            return weighted
+        spread = np.zeros((len(weighted), self.size), weighted.dtype)
+        spread[:, self.index] = weighted
+        return spread
+
+    def scaled(self, factors: np.ndarray | float) -> "Selection":
+        """Each row times its factor."""
+        return Selection(self.index, (self.weight * factors).astype(self.weight.dtype), self.size)
+
+    def rows(self, rows: np.ndarray) -> "Selection":
+        return Selection(self.index[rows], self.weight[rows], self.size)
+
+    def information(self) -> np.ndarray:
+        """The diagonal of HᵀH, which is all of it."""
+        return np.bincount(self.index, self.weight.astype(float) ** 2, self.size)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        count = len(self.index)
+        return sparse.csr_array((self.weight, self.index, np.arange(count + 1)), shape=(count, self.size))
+
+
+@dataclass(frozen=True)
+class MatrixOperator:
+    """A dense or sparse H, of shape (observations, components)."""
+
+    matrix: Any
+
+    @property
+    def count(self) -> int:
+        return self.matrix.shape[0]
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return states @ self.matrix.T
+
+    def adjoint(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals @ self.matrix
+
+    def scaled(self, factors: np.ndarray | float) -> "MatrixOperator":
+        column = np.broadcast_to(factors, self.count)
+        if sparse.issparse(self.matrix):
+            return MatrixOperator(sparse.diags_array(column) @ self.matrix)
+        return MatrixOperator(self.matrix * column[:, None])
+
+    def rows(self, rows: np.ndarray) -> "MatrixOperator":
+        return MatrixOperator(self.matrix[rows])
+
+
+Operator = Selection | MatrixOperator
+
+
+@dataclass(frozen=True)
+class Batch:
+    operator: Operator
+    values: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: np.ndarray) -> "Batch":
+        return Batch(self.operator.rows(rows), self.values[rows])
+
+    def scaled(self, factors: np.ndarray | float) -> "Batch":
+        return Batch(self.operator.scaled(factors), self.values * factors)
+
+
+class Measurement(Protocol):
+    """One stage's observations, which may be read only as batches are taken."""
+
+    @property
+    def count(self) -> int: ...
+
+    def take(self, rows: np.ndarray) -> Batch: ...
+
+
+def fold(measurement: Measurement, batch_size: int | None) -> Batch:
+    """Fold a measurement, one mini-batch at a time, into a batch with the same likelihood.
+
+    The result has at most one row per component, unless H is sparse and the state large.
+    """
+    if isinstance(measurement, Batch) and batch_size is None:
+        return _compress(measurement)
+    batches = map(measurement.take, row_batches(measurement.count, batch_size))
+    return _compress(reduce(lambda pooled, batch: _compress(_stack(pooled, batch)), batches))
+
+
+def row_batches(count: int, batch_size: int | None) -> Iterator[np.ndarray]:
+    """All rows, a mini-batch at a time."""
+    size = batch_size or count
+    return (np.arange(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def random_rows(count: int, batch_size: int | None, rng: np.random.Generator) -> np.ndarray:
+    """One mini-batch, drawn without replacement."""
+    if batch_size is None or batch_size >= count:
+        return np.arange(count)
+    return np.sort(rng.choice(count, batch_size, replace=False))
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _stack(first: Batch, second: Batch) -> Batch:
+    a, b, values = first.operator, second.operator, np.concatenate([first.values, second.values])
+    if isinstance(a, Selection) and isinstance(b, Selection):
+        return Batch(Selection(np.r_[a.index, b.index], np.r_[a.weight, b.weight], a.size), values)
+    if sparse.issparse(a.matrix) or sparse.issparse(b.matrix):
+        return Batch(
+            MatrixOperator(sparse.vstack([sparse.csr_array(a.matrix), b.matrix], format="csr")), values
+        )
+    return Batch(MatrixOperator(np.vstack([a.matrix, b.matrix])), values)
+
+
+def _compress(batch: Batch) -> Batch:
+    operator, dtype = batch.operator, batch.values.dtype
+    if isinstance(operator, Selection):
+        if operator.increasing:
+            return batch
+        information = operator.information()
+        index = np.flatnonzero(information)
+        weight = np.sqrt(information[index])
+        values = np.bincount(operator.index, operator.weight * batch.values, operator.size)[index] / weight
+        return Batch(Selection(index, weight.astype(dtype), operator.size), values.astype(dtype))
+    size = operator.matrix.shape[1]
+    if batch.count <= size or (sparse.issparse(operator.matrix) and size > LARGEST_DENSE_STATE):
+        return batch
+    stacked = np.column_stack([dense(operator.matrix), batch.values])
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
+    return Batch(MatrixOperator(triangle[:, :size].copy()), triangle[:, size].copy())

@@ -1,0 +1,1 @@
+"""The laws of the observations. Each turns a prior and a scheme into the updates of a stage."""

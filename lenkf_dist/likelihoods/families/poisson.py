@@ -1,0 +1,71 @@
+"""Counts: the Poisson-lognormal model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.errors import InputError
+from lenkf_dist.likelihoods.families import log_concave
+from lenkf_dist.likelihoods.families.checks import refuse
+from lenkf_dist.likelihoods.families.latents import LOG_ROOT_TWO_PI, LogRate
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """y ~ Poisson(exp z). A smaller `latent_sd` is nearer the plain Poisson, and imputation mixes slower."""
+
+    latent_sd: float | np.ndarray = 0.3
+    latent_shape = ()
+
+    def check(self, response: np.ndarray, where: str) -> None:
+        advice = "--family poisson needs whole counts from 0; correct the value, or choose another family"
+        refuse(response, response < 0, where, f"a negative count: {advice}")
+        refuse(response, np.isinf(response), where, f"an infinite count: {advice}")
+        refuse(response, response != np.rint(response), where, f"a fractional count: {advice}")
+
+    def check_range(self, minimum: float, maximum: float, where: str) -> None:
+        self.check(np.array([minimum, maximum]), where)
+        if maximum == 0:
+            raise InputError(
+                f"{where} is 0 throughout, a single class that fixes no rate; give data with some counts"
+            )
+
+    def impute(self, predictor: np.ndarray, response: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
+        law = self._law(predictor, response)
+        uniforms = noise.uniform(Stream.IMPUTATION, iteration, len(response))
+        latent = law.mode + log_concave.draw(law, uniforms.ravel())
+        return latent.reshape(predictor.shape).astype(predictor.dtype)
+
+    def moments(self, predictor: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        law = self._law(predictor, response)
+        total, first, second = np.zeros((3, len(law.mode)))
+        for offset, mass in log_concave.quadrature(law):
+            total += mass
+            first += mass * offset
+            second += mass * offset**2
+        shift = (first / total).reshape(predictor.shape)
+        return law.mode.reshape(shift.shape) + shift, (second / total).reshape(shift.shape) - shift**2
+
+    def log_likelihood(self, predictor: np.ndarray, response: np.ndarray) -> np.ndarray:
+        law = self._law(predictor, response)
+        mode, rest = (part.reshape(predictor.shape) for part in (law.mode, log_concave.log_integral(law)))
+        count = response * mode - np.exp(mode) - special.gammaln(response + 1.0)
+        latent = -(((mode - predictor) / self.latent_sd) ** 2) / 2 - np.log(self.latent_sd) - LOG_ROOT_TWO_PI
+        return count + latent + rest
+
+    def start(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.log(response + 0.5), 1 / (response + 0.5) + self.latent_sd**2
+
+    def expected(self, mean: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+        return np.exp(mean + (variance + self.latent_sd**2) / 2)
+
+    def respond(self, latent: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        from scipy.stats import poisson  # slow to import, and only prediction needs it
+
+        return poisson.ppf(uniforms, np.exp(latent, dtype=float))
+
+    def _law(self, predictor: np.ndarray, response: np.ndarray) -> LogRate:
+        parts = np.broadcast_arrays(predictor, response, self.latent_sd)
+        return LogRate(*(part.astype(float, order="C").ravel() for part in parts))

@@ -1,0 +1,81 @@
+"""Mini-batches, read lazily. A stage's batch depends on the seed and the stage alone."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from lenkf_dist.core.noise import Stream, generator
+from lenkf_dist.methods.sampler.problem import Problem, Rows
+
+_Data = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # predictors, response and each row's noise sd
+
+
+class _Visit(NamedTuple):
+    chunks: np.ndarray
+    phase: float  # where among their rows the first batch starts, from 0 to 1
+    turns: list[int]  # which of the visit's batches are wanted
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Each epoch visits the chunks in a new order, and each visit cuts its batches from a new row on.
+
+    The table was shuffled when it was stored, so every batch is a uniform sample of it.
+    """
+
+    problem: Problem
+    size: int  # in rows, and whole blocks
+    seed: int
+
+    def __call__(self, stages: range) -> Iterator[Rows]:
+        table, block = self.problem.table, self.problem.table.block_size
+        if self.size == table.rows:
+            yield from [self.problem.rows(*self._read(np.arange(table.chunks)))] * len(stages)
+            return
+        visits = list(self._visits(stages))
+        for visit, (x, y, noise_sd) in zip(visits, self._read_ahead(visits), strict=True):
+            first = int(visit.phase * (len(y) // block)) * block
+            for turn in visit.turns:
+                taken = _run_of_rows(first + turn * self.size, self.size, len(y))
+                yield self.problem.rows(x[taken], y[taken], None if noise_sd is None else noise_sd[taken])
+
+    def _visits(self, stages: range) -> Iterator[_Visit]:
+        table = self.problem.table
+        fewest = table.rows // table.block_size // table.chunks * table.block_size
+        together = min(-(-self.size // fewest), table.chunks)
+        per_visit, per_epoch = max(together * fewest // self.size, 1), table.chunks // together
+        for epoch, in_epoch in groupby(stages, lambda stage: stage // (per_visit * per_epoch)):
+            rng = generator(self.seed, Stream.BATCH, epoch)
+            order, phases = rng.permutation(table.chunks), rng.random(per_epoch)
+            for i, in_visit in groupby(in_epoch, lambda stage: stage // per_visit % per_epoch):
+                turns = [stage % per_visit for stage in in_visit]
+                yield _Visit(order[i * together : (i + 1) * together], phases[i], turns)
+
+    def _read_ahead(self, visits: list[_Visit]) -> Iterator[_Data]:
+        """The next visit's chunks are read while this one's stages run."""
+        if self.problem.table.chunks == 1:
+            yield from [self._read(visits[0].chunks)] * len(visits)
+            return
+        with ThreadPoolExecutor(1) as reader:
+            coming = reader.submit(self._read, visits[0].chunks)
+            for visit in visits[1:]:
+                data, coming = coming.result(), reader.submit(self._read, visit.chunks)
+                yield data
+            yield coming.result()
+
+    def _read(self, indices: np.ndarray) -> _Data:
+        chunks = [self.problem.table.read(index) for index in indices]
+        if len(chunks) == 1:
+            return chunks[0].x, chunks[0].y, chunks[0].noise_sd
+        sds = None if chunks[0].noise_sd is None else np.concatenate([chunk.noise_sd for chunk in chunks])
+        return np.concatenate([c.x for c in chunks]), np.concatenate([c.y for c in chunks]), sds
+
+
+def _run_of_rows(start: int, count: int, rows: int) -> slice | np.ndarray:
+    """A slice, which copies nothing, unless the run wraps around the end."""
+    start %= rows
+    return slice(start, start + count) if start + count <= rows else np.arange(start, start + count) % rows

@@ -1,0 +1,155 @@
+"""Passes over the whole table, as tasks over runs of chunks whose sums are added in a fixed order."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.likelihoods.families import slope_and_curvature
+from lenkf_dist.methods.sampler.problem import Problem, Rows
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""Runs a task on each item, wherever the run does, and yields the results in order."""
+
+_CHUNKS_PER_TASK = 8
+_MOST_JACOBIAN_VALUES = 1 << 21
+
+
+class Expansion(NamedTuple):
+    """The likelihood to second order about `anchor`, at the noise sd `sd`, in the units of `Problem`."""
+
+    anchor: np.ndarray
+    sd: float
+    loss: float  # minus the log-likelihood of a family; unused for a Gaussian response
+    misfit: float
+    weight: float  # how many Gaussian rows would say as much about σ
+    gradient: np.ndarray
+    curvature: np.ndarray  # Gauss–Newton: a matrix, or its diagonal
+
+    @property
+    def arrays(self) -> Arrays:
+        return {name: np.asarray(values) for name, values in self._asdict().items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Expansion":
+        parts: dict[str, Any] = {name: v.copy() if v.ndim else float(v) for name, v in arrays.items()}
+        return cls(**parts)
+
+    def moved(self, anchor: np.ndarray) -> "Expansion":
+        """Exact for a linear Gaussian model with the whole matrix, which so needs no further pass."""
+        shift = anchor - self.anchor
+        bend = self.curvature @ shift
+        misfit = self.misfit - shift @ (2 * self.gradient - bend)
+        return self._replace(anchor=anchor, misfit=misfit, gradient=self.gradient - bend)
+
+
+def expand(
+    problem: Problem,
+    run: Map,
+    anchor: np.ndarray,
+    sd: float,
+    *,
+    dense: bool,
+    probes: np.ndarray | None = None,
+) -> Expansion:
+    """The curvature is averaged over the rows of `probes`, which by default is the anchor alone."""
+    task = _Pass(problem, anchor, sd, dense, anchor[None] if probes is None else probes)
+    parts = run(task.expand, chunk_runs(problem))
+    totals = next(parts)
+    for part in parts:
+        totals = [total + more for total, more in zip(totals, part, strict=True)]
+    loss, misfit, weight, gradient, curvature = totals
+    if dense:
+        curvature = np.triu(curvature) + np.triu(curvature, 1).T
+    return Expansion(anchor, sd, loss, misfit, weight, gradient, curvature)
+
+
+def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
+    """The squared length of a linear model's whitened rows times `root`, weighted toward the longest."""
+    first, fourth = np.sum(list(run(_Leverage(problem, root).measure, chunk_runs(problem))), axis=0)
+    return float(fourth / first) ** (1 / 3) if first else 0.0
+
+
+def chunk_runs(problem: Problem) -> list[range]:
+    # A task's result is a matrix, so a wide table's tasks read more chunks for it.
+    chunks, length = problem.table.chunks, max(_CHUNKS_PER_TASK, min(problem.size // 128, 32))
+    return [range(start, min(start + length, chunks)) for start in range(0, chunks, length)]
+
+
+def _pieces(problem: Problem, chunks: range) -> Iterator[Rows]:
+    block = problem.table.block_size
+    length = max(_MOST_JACOBIAN_VALUES // problem.size // block, 1) * block
+    for index in chunks:
+        chunk = problem.table.read(index)
+        for start in range(0, len(chunk.y), length):
+            span = slice(start, start + length)
+            sds = None if chunk.noise_sd is None else chunk.noise_sd[span]
+            yield problem.rows(chunk.x[span], chunk.y[span], sds)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    problem: Problem
+    anchor: np.ndarray
+    sd: float
+    dense: bool
+    probes: np.ndarray
+
+    def expand(self, chunks: range) -> list[Any]:
+        model: Any = self.problem.model
+        size, sums = len(self.anchor), np.zeros(3)
+        gradient, curvature = np.zeros(size), np.zeros((size, size) if self.dense else size, order="F")
+        with np.errstate(all="ignore"):  # a trial point may overflow, and is then rejected
+            for rows in _pieces(self.problem, chunks):
+                features = rows.features.astype(float, copy=False)
+                outputs, pullback = model.evaluate(self.anchor[None], features)
+                residuals, weights, terms = self._fit(outputs, rows)
+                sums += terms
+                gradient += pullback(rows.whiten(residuals, adjoint=True))[0]
+                for probe in self.probes:
+                    self._add_curvature(curvature, rows.whiten(model.jacobian(probe, features).T), weights)
+        return [*sums, gradient, curvature / len(self.probes)]
+
+    def _fit(self, outputs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray | None, list[float]]:
+        """Residuals, each row's curvature, and these rows' loss, misfit and weight."""
+        problem, sd = self.problem, np.array([self.sd])
+        if problem.family is None:
+            residuals = problem.residuals(outputs, rows, sd)
+            return residuals, None, [0.0, np.square(residuals).sum(), len(rows.response)]
+        family = problem.family_at(self.sd)
+        slope, curvature = slope_and_curvature(family, outputs, rows.response)
+        loss, weights = -family.log_likelihood(outputs, rows.response).sum(), self.sd**2 * curvature[0]
+        misfit = problem.expected_misfit(outputs, rows, sd)[0] if problem.estimator else 0.0
+        return self.sd**2 * slope, weights, [loss, misfit, weights.sum()]
+
+    @staticmethod
+    def _add_curvature(total: np.ndarray, columns: np.ndarray, weights: np.ndarray | None) -> None:
+        """Add to the upper triangle, or to the diagonal. `columns` is the Jacobian transposed."""
+        if weights is not None and weights.ndim == 3:
+            width = len(columns)
+            for a, b in zip(*np.triu_indices(weights.shape[1]), strict=True):
+                block = total[a * width : (a + 1) * width, b * width : (b + 1) * width]
+                block += (columns * weights[:, a, b]) @ columns.T
+            return
+        columns = columns if weights is None else columns * np.sqrt(weights)
+        if total.ndim == 1:
+            total += np.einsum("ij,ij->i", columns, columns)
+        else:
+            dsyrk(1.0, columns, beta=1.0, c=total, overwrite_c=True)
+
+
+@dataclass(frozen=True)
+class _Leverage:
+    problem: Problem
+    root: np.ndarray
+
+    def measure(self, chunks: range) -> np.ndarray:
+        sums = np.zeros(2)
+        for rows in _pieces(self.problem, chunks):
+            matrix = rows.whiten(rows.features.T).T
+            lengths = np.square(matrix @ self.root if self.root.ndim == 2 else matrix * self.root).sum(axis=1)
+            sums += lengths.sum(), (lengths**4).sum()
+        return sums

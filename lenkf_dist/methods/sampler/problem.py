@@ -1,0 +1,122 @@
+"""An inverse problem: a table, a regression function, a prior and the response's law.
+
+Residuals and gradients leave out the noise sd σ, which may differ from member to member: the
+log-likelihood's gradient is `gradient / σ²`, and σ enters it through `misfit / σ²`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import sqrt
+from typing import Any, Protocol
+
+import numpy as np
+
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families.censored import Censored
+from lenkf_dist.models.priors import Prior
+from lenkf_dist.models.regression import LinearModel, Regression
+
+
+class Table(Protocol):
+    """Shuffled rows in near-equal chunks of whole blocks."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def chunks(self) -> int: ...
+
+    @property
+    def block_size(self) -> int: ...
+
+    def read(self, index: int) -> Any:
+        """A chunk, with `x`, `y` and `noise_sd`."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some observations. Their covariance is σ² (WᵀW)⁻¹, where W is the whitener."""
+
+    features: np.ndarray
+    response: np.ndarray
+    whitener: np.ndarray | None  # a weight for each row, or a matrix for each block
+
+    def whiten(self, values: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+        """W, or Wᵀ, along the last axis."""
+        if self.whitener is None:
+            return values
+        whitener = self.whitener.astype(values.dtype, copy=False)
+        if whitener.ndim == 1:
+            return values * whitener
+        blocks = values.reshape(-1, len(whitener))
+        return (blocks @ (whitener if adjoint else whitener.T)).reshape(values.shape)
+
+
+@dataclass(frozen=True)
+class Problem:
+    table: Table
+    model: Regression
+    prior: Prior
+    family: Family | None
+    block_whitener: np.ndarray | None
+    sd: float  # σ, or where its estimate starts
+    estimator: str | None  # None: σ is known
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.model.names)
+
+    @property
+    def initial(self) -> np.ndarray:
+        return self.model.start(Noise(0, 0, range(1)))[0]
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        return isinstance(self.model, LinearModel) and self.family is None
+
+    def rows(self, x: np.ndarray, y: np.ndarray, noise_sd: np.ndarray | None) -> Rows:
+        return Rows(self.model.features(x), y, self.block_whitener if noise_sd is None else 1 / noise_sd)
+
+    def family_at(self, sd: np.ndarray | float) -> Family:
+        assert self.family is not None
+        return replace(self.family, latent_sd=sd) if isinstance(self.family, Censored) else self.family
+
+    def residuals(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray) -> np.ndarray:
+        """Whitened. A latent response takes its conditional mean, which leaves no imputation noise."""
+        if self.family is None:
+            return rows.whiten(rows.response - outputs)
+        return self.family_at(sd[:, None]).moments(outputs, rows.response)[0] - outputs
+
+    def impute(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray, noise: Noise, draw: int) -> np.ndarray:
+        """The Gaussian response: the data, or a draw of the latent for each member."""
+        if self.family is None:
+            return rows.response
+        if self.estimator is None:
+            return self.family.impute(outputs, rows.response, noise, draw)
+        alone = [replace(noise, members=range(member, member + 1)) for member in noise.members]
+        return np.concatenate(
+            [
+                self.family_at(sd[i]).impute(outputs[i : i + 1], rows.response, own, draw)
+                for i, own in enumerate(alone)
+            ]
+        )
+
+    def expected_misfit(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray) -> np.ndarray:
+        """Each member's sum of squared residuals, averaged over any scalar latent."""
+        if self.family is None:
+            return np.square(self.residuals(outputs, rows, sd)).sum(axis=1)
+        mean, variance = self.family_at(sd[:, None]).moments(outputs, rows.response)
+        return (np.square(mean - outputs) + variance).sum(axis=1)
+
+    def misfit(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray, noise: Noise) -> np.ndarray:
+        """The same with imputed latents, whose noise is cut to this batch's share of the table's."""
+        expected = self.expected_misfit(outputs, rows, sd)
+        if self.family is None:
+            return expected
+        drawn = np.square(self.impute(outputs, rows, sd, noise, 1) - outputs).sum(axis=1)
+        return expected + sqrt(self.fraction(rows)) * (drawn - expected)
+
+    def fraction(self, rows: Rows) -> float:
+        """The paper's n/N."""
+        return len(rows.response) / self.table.rows

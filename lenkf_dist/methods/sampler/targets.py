@@ -1,0 +1,135 @@
+"""Estimates of the log posterior's gradient from one mini-batch: plain, or with a control variate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.likelihoods.families import slope_and_curvature
+from lenkf_dist.methods.sampler.approximation import Approximation
+from lenkf_dist.methods.sampler.problem import Problem, Rows
+from lenkf_dist.models.priors import NormalPrior
+from lenkf_dist.models.regression import LinearModel, Pullback
+
+
+@dataclass(frozen=True)
+class Plain:
+    """States are the parameters, and a batch stands for the table."""
+
+    problem: Problem
+    dtype: np.dtype
+
+    def start(self, noise: Noise) -> np.ndarray:
+        return self.problem.model.start(noise).astype(self.dtype)
+
+    def parameters(self, states: np.ndarray) -> np.ndarray:
+        return states
+
+    def gradient(
+        self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
+    ) -> np.ndarray:
+        problem = self.problem
+        outputs, pullback = problem.model.evaluate(states, rows.features)
+        residuals = _split_residuals(problem, outputs, rows, sd, noise, split)
+        weights = 1 / (problem.fraction(rows) * sd[:, None] ** 2)
+        cotangents = (rows.whiten(residuals, adjoint=True).T * weights.T).T
+        gradient = problem.prior.gradient(states)
+        gradient += pullback(cotangents.astype(states.dtype))
+        return gradient
+
+    def misfit(self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise) -> np.ndarray:
+        outputs = self.problem.model.evaluate(states, rows.features)[0]
+        return self.problem.misfit(outputs, rows, sd, noise) / self.problem.fraction(rows)
+
+
+@dataclass(frozen=True)
+class Controlled:
+    """States are in the approximation's coordinates, and a batch estimates only what that leaves out."""
+
+    problem: Problem
+    about: Approximation
+    dtype: np.dtype
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """The approximation holds the whole likelihood, so no batch has anything to add."""
+        return self.problem.is_linear_gaussian and self.about.root.ndim == 2
+
+    def start(self, noise: Noise) -> np.ndarray:
+        return noise.normal(Stream.START, 0, len(self.about.anchor), self.dtype)
+
+    def parameters(self, states: np.ndarray) -> np.ndarray:
+        return self.about.parameters(states)
+
+    def prior_gradient(self, states: np.ndarray) -> np.ndarray:
+        about = self.about
+        if isinstance(self.problem.prior, NormalPrior) and about.root.ndim == 2:
+            return about.prior_slope - (1 - about.share) * states
+        return about.pull(self.problem.prior.gradient(about.parameters(states)))
+
+    def gradient(
+        self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
+    ) -> np.ndarray:
+        problem, about = self.problem, self.about
+        modelled = (
+            about.slope - about.share * states if isinstance(problem.model, LinearModel) else about.slope
+        )
+        gradient = self.prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
+        if self.is_quadratic:
+            return gradient
+        outputs, pullback = problem.model.evaluate(about.parameters(states), rows.features)
+        residuals = _split_residuals(problem, outputs, rows, sd, noise, split)
+        if isinstance(problem.model, LinearModel):
+            left = pullback(residuals - self._linearised_residuals(outputs, rows))
+        else:
+            left = pullback(rows.whiten(residuals, adjoint=True)) - self._anchor_gradient(rows)
+        return gradient + about.pull(left) / (problem.fraction(rows) * sd[:, None] ** 2)
+
+    def misfit(self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise) -> np.ndarray:
+        problem, about = self.problem, self.about
+        misfit = about.misfit - 2 * about.sd**2 * (states @ about.slope)
+        if self.is_quadratic:
+            return misfit + about.sd**2 * (np.square(states) @ about.share)
+        parameters = about.parameters(states)
+        left = problem.misfit(problem.model.evaluate(parameters, rows.features)[0], rows, sd, noise)
+        left -= problem.expected_misfit(self._at_anchor(rows)[0], rows, about.sd[None])
+        left += 2 * (parameters - about.anchor) @ self._anchor_gradient(rows)
+        misfit += left / problem.fraction(rows)
+        # While the anchor is far off, a batch's estimate can even be negative.
+        return misfit if problem.fraction(rows) == 1 else np.maximum(misfit, about.misfit / 16)
+
+    def _at_anchor(self, rows: Rows) -> tuple[np.ndarray, Pullback]:
+        return self.problem.model.evaluate(self.about.anchor[None], rows.features)
+
+    def _anchor_gradient(self, rows: Rows) -> np.ndarray:
+        outputs, pullback = self._at_anchor(rows)
+        residuals = self.problem.residuals(outputs, rows, self.about.sd[None])
+        return pullback(rows.whiten(residuals, adjoint=True))[0]
+
+    def _linearised_residuals(self, outputs: np.ndarray, rows: Rows) -> np.ndarray:
+        """A family's residuals to first order about the anchor."""
+        centre, sd = self._at_anchor(rows)[0], float(self.about.sd)
+        slope, curvature = slope_and_curvature(self.problem.family_at(sd), centre, rows.response)
+        if outputs.ndim == 3:
+            return sd**2 * (slope - np.einsum("nab,mnb->mna", curvature[0], outputs - centre))
+        return sd**2 * (slope - curvature * (outputs - centre))
+
+
+Target = Plain | Controlled
+
+
+def _split_residuals(
+    problem: Problem, outputs: np.ndarray, rows: Rows, sd: np.ndarray, noise: Noise, split: float
+) -> np.ndarray:
+    """Algorithm 3's (γ − G)/α, with γ drawn from its law given θ and y.
+
+    That law is N(αy + (1 − α)G, sα(1 − α)V) once γ's gradient has the factor N/n that θ's has.
+    It is where the printed inner iterations would end if they had that factor and ran for long.
+    """
+    residuals = problem.residuals(outputs, rows, sd)
+    if split == 1:
+        return residuals
+    spread = sd[:, None] * sqrt(problem.fraction(rows) * (1 - split) / split)
+    return residuals + spread * noise.normal(Stream.LATENT, 0, residuals.shape[1])
