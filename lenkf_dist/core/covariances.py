@@ -157,7 +157,7 @@ class SparseCovariance:
 
 
 @dataclass(frozen=True)
-class SparseGain:
+class SparseGain(Gain):
     operator: Operator
     cross: sparse.csr_array  # H M
     innovation: SparseCovariance  # H M Hᵀ + r I

@@ -19,16 +19,20 @@ class Observing(Protocol):
         """H times each row."""
 
 
-class Gain(Protocol):
-    @property
-    def operator(self) -> Observing: ...
+class Gain:
+    operator: Observing
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         """K times each row: (members, observations) to (members, components)."""
+        raise NotImplementedError
+
+    def add_to(self, states: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+        """states + K innovations. A gain for M = I may overwrite `states`."""
+        return states + self.apply(innovations)
 
 
 @dataclass(frozen=True)
-class DiagonalGain:
+class DiagonalGain(Gain):
     """For a diagonal M and an H that selects components."""
 
     operator: Operator
@@ -49,7 +53,7 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class ScalingGain:
+class ScalingGain(Gain):
     """For M = I and a diagonal H."""
 
     operator: Scaling
@@ -61,7 +65,7 @@ class ScalingGain:
 
 
 @dataclass(frozen=True)
-class ObservationSideGain:
+class ObservationSideGain(Gain):
     """For fewer observations than components: the factor is n × n."""
 
     operator: Operator
@@ -77,7 +81,7 @@ class ObservationSideGain:
 
 
 @dataclass(frozen=True)
-class StateSideGain:
+class StateSideGain(Gain):
     """For more observations than components: with M = L Lᵀ, K = L (r I + Lᵀ HᵀH L)⁻¹ Lᵀ Hᵀ."""
 
     operator: Operator
@@ -93,6 +97,26 @@ class StateSideGain:
         return _solve_rows(self.factor, self.operator.adjoint(innovations) @ self.root) @ self.root.T
 
 
+@dataclass(frozen=True)
+class _LastBlock:
+    operator: Observing
+    size: int
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return self.operator.apply(states[:, -self.size :])
+
+
+class BlockGain(Gain):
+    """For M = I and an H that sees only the last `size` components, whose own gain is `gain`."""
+
+    def __init__(self, gain: Gain, size: int) -> None:
+        self.operator, self._gain, self._size = _LastBlock(gain.operator, size), gain, size
+
+    def add_to(self, states: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+        states[:, -self._size :] += self._gain.apply(innovations)
+        return states
+
+
 def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
     """The costly part of the gain for M = I and a dense H, small enough to send on its own."""
     count, size = matrix.shape
@@ -100,7 +124,7 @@ def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class IdentityGain:
+class IdentityGain(Gain):
     """For M = I and a dense H, with `identity_factor` on the smaller side."""
 
     operator: MatrixOperator

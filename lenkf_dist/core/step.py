@@ -1,28 +1,52 @@
-"""The one step behind Algorithms 2, 3 and 4, in both schemes.
+"""The one step behind Algorithms 2, 3 and 4, and the one loop that repeats it.
 
 With s = n/N, step size ε, h = εs/2, a metric M and whitened observations:
 
     forecast   x_f = x + h M ∇log prior(x) + w      w ~ N(0, 2h M)
-    analysis   x_a = x_f + K (y − H x_f − v)        v ~ N(0, 2s I) as printed, N(0, s I) calibrated
+    gain       K   = M Hᵀ (H M Hᵀ + (2/ε) I)⁻¹
+    analysis   x_a = x_f + K (y − H x_f − v)        v ~ N(0, 2s I)
+
+That is Zhang, Song and Liang's step, whose M is I. The calibrated scheme is ours: it draws v from N(0, s I),
+and w from N(0, h(2 − h) M) if the prior is N(c, M). docs/method.md says why.
+
+States are (members, components), and values are (observations,) or (members, observations).
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from math import sqrt
 
 import numpy as np
 
-from lenkf_dist.compiled import compiled
 from lenkf_dist.core.gains import Gain
-from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
+from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.errors import DivergenceError
 
 SCHEMES = ("calibrated", "paper")
 
 
-def check_calibrated_step(size: float) -> None:
-    """With the prior as the metric, w's variance h(2 − h) must be positive."""
-    if size >= 4:
-        raise DivergenceError(f"the run would diverge: --step-size {size:g} must be below 4 in this scheme")
+def iterate(
+    start: np.ndarray, prior: "Prior", updates: Iterable["Update"], noise: Noise
+) -> Iterator[np.ndarray]:
+    """The states of `noise.members` after each update, which a likelihood made under a scheme."""
+    states = start
+    for update in updates:
+        step = update.step
+        if not update.keeps_anomaly:
+            forecast = prior.forecast(update, states, noise)
+        elif step.h == 1:  # c + (start − c)
+            forecast = start
+        else:
+            drift = prior.drift(update, states, noise)
+            forecast = step.forecast(states, drift, start - (states + drift))
+        gain, values = update.observe(states, forecast, noise)
+        if gain is None:
+            analysis = forecast
+        else:
+            normals = prior.normals(noise, Stream.ANALYSIS, update.iteration, values.shape[-1])
+            analysis = step.analyse(forecast, gain, values, normals)
+        states = update.accept(states, analysis, noise)
+        yield states
 
 
 @dataclass(frozen=True)
@@ -58,44 +82,62 @@ class Step:
         moved += self.forecast_sd * draws
         return moved
 
-    def forecast_over(
-        self, states: np.ndarray, drift: np.ndarray, noise: Noise, sd: np.ndarray
+    def analyse(
+        self, forecast: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        """The same for M = sd² I with one sd for each member, in one pass that overwrites `drift`."""
-        key = np.uint64(noise.seed), noise.stage, purpose(Stream.FORECAST, 0), noise.members.start
-        _forecast_over(
-            states, drift, drift.dtype.type(self.h), (self.forecast_sd * sd).astype(drift.dtype), *key
-        )
-        return drift
-
-    def analyse(self, states: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        return states + gain.apply(self.innovations(states, gain, values, normals))
-
-    def innovations(
-        self, states: np.ndarray, gain: Gain, values: np.ndarray, normals: np.ndarray
-    ) -> np.ndarray:
-        innovations = values - gain.operator.apply(states)
+        """`normals` are (members, observations). Some gains overwrite `forecast`."""
+        innovations = values - gain.operator.apply(forecast)
         innovations -= self.analysis_sd * normals
-        return innovations
+        return gain.add_to(forecast, innovations)
 
 
-@compiled(nogil=True)
-def _forecast_over(
-    states: np.ndarray,
-    drift: np.ndarray,
-    h: float,
-    sds: np.ndarray,
-    seed: np.uint64,
-    stage: int,
-    key: int,
-    first: int,
-) -> None:
-    normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
-    for row in range(len(states)):
-        fill_normal(normals, bits, seed, stage, key, first + row)
-        before, after, sd = states[row], drift[row], sds[row]
-        for j in range(len(normals)):
-            after[j] = h * after[j] + before[j] + sd * normals[j]
+# h = 1: the forecast forgets the state, and the step is the EnKF's analysis with perturbed observations.
+FULL_STEP = Step(2.0, prior_is_metric=True)
+
+
+class Prior:
+    """The prior's part in a step: a static prior in an inversion, or a stage's predictive in a filter."""
+
+    def drift(self, update: "Update", states: np.ndarray, noise: Noise) -> np.ndarray:
+        """M ∇log prior at each state, or an unbiased estimate of it."""
+        raise NotImplementedError
+
+    def draws(self, update: "Update", states: np.ndarray, noise: Noise) -> np.ndarray:
+        """One draw from N(0, M) for each state. By default M is I."""
+        return self.normals(noise, Stream.FORECAST, update.iteration, states.shape[1])
+
+    def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
+        """The (members, width) standard normals that w and v are made from."""
+        return noise.normal(stream, iteration, width)
+
+    def forecast(self, update: "Update", states: np.ndarray, noise: Noise) -> np.ndarray:
+        """A new array. Override this only to fuse the drift and the draws."""
+        return update.step.forecast(
+            states, self.drift(update, states, noise), self.draws(update, states, noise)
+        )
+
+
+@dataclass(frozen=True)
+class Update:
+    """The likelihood's part in one iteration, made once for all members. Without data there is no gain."""
+
+    step: Step
+    gain: Gain | None = None
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    iteration: int = 0  # keys the noise
+    # Under a prior N(c, M), a member's own start less c serves as its draw from N(0, M). That keeps
+    # what an approximate M would lose.
+    keeps_anomaly: bool = False
+
+    def observe(
+        self, states: np.ndarray, forecast: np.ndarray, noise: Noise
+    ) -> tuple[Gain | None, np.ndarray]:
+        """K and y. Override this where they depend on the members, as imputed values do."""
+        return self.gain, self.values
+
+    def accept(self, states: np.ndarray, analysis: np.ndarray, noise: Noise) -> np.ndarray:
+        """The next states. Override this to refuse or to shorten a move."""
+        return analysis
 
 
 @dataclass(frozen=True)
@@ -108,3 +150,9 @@ class Schedule:
 
     def at(self, index: int) -> float:
         return float(self.size / max(self.plateau, index + 1) ** self.decay)
+
+
+def check_calibrated_step(size: float) -> None:
+    """With the prior as the metric, w's variance h(2 − h) must be positive."""
+    if size >= 4:
+        raise DivergenceError(f"the run would diverge: --step-size {size:g} must be below 4 in this scheme")

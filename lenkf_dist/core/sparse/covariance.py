@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.operators import Operator, Selection
 from lenkf_dist.core.sparse import kernels
 from lenkf_dist.core.sparse.vectors import WIDTH, blank_block
@@ -48,12 +49,12 @@ class SparseInverseCovariance:
         """L⁻¹ diag(factors) L x"""
         return self._apply(states, kernels.multiply, factors, kernels.solve)
 
-    def gain(self, operator: Operator, ridge: float) -> "SparseGain":
+    def gain(self, operator: Operator, ridge: float) -> "ConjugateGradientGain":
         assert isinstance(operator, Selection), "only a selection keeps the posterior's precision sparse"
         information = (operator.information() / ridge).astype(np.float32)
         precision = self.columns, self.values, np.ones_like(information) / self.weights, information
         slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots
-        return SparseGain(operator, ridge, precision, kernels.incomplete_factor(slots, *precision))
+        return ConjugateGradientGain(operator, ridge, precision, kernels.incomplete_factor(slots, *precision))
 
     def _apply(self, rows: np.ndarray, first: _Pass, scales: np.ndarray | float, second: _Pass) -> np.ndarray:
         def work(block: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class SparseInverseCovariance:
 
 
 @dataclass(frozen=True)
-class SparseGain:
+class ConjugateGradientGain(Gain):
     """K = (C⁻¹ + HᵀH/r)⁻¹ Hᵀ/r, applied by conjugate gradients.
 
     An exact factor would fill in and cost n^1.5. The incomplete one costs n, and as a

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Schedule, Step
@@ -40,7 +41,8 @@ class _MemberOperator(NamedTuple):
         return times(self.matrix, states)
 
 
-class _MemberGain(NamedTuple):
+@dataclass(frozen=True)
+class _MemberGain(Gain):
     """S Hᵀ (H S Hᵀ + I)⁻¹ with each member's own H and diagonal S."""
 
     operator: _MemberOperator

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.core.gains import IdentityGain, Scaling, ScalingGain, identity_factor
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
 from lenkf_dist.core.operators import MatrixOperator
 from lenkf_dist.core.step import Schedule, Step
 from lenkf_dist.methods.sampler.problem import Rows
@@ -53,14 +54,14 @@ class BatchKernel:
         states, noise = chain["states"], stage.noise
         step, matrix = self._step(stage.number, stage.rows), self._matrix(stage.rows)
         sd = chain["sd"].astype(states.dtype)[:, None]
-        states = step.forecast_over(states, self._drift(states, sd), noise, chain["sd"])
+        states = forecast_over(step, states, self._drift(states, sd), noise, chain["sd"])
         factor = identity_factor(matrix, step.ridge) if stage.factor is None else stage.factor
         # Each class of a multinomial response is a regression of its own on the same rows.
         flat = states.reshape(-1, matrix.shape[1])
         normals = sd * noise.normal(Stream.ANALYSIS, 0, len(flat) // len(states) * len(matrix), states.dtype)
         values, gain = self._values(states, chain["sd"], stage), IdentityGain(MatrixOperator(matrix), factor)
-        innovations = step.innovations(flat, gain, values, normals.reshape(len(flat), -1))
-        return {"states": np.ascontiguousarray(gain.add_to(flat, innovations)).reshape(states.shape)}
+        flat = step.analyse(flat, gain, values, normals.reshape(len(flat), -1))
+        return {"states": np.ascontiguousarray(flat).reshape(states.shape)}
 
     def _step(self, number: int, rows: Rows) -> Step:
         target = self.target
@@ -187,3 +188,31 @@ class DiagonalKernel:
         limit = 4 * step.forecast_sd / step.h
         draws = root * stage.noise.normal(Stream.FORECAST, 0, states.shape[1])
         return {"states": step.forecast(states, root * np.clip(gradient, -limit, limit), draws)}
+
+
+def forecast_over(
+    step: Step, states: np.ndarray, drift: np.ndarray, noise: Noise, sd: np.ndarray
+) -> np.ndarray:
+    """`Step.forecast` for M = sd² I with one sd for each member, in one pass that overwrites `drift`."""
+    key = np.uint64(noise.seed), noise.stage, purpose(Stream.FORECAST, 0), noise.members.start
+    _forecast_over(states, drift, drift.dtype.type(step.h), (step.forecast_sd * sd).astype(drift.dtype), *key)
+    return drift
+
+
+@compiled(nogil=True)
+def _forecast_over(
+    states: np.ndarray,
+    drift: np.ndarray,
+    h: float,
+    sds: np.ndarray,
+    seed: np.uint64,
+    stage: int,
+    key: int,
+    first: int,
+) -> None:
+    normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
+    for row in range(len(states)):
+        fill_normal(normals, bits, seed, stage, key, first + row)
+        before, after, sd = states[row], drift[row], sds[row]
+        for j in range(len(normals)):
+            after[j] = h * after[j] + before[j] + sd * normals[j]

@@ -1,0 +1,76 @@
+"""Variance splitting as printed, in Algorithm 3 and section 3.4 of Zhang, Song and Liang.
+
+A nonlinear y = h(x) + N(0, I) becomes γ = h(x) + N(0, α I) and y = γ + N(0, (1 − α) I). The first is part of
+the prior of (x, γ), and the second is linear. γ is held as γ − y, after x, so that it starts at 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from lenkf_dist.core.gains import BlockGain, Scaling, ScalingGain
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.step import Prior, Step, Update
+
+Residuals = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
+"""Takes x. Gives the whitened y − h(x) of a mini-batch, and what multiplies such rows by h's Jacobian."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitUpdate(Update):
+    residuals: Residuals
+    split: float  # α
+    metric: float  # γ's, since it is whitened and x is not
+    restarts: bool  # whether γ then goes back to y, for a new mini-batch
+
+    @classmethod
+    def build(
+        cls,
+        step: Step,
+        iteration: int,
+        residuals: Residuals,
+        count: int,
+        split: float,
+        metric: float = 1.0,
+        restarts: bool = False,
+    ) -> "SplitUpdate":
+        """For a mini-batch of `count` observations."""
+        gain = BlockGain(ScalingGain(Scaling((1 - split) ** -0.5), step.ridge / metric), count)
+        details = {"residuals": residuals, "split": split, "metric": metric, "restarts": restarts}
+        return cls(step, gain, np.zeros(count), iteration, **details)  # type: ignore[arg-type]
+
+    def accept(self, states: np.ndarray, analysis: np.ndarray, noise: Noise) -> np.ndarray:
+        if self.restarts:
+            analysis[:, -len(self.values) :] = 0
+        return analysis
+
+
+@dataclass(frozen=True)
+class SplitPrior(Prior):
+    """π(x) π(γ | x), for `SplitUpdate`s. Its gradient is the one that Remark 2 prints."""
+
+    base: Prior  # of x
+
+    def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
+        assert isinstance(update, SplitUpdate)
+        own, latent = np.hsplit(states, [-len(update.values)])
+        residuals, pull_back = update.residuals(own)
+        gap = (latent + residuals) / update.split
+        drift = self.base.drift(update, own, noise) + pull_back(gap) / update.step.fraction
+        return np.hstack([drift, -update.metric * gap], dtype=states.dtype)
+
+    def draws(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
+        assert isinstance(update, SplitUpdate)
+        count = len(update.values)
+        latent = sqrt(update.metric) * self.normals(noise, Stream.LATENT, update.iteration, count)
+        return np.hstack([self.base.draws(update, states[:, :-count], noise), latent])
+
+    def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
+        return self.base.normals(noise, stream, iteration, width)
+
+
+def with_latents(states: np.ndarray, count: int) -> np.ndarray:
+    """With γ at y."""
+    return np.hstack([states, np.zeros((len(states), count), states.dtype)])
