@@ -1,3 +1,4 @@
+import cftime
 import numpy as np
 import pytest
 from field_inputs.field_files import field, truth, values_of
@@ -128,3 +129,79 @@ def test_an_unmarked_axis_is_time_only_if_nothing_else_can_be(read):
     store = read(bare, time_var="a")
     assert store.latitude is None
     assert store.positions[-1].tolist() == [2, 3]
+
+
+CALENDARS = ["standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day"]
+UNITS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
+EPOCHS = [
+    "0001-01-01",
+    "0850-01-01",
+    "1582-10-01",
+    "1800-01-01",
+    "1900-01-01 12:00",
+    "1970-01-01",
+    "2100-03-01",
+]
+
+
+def assert_agrees_with_cftime(values, units, calendar):
+    dates = cftime.num2date(values.astype(float if values.dtype.kind == "f" else int), units, calendar)
+    expected = cftime.date2num(dates, "milliseconds since 1970-01-01", calendar) / 1000
+    found = timeline(values, units, calendar).axis.values
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3, err_msg=f"{values!r} {units} {calendar}")
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", ">f4"])
+@pytest.mark.parametrize("steps", [[0], [0, 1, 2], [0, 1, 2, 4, 5]])
+def test_exact_midpoints_far_from_their_epoch_stay_where_they_are(dtype, steps):
+    days = (2000 * 365 + (np.array(steps) + 0.5) / 8).astype(dtype)
+    time = timeline(days, "days since 0001-01-01", "noleap")
+    assert time.axis.stamps() == [f"2001-01-01 {1 + 3 * step:02}:30:00" for step in steps]
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "i4", "u4"])
+def test_times_that_their_type_holds_exactly_agree_with_cftime(dtype):
+    rng, checked = np.random.default_rng(0), 0
+    while checked < 400:
+        unit, calendar, epoch = (str(rng.choice(options)) for options in ([*UNITS], CALENDARS, EPOCHS))
+        # A float32 that is not on a whole minute is taken to have been rounded.
+        step = rng.choice([60, 600, 2700, 3600, 5400, 10800, 21600, 86400, *[1, 45, 675] * (dtype != "f4")])
+        offset = rng.choice([0, step / 2]) if step % 120 == 0 or dtype != "f4" else 0
+        steps = np.arange(rng.integers(1, 12))
+        if rng.random() < 0.5:
+            steps = np.delete(np.arange(12), rng.integers(0, 12, 3))
+        start = cftime.datetime(rng.integers(1700, 2200), 2, 28, calendar=calendar)
+        seconds = cftime.date2num(start, f"seconds since {epoch}", calendar) + offset + step * steps
+        counts = seconds / UNITS[unit] if UNITS[unit] >= 1 else seconds * 1000.0
+        with np.errstate(invalid="ignore"):
+            values = counts.astype(dtype)
+        if np.array_equal(values, counts):
+            assert_agrees_with_cftime(values, f"{unit} since {epoch}", calendar)
+            checked += 1
+
+
+@pytest.mark.parametrize("resolution", [1 / 16, 1 / 32, 1e-3, 1e-4, 1e-9])
+def test_irregular_float64_times_agree_with_cftime(resolution):
+    rng = np.random.default_rng(1)
+    for calendar in CALENDARS * 10:
+        days = np.unique(730000 + rng.integers(0, 30 / resolution, 20) * resolution).round(9)
+        assert_agrees_with_cftime(days, "days since 0001-01-01", calendar)
+
+
+def test_short_steps_in_months_stay_apart():
+    assert_agrees_with_cftime(np.arange(130) / 120, "months since 2000-01-01", "360_day")
+
+
+@pytest.mark.parametrize(
+    ("values", "units", "minutes"),
+    [
+        (np.float32(73000 + np.arange(30) / 24).astype(float), "days since 1800-01-01", 60),
+        (np.float32(54750 + np.arange(30) / 144).astype(float), "days since 1850-01-01", 10),
+        (np.round(36524 + np.arange(30) / 24, 3), "days since 1900-01-01", 60),
+        (np.float32(52594560 + 10 * np.array([0, 1, 2, 3, 5, 6])), "minutes since 1900-01-01", 10),
+        (np.float32(730000 + np.arange(30) / 12), "days since 0001-01-01", 120),
+        (np.float32([36524 + 1 / 24]), "days since 1900-01-01", 60),
+    ],
+)
+def test_stamps_that_were_rounded_are_mended(values, units, minutes):
+    assert not np.any(timeline(values, units).axis.values % (60 * minutes))

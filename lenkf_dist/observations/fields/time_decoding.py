@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cftime
@@ -136,9 +136,11 @@ def _since(
     if unit >= MONTH:
         months = counts * round(unit / MONTH)
         halves = np.round(2 * months) / 2
-        months = np.where(np.abs(months - halves) < 0.01, halves, months) + 12 * year + month - 1
+        is_monthly = np.abs(months - halves).max() < 0.01 and np.unique(halves).size == np.unique(months).size
+        months = (halves if is_monthly else months) + 12 * year + month - 1
         return TimeAxis(_from_months(months, calendar, (day - 1) * DAY + clock).round(), calendar)
-    return TimeAxis(_tidy(_instant(epoch, calendar) + counts * unit, error * unit), calendar)
+    seconds = _instant(epoch, calendar) + counts * unit
+    return TimeAxis(_mended(seconds, error * unit, values.dtype.itemsize < 8), calendar)
 
 
 def _from_months(months: np.ndarray, calendar: str, lag: float = 0.0) -> np.ndarray:
@@ -155,9 +157,8 @@ def _from_years(years: np.ndarray, error: float, calendar: str) -> np.ndarray:
         return _from_months(halves.round() / 2, calendar)
     whole = np.floor(years)
     start = month_starts(12 * whole, calendar)
-    return _tidy(
-        start + (years - whole) * (month_starts(12 * whole + 12, calendar) - start), error * 366 * DAY
-    )
+    seconds = start + (years - whole) * (month_starts(12 * whole + 12, calendar) - start)
+    return next((rounded for _, rounded in _roundings(seconds, error * 366 * DAY)), seconds.round(3))
 
 
 def _from_digits(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
@@ -179,19 +180,37 @@ def _rounding(values: np.ndarray) -> float:
     """How far storage, as float32 or with few decimals, may have moved a value."""
     if values.dtype.kind != "f":
         return 0.0
-    is_single = values.dtype == "f4" or (np.any(values % 1) and np.all(values == values.astype("f4")))
+    is_single = values.dtype.itemsize < 8 or (np.any(values % 1) and np.all(values == values.astype("f4")))
     error = 0.6 * float(np.spacing(np.abs(values).max().astype("f4" if is_single else "f8")))
     decimals = next((n for n in range(9) if np.all(values.astype(float).round(n) == values)), 0)
     return max(error, 0.6 * 10.0**-decimals) if decimals >= 3 else error
 
 
-def _tidy(seconds: np.ndarray, error: float) -> np.ndarray:
-    """Move the times to the roundest step that is within `error` of them all and keeps them apart."""
+def _roundings(seconds: np.ndarray, error: float) -> Iterator[tuple[float, np.ndarray]]:
+    """Each round step, longest first, that is within `error` of all the times and keeps them apart."""
     for step in _ROUND_STEPS:
         rounded = np.round(seconds / step) * step
         if np.abs(rounded - seconds).max() <= error and np.unique(rounded).size == np.unique(seconds).size:
+            yield step, rounded
+
+
+def _mended(seconds: np.ndarray, error: float, is_single: bool) -> np.ndarray:
+    """Undo the rounding of stamps that show signs of it, and leave exact ones where they are."""
+    exact = seconds.round(3)
+    # Stamps that are round already may move only to become more evenly spaced.
+    needed = _evenness(exact) + bool(np.all(exact % (60 if is_single else 1) == 0))
+    for step, rounded in _roundings(seconds, error):
+        # Any time is near a fine step, so a float64 needs a better sign that it was rounded.
+        evens_many = exact.size >= 8 and _evenness(exact) < _evenness(rounded) == 2
+        if (is_single or step > 4 * error or evens_many) and _evenness(rounded) >= needed:
             return rounded
-    return seconds.round(3)
+    return exact
+
+
+def _evenness(seconds: np.ndarray) -> int:
+    """2 for equal steps, 1 for equal steps of which some are skipped, and otherwise 0."""
+    gaps = np.diff(np.unique(np.round(seconds * 1000)))
+    return 2 if np.unique(gaps).size <= 1 else int(np.all(gaps % gaps.min() == 0))
 
 
 def _stamp(written: str) -> tuple[int, int, int, float]:
