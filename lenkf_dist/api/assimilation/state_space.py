@@ -21,6 +21,7 @@ from lenkf_dist.observations.series import Series, open_series
 from lenkf_dist.results.state_space import SampleSummary, error_variable, state_space_layout, state_template
 from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.run import open_run
+from lenkf_dist.zarr_names import check_zarr_names
 
 # A sound filter's misfit is near 1. Its median over this many stages is rarely above this by chance.
 _MISFIT_STAGES, _WORST_MISFIT = 20, 3.0
@@ -110,6 +111,8 @@ def assimilate_state_space(
         traced=estimation.traced,
         draws=members if keep_draws else 0,
     )
+    if options.output is not None:
+        check_zarr_names([*layout.fixed.variables, *(f"{name}_trace_lower" for name in estimation.names)])
     intervals = not choice.is_gaussian
     summarise = SampleSummary(system.size, intervals, keep_draws) if intervals or keep_draws else None
 

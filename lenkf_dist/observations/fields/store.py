@@ -55,7 +55,9 @@ class FieldStore:
         """Whether applying `options` again could change nothing."""
         recorded = json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
         asked = json.loads(json.dumps(options.given(), default=str))
-        return asked.items() <= (recorded | {"var": self.name}).items()
+        if asked.get("var") == self.name:
+            del asked["var"]
+        return asked.items() <= recorded.items()
 
     def read(self, stage: int) -> np.ndarray:
         """The values of one stage, (cells,) in C order over `space_dims`, NaN where missing."""

@@ -1,7 +1,9 @@
 """Writing the store: laid out first, then filled with whole chunks."""
 
 import json
-from dataclasses import dataclass
+import re
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,13 @@ import xarray as xr
 import zarr
 from numcodecs import Blosc
 
+from lenkf_dist.errors import LenkfWarning
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.store import FORMAT, FORMAT_VERSION
 from lenkf_dist.version import __version__
+from lenkf_dist.zarr_names import zarr_name
 
 CHUNK_BYTES = 2**20
 
@@ -33,13 +37,19 @@ class Header:
     is_binned: bool = False
     has_errors: bool = False
 
+    @property
+    def names(self) -> list[str]:
+        """Those of the dimensions and the coordinates."""
+        return [*dict.fromkeys([self.time_dim, *self.grid.dims, *map(str, self.grid.coords.variables)])]
+
 
 class StoreWriter:
     """Zarr format 2, whose consolidated metadata and strings every reader takes without a warning."""
 
     def __init__(self, path: Path, header: Header, options: FieldOptions, sources: list[str]) -> None:
+        header = _with_zarr_names(header)
         self._path, self._header = path, header
-        self._weights_name = f"{header.name}_weight" if header.is_binned else None
+        self._weights_name = _free_name(f"{header.name}_weight", header.names) if header.is_binned else None
         fitting = CHUNK_BYTES // (header.grid.cells * header.dtype.itemsize)
         self.chunk_stages = max(1, min(fitting, len(header.time.values)))
         self._write_coordinates(options, sources)
@@ -108,3 +118,35 @@ class StoreWriter:
             zarr_format=2,
             config={"write_empty_chunks": True},
         )
+
+
+def _with_zarr_names(header: Header) -> Header:
+    """Rename, with a warning, whatever a store cannot hold under its own name."""
+    grid, names = header.grid, {name: name for name in header.names}
+    for old in header.names:
+        # Auxiliary coordinates are listed in an attribute, with blanks between them.
+        wanted = old if old in (header.time_dim, *grid.dims) else re.sub(r"\s", "_", old)
+        if zarr_name(wanted) != old:
+            names[old] = _free_name(wanted, [*names.values()])
+    variable = _free_name(header.name, [*names.values()])
+    for old, new in [*names.items(), (header.name, variable)]:
+        if old != new:
+            message = f"a Zarr store cannot use the name {old!r} here, so it becomes {new!r}"
+            warnings.warn(message, LenkfWarning, stacklevel=2)
+    coords = {
+        names[str(name)]: xr.Variable([names[str(dim)] for dim in coord.dims], coord.data, coord.attrs)
+        for name, coord in grid.coords.variables.items()
+    }
+    lat, lon = (name and names[name] for name in (grid.lat_name, grid.lon_name))
+    return replace(
+        header,
+        name=variable,
+        time_dim=names[header.time_dim],
+        grid=Grid(tuple(names[dim] for dim in grid.dims), grid.shape, xr.Dataset(coords=coords), lat, lon),
+        input_dims=tuple(names[dim] for dim in header.input_dims),
+    )
+
+
+def _free_name(name: str, taken: list[str]) -> str:
+    names = (zarr_name(name, count) + "_" * count for count in range(len(taken) + 1))
+    return next(name for name in names if name not in taken)
