@@ -13,6 +13,8 @@ import xarray as xr
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.models.state_space.definition import Observation
+from lenkf_dist.observations.fields.opening import check_source
+from lenkf_dist.observations.series_files import Unpacked, choose_variable, open_variable
 
 _VALUES_AT_ONCE = 2**15
 
@@ -29,15 +31,16 @@ class Series:
 def open_series(inputs: Any, var: str | None) -> Series:
     if isinstance(inputs, str | os.PathLike):
         path = Path(inputs).expanduser().resolve()
-        return replace(open_series(_open(path), var), paths=(path,))
+        return replace(_labelled(open_variable(path, var), str(path)), paths=(path,))
     if isinstance(inputs, xr.Dataset):
-        return replace(_labelled(_variable(inputs, var)), paths=_sources(inputs))
+        return replace(open_series(choose_variable(inputs, var), None), paths=_sources(inputs))
     if var is not None:
         raise InputError("var picks a variable of a file or a Dataset, and these observations are neither")
     if isinstance(inputs, pd.DataFrame | pd.Series):
         inputs = _from_pandas(inputs)
     if isinstance(inputs, xr.DataArray):
-        return _labelled(inputs)
+        check_source(inputs)
+        return _labelled(inputs, "the observations")
     if getattr(inputs, "shape", ()):
         return Series(_Rows(inputs), _numbered(inputs.shape[0]))
     if not (hasattr(inputs, "__len__") and hasattr(inputs, "__getitem__")) or isinstance(
@@ -74,7 +77,7 @@ class _Rows(Sequence[Observation]):
             # On a worker, a Dask array must not send its own tasks to the cluster.
             part = part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
             part = part.toarray() if hasattr(part, "toarray") else part
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, InputError) as error:
             raise InputError(f"cannot read the observations at stage {first}: {error}") from error
         values = _numbers(part, first)
         return values.reshape(len(values), prod(values.shape[1:]))
@@ -110,7 +113,7 @@ def _numbered(count: int, dim: str = "time") -> xr.DataArray:
     return xr.DataArray(np.arange(count), dims=dim, attrs={"long_name": "stage", "units": "1"})
 
 
-def _labelled(array: xr.DataArray) -> Series:
+def _labelled(array: xr.DataArray, label: str) -> Series:
     if not array.ndim:
         raise InputError("the observations are a single number; give them a time dimension")
     dim = next((dim for dim in array.dims if _is_time(array, dim)), array.dims[0])
@@ -122,7 +125,9 @@ def _labelled(array: xr.DataArray) -> Series:
                 f"the observations' {dim} does not increase; sort them, and drop repeated stages"
             )
     array = array.transpose(dim, ...)
-    return Series(_Rows(array.variable), time, array, paths=_sources(array))
+    values = Unpacked(array.variable)
+    values.warn_of_doubts(label)
+    return Series(_Rows(values), time, array, paths=_sources(array))
 
 
 def _is_time(array: xr.DataArray, dim: Any) -> bool:
@@ -139,29 +144,6 @@ def _from_pandas(table: pd.DataFrame | pd.Series) -> xr.DataArray:
     index = index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and index.tz else index
     coords = {"time": index.to_numpy(), "state": frame.columns.astype(str).to_numpy(object)}
     return xr.DataArray(frame.to_numpy(float, na_value=np.nan), coords, ("time", "state"))
-
-
-def _open(path: Path) -> xr.Dataset:
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    try:
-        if path.is_dir():
-            consolidated = None if (path / ".zmetadata").exists() else False
-            return xr.open_dataset(path, engine="zarr", chunks=None, cache=False, consolidated=consolidated)
-        return xr.open_dataset(path, engine="netcdf4", chunks=None, cache=False)
-    except (OSError, ValueError, KeyError, OverflowError) as error:
-        raise InputError(
-            f"cannot open {path} as NetCDF or Zarr ({error}); convert it with `lenkf ingest`, "
-            "or pass an array"
-        ) from None
-
-
-def _variable(dataset: xr.Dataset, var: str | None) -> xr.DataArray:
-    names = [str(name) for name in dataset.data_vars]
-    if (var is None and len(names) == 1) or var in names:
-        return dataset[var or names[0]]
-    problem = f"no variable {var}" if var else f"{len(names)} variables"
-    raise InputError(f"the observations have {problem}; set var to one of {', '.join(names)}")
 
 
 def _sources(data: xr.Dataset | xr.DataArray) -> tuple[Path, ...]:

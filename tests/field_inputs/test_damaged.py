@@ -1,10 +1,12 @@
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from field_inputs.field_files import field, save, truth, values_of
 
-from lenkf_dist import InputError
+from lenkf_dist import InputError, LenkfWarning, ingest
+from lenkf_dist.observations.series import open_series
 
 
 @pytest.mark.parametrize("unlimited", [(), ("time",)])
@@ -69,3 +71,27 @@ def test_missing_files_and_plain_folders(read, tmp_path):
         read(tmp_path / "nowhere*.nc")
     with pytest.raises(InputError, match="not a Zarr group"):
         read(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*more than two dimensions")
+def test_a_large_empty_variable_is_refused_only_if_it_is_used(read, tmp_path):
+    path = save(field().assign(x=("time", np.arange(6.0)), y=("time", np.ones(6))), tmp_path / "a.nc")
+    with netCDF4.Dataset(path, "a") as file:
+        file.createDimension("far", 10**11)
+        file.createVariable("far", "f8", ("far",), chunksizes=(10,))
+        file.createVariable("spare", "f4", ("time", "far"), chunksizes=(1, 10))
+    np.testing.assert_array_equal(values_of(read(path, var="sst")), truth())
+    np.testing.assert_array_equal(open_series(path, "sst").stages[5].values, truth()[5].ravel())
+    with pytest.warns(LenkfWarning, match="left out 'sst'"):
+        assert ingest(path, tmp_path / "table.zarr", response="y", columns=["x"])["x"].sum() == 15
+    points = pd.DataFrame({"time": ["2000-01-01"], "lat": [0.0], "lon": [170.0], "sst": [7.0]})
+    assert ingest(points, tmp_path / "points.zarr", grid=path)["sst"].shape == (1, 3, 4)
+    for use in (
+        lambda: read(path, var="spare"),
+        lambda: open_series(path, "spare"),
+        lambda: ingest(path, tmp_path / "b.zarr", response="y"),
+        lambda: ingest(path, tmp_path / "b.zarr", response="y", columns=["x", "spare"]),
+        lambda: ingest(path, tmp_path / "b.zarr", response="spare"),
+    ):
+        with pytest.raises(InputError, match=r"a\.nc: spare declares"):
+            use()

@@ -15,22 +15,35 @@ _ALWAYS_PLAUSIBLE_BYTES = 2**28
 _MAX_COMPRESSION = 5000
 
 
-def check_declared_size(path: Path, dataset: xr.Dataset) -> None:
-    """Compare the largest variable with the bytes on disk, before any of it is read."""
+def mark_unfilled(path: Path, dataset: xr.Dataset) -> None:
+    """Note which variables are too large for the bytes on disk. They are refused only if they are used."""
     sizes = {name: math.prod(v.shape) * v.dtype.itemsize for name, v in dataset.variables.items()}
-    name = max(sizes, key=sizes.__getitem__, default=None)
-    if name is None or sizes[name] <= _ALWAYS_PLAUSIBLE_BYTES:
+    large = {name: size for name, size in sizes.items() if size > _ALWAYS_PLAUSIBLE_BYTES}
+    if not large:
         return
-    stored = 0
+    stored, largest = 0, max(large.values())
     for file in path.rglob("*") if path.is_dir() else [path]:
         stored += file.stat().st_size if file.is_file() else 0
-        if stored * _MAX_COMPRESSION >= sizes[name]:
+        if stored * _MAX_COMPRESSION >= largest:
             return
-    shape = " × ".join(f"{size:,}" for size in dataset.variables[name].shape)
-    raise InputError(
-        f"{name} declares {shape} values ({sizes[name] / 1e9:,.1f} GB), but the file holds only "
-        f"{stored:,} bytes, so it is damaged or was never filled; get a complete copy"
-    )
+    for name, size in large.items():
+        if stored * _MAX_COMPRESSION < size:
+            shape = " × ".join(f"{length:,}" for length in dataset.variables[name].shape)
+            dataset.variables[name].encoding["unfilled"] = (
+                f"{name} declares {shape} values ({size / 1e9:,.1f} GB), but the file holds only "
+                f"{stored:,} bytes, so it is damaged or was never filled; get a complete copy"
+            )
+
+
+def unfilled(dataset: xr.Dataset) -> dict[str, str]:
+    """The refusal of each variable that `mark_unfilled` noted."""
+    return {str(n): v.encoding["unfilled"] for n, v in dataset.variables.items() if "unfilled" in v.encoding}
+
+
+def check_filled(*variables: xr.Variable) -> None:
+    for variable in variables:
+        if "unfilled" in variable.encoding:
+            raise InputError(variable.encoding["unfilled"])
 
 
 def check_classic_length(path: Path) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lenkf_dist.errors import InputError
-from lenkf_dist.observations.fields.integrity import check_classic_length, check_declared_size
+from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.observations.fields.integrity import check_classic_length, check_filled, mark_unfilled
 from lenkf_dist.outputs import PathLike
 
 Inputs: TypeAlias = PathLike | Sequence[PathLike] | xr.DataArray | xr.Dataset | pd.DataFrame
@@ -62,6 +62,7 @@ def is_table(path: Path) -> bool:
 
 def load(variable: xr.Variable) -> np.ndarray:
     """The values, with whatever a codec throws on a damaged chunk turned into a refusal."""
+    check_filled(variable)
     try:
         return variable.values
     except (OSError, RuntimeError, ValueError, EOFError) as error:
@@ -87,12 +88,17 @@ def open_raw(path: Path, group: str = "") -> xr.Dataset:
     dataset = _inherit(levels) if parts else levels[0]
     if (path / ".zgroup").is_file():
         _doubt_zero_fills(dataset)
-    try:
-        check_declared_size(path, dataset)
-    except InputError:
-        dataset.close()
-        raise
+    mark_unfilled(path, dataset)
     return dataset
+
+
+def check_source(data: xr.Dataset | xr.DataArray) -> None:
+    """Refuse what xarray opened from a truncated classic file, whose lost part it reads as zeros."""
+    parts = data.variables.values() if isinstance(data, xr.Dataset) else ()
+    for source in {str(part.encoding.get("source", "")) for part in (data, *parts)}:
+        if os.path.isfile(source) and _head(Path(source)).startswith(_CLASSIC):  # noqa: PTH113 - never raises
+            with blaming(source):
+                check_classic_length(Path(source))
 
 
 def _doubt_zero_fills(dataset: xr.Dataset) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.attributes import squeezed, text
+from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.time_decoding import RELATIVE
 
@@ -29,6 +30,7 @@ class Catalogue:
         self.variables: dict[str, xr.Variable] = {str(name): v for name, v in dataset.variables.items()}
         self.name = self._choose(wanted)
         self.data = self.variables[self.name]
+        check_filled(self.data)
         self.dims = tuple(map(str, self.data.dims))
         self.listed = {*_named_by(self.data, "coordinates"), *map(str, dataset.coords)}
         self.listed |= {*text(dataset.attrs, "coordinates").split()}

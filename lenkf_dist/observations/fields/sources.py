@@ -13,7 +13,7 @@ import xarray as xr
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.binning import PointBinner
 from lenkf_dist.observations.fields.gridded import gridded_piece
-from lenkf_dist.observations.fields.opening import Inputs, input_paths, is_table, open_raw
+from lenkf_dist.observations.fields.opening import Inputs, check_source, input_paths, is_table, open_raw
 from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.point_sources import sample_points, table_points
@@ -107,8 +107,10 @@ def _opened(source: Source, options: FieldOptions) -> Iterator[tuple[Catalogue, 
         with open_raw(source, group) as dataset:
             yield Catalogue(dataset, name or None), dataset._close or dataset.close
     elif isinstance(source, xr.DataArray):
+        check_source(source)
         name = str(source.name or options.var or "field").replace("/", "_")
         name = "field" if name in (*source.coords, *source.dims) else name
         yield Catalogue(source.to_dataset(name=name), options.var or name), lambda: None
     else:
+        check_source(source)
         yield Catalogue(source, options.var), lambda: None

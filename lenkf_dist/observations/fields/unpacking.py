@@ -1,5 +1,6 @@
 """From stored numbers to physical values, NaN where missing."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -49,9 +50,13 @@ class Unpacker:
             raise InputError(
                 f"scale_factor {self.scale} and add_offset {self.offset} cannot unpack; mend them"
             )
-        stored = np.dtype(encoding.get("dtype", variable.dtype) if self._is_decoded else variable.dtype)
-        self._stored = stored
-        self._is_unsigned = stored.kind == "i" and text(packing, "_Unsigned").lower() == "true"
+        was_cast = self._is_decoded or "_Unsigned" in encoding
+        self._stored = stored = np.dtype(
+            encoding.get("dtype", variable.dtype) if was_cast else variable.dtype
+        )
+        unsigned = (text(attrs, "_Unsigned") or text(encoding, "_Unsigned")).lower()
+        kind = {"true": "u", "false": "i"}.get(unsigned) if stored.kind in "iu" else None
+        self._meant = np.dtype(f"{kind or stored.kind}{stored.itemsize}")
         self._is_packed = (self.scale, self.offset) != (1, 0)
         self.quantum = abs(self.scale) if self._is_packed and stored.kind in "iu" else 0.0
         needs_double = stored.itemsize > (4 if stored.kind == "f" else 2) or (
@@ -59,28 +64,32 @@ class Unpacker:
         )
         self.dtype = np.dtype("f8" if needs_double else "f4")
         declared = [numbers(value) for key, value in attrs.items() if squeezed(key) in _FILL_NAMES]
-        self._declared = [value for values in declared for value in self._as_read(values).tolist()]
+        if "_Unsigned" in encoding:  # xarray looks for this one with the wrong sign
+            declared.append(numbers(encoding.get("missing_value")))
+        self.declared = [self._as_meant(value).item() for values in declared for value in values]
         self._also_missing = list(also_missing)
         has_fill = "_FillValue" in attrs or encoding.get("_FillValue") is not None
         default = None if has_fill or not guesses else _DEFAULT_FILLS.get(stored.str[1:])
-        self._default_fill = None if default is None else self._as_read(np.array([default]))[0]
+        self._default_fill = None if default is None else self._as_meant(np.array(default, stored)).item()
         self._limits = self._valid_limits(variable)
         self.doubtful: Counter[str] = Counter()
+
+    @property
+    def may_doubt(self) -> bool:
+        return self._default_fill is not None or self._limits is not None
 
     def __call__(self, data: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             raw, values = self._raw_and_physical(data)
             missing = ~np.isfinite(values)
-            for fill in {*self._declared, *self._also_missing, _DEFAULT_FLOAT_FILL}:
+            for fill in {*self.declared, *self._also_missing, _DEFAULT_FLOAT_FILL}:
                 missing |= matches(raw, fill)
-                if self._is_packed and (fill in self._also_missing or not self._is_storable(fill)):
+                if self._is_packed and self._may_be_physical(fill):
                     missing |= np.abs(values - fill) <= max(self.quantum / 2, 1e-7 * abs(fill))
             if self._default_fill is not None:
-                self._mask(
-                    missing,
-                    raw == self._default_fill,
-                    "equal NetCDF's default fill (--missing-value none keeps it)",
-                )
+                fill = self._default_fill
+                found = np.isclose(raw, fill, 2e-7, 0) if self._is_decoded else raw == fill
+                self._mask(missing, found, "equal NetCDF's default fill (--missing-value none keeps it)")
             if self._limits:
                 low, high = self._limits
                 outside = (values < low) | (values > high)
@@ -93,31 +102,36 @@ class Unpacker:
         if self._is_decoded:
             raw = (data - self.offset) / self.scale
             return (raw.round() if self.quantum else raw), data
-        raw = self._as_read(data)
+        raw = data.astype(self._meant, copy=False) if data.dtype.kind == self._stored.kind != "f" else data
         return raw, (raw.astype(float) * self.scale + self.offset if self._is_packed else raw)
 
-    def _as_read(self, values: np.ndarray) -> np.ndarray:
-        if self._is_unsigned and values.dtype.kind == "i":
-            return values.astype(f"u{self._stored.itemsize}")
+    def _as_meant(self, values: np.ndarray) -> np.ndarray:
+        """Attributes that are written with the other sign, as -1 is for an unsigned byte's 255."""
+        if self._meant.kind not in "iu":
+            return values
+        other = np.dtype(f"{'i' if self._meant.kind == 'u' else 'u'}{self._meant.itemsize}")
+        has_other_sign = self._stored.kind == other.kind or (other.kind == "i" and values.dtype == other)
+        if has_other_sign and all(_holds(other, value) for value in values.ravel().tolist()):
+            return values.astype(other).astype(self._meant)
         return values
+
+    def _may_be_physical(self, fill: float) -> bool:
+        """Whether a fill may be in unpacked units. One that packing cannot tell from zero is not."""
+        is_distinct = abs(fill) > self.quantum / 2 and not _holds(self._meant, fill)
+        return math.isfinite(fill) and (fill in self._also_missing or is_distinct)
 
     def _mask(self, missing: np.ndarray, found: np.ndarray, reason: str) -> None:
         self.doubtful[reason] += int(np.count_nonzero(found & ~missing))
         missing |= found
 
-    def _is_storable(self, value: float) -> bool:
-        if self._stored.kind not in "iu":
-            return True
-        limits = np.iinfo(f"u{self._stored.itemsize}" if self._is_unsigned else self._stored)
-        return float(value).is_integer() and limits.min <= value <= limits.max
-
+    @np.errstate(over="ignore")
     def _valid_limits(self, variable: xr.Variable) -> tuple[float, float] | None:
         """The valid range in physical units, a shade wider so that rounding keeps its ends."""
         given = numbers(variable.attrs.get("valid_range"))
         ends = [given[:1], given[1:]]
         if given.size != 2:
             ends = [numbers(variable.attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
-        stated = self._as_read(np.concatenate([end for end in ends if end.size] or [np.empty(0)]))
+        stated = self._as_meant(np.concatenate([end for end in ends if end.size] or [np.empty(0)]))
         if stated.size == 0:
             return None
         limits = np.array(
@@ -132,19 +146,29 @@ class Unpacker:
         """CF says they are, but many files give real-valued limits in physical units instead."""
         if limits.dtype.kind != "f" or not self.quantum:
             return True
+        is_whole = all(_holds(self._meant, limit) for limit in limits.tolist())
         reach = self.quantum * 256.0**self._stored.itemsize
-        return all(map(self._is_storable, limits)) and np.abs(limits - self.offset).max() > 2 * reach
+        return is_whole and np.abs(limits - self.offset).max() > 2 * reach
 
 
 def matches(values: np.ndarray, fill: float) -> np.ndarray:
-    """Equality that survives a trip of either side through float32."""
+    """Equality that survives a trip of either side through float32, unless that turns the fill into zero."""
     if values.dtype.kind != "f":
         return values == fill
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", under="ignore"):
         single = np.float32(fill)
-        if values.dtype.itemsize < 8:
-            return values == single
-        return (values == fill) | (values == float(single)) | (values == float(str(single)))
+        forms = {values.dtype.type(form) for form in (fill, single, float(str(single)))}
+    found = np.zeros(values.shape, bool)
+    for form in forms:
+        if form != 0 or fill == 0:
+            found |= values == form
+    return found
+
+
+def _holds(dtype: np.dtype, value: float) -> bool:
+    if dtype.kind not in "iu":
+        return True
+    return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
 def _decimal(value: object, default: float) -> float:

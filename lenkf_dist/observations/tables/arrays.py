@@ -13,6 +13,7 @@ import pyarrow.parquet
 import xarray as xr
 
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.integrity import check_filled, unfilled
 from lenkf_dist.observations.fields.opening import load
 from lenkf_dist.observations.fields.unpacking import Unpacker
 from lenkf_dist.observations.tables.cells import clean, listing
@@ -76,6 +77,10 @@ def read_dataset(dataset: xr.Dataset, origin: Origin, along: str | None) -> Iter
         message = f"{origin.name}: left out {listing(deep)}, with more than two dimensions"
         warnings.warn(message, LenkfWarning, stacklevel=2)
     variables = {name: variable for name, variable in on_rows.items() if variable.ndim <= 2}
+    origin.unfilled = {name: refusal for name, refusal in unfilled(dataset).items() if name in variables}
+    if len(origin.unfilled) == len(variables):
+        check_filled(*variables.values())
+    variables = {name: variable for name, variable in variables.items() if name not in origin.unfilled}
     names = {name: _column_names(dataset, name, row) for name in variables}
     origin.blocks.update({str(name): names[name] for name in variables if variables[name].ndim == 2})
     origin.row_labels.update(label for name in variables if name in dataset.coords for label in names[name])

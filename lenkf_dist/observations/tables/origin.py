@@ -47,6 +47,8 @@ class Origin:
     date_order: str | None = None
     # Columns that label rows, such as a saved index: no predictors unless asked for.
     row_labels: set[str] = field(default_factory=set)
+    # Variables that were left out because the file cannot hold them, each with its refusal.
+    unfilled: dict[str, str] = field(default_factory=dict)
     # The columns of each 2-D variable.
     blocks: dict[str, list[str]] = field(default_factory=dict)
 

@@ -12,7 +12,8 @@ import pyarrow as pa
 import xarray as xr
 
 from lenkf_dist.errors import InputError, blaming
-from lenkf_dist.observations.fields.opening import open_raw
+from lenkf_dist.observations.fields.integrity import check_filled, unfilled
+from lenkf_dist.observations.fields.opening import check_source, open_raw
 from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
 from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.dates import to_dates
@@ -87,6 +88,7 @@ def _read_file(path: Path, options: TableOptions, along: str | None) -> Iterator
         yield from numbered(read_parquet(path, origin), origin)
     elif path.is_dir() or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         with blaming(str(path)), open_raw(path) as raw:
+            check_filled(*(variable for name, variable in raw.variables.items() if name == along))
             yield from numbered(read_dataset(_decoded(raw), origin, along), origin)
     elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save the table as CSV")
@@ -106,6 +108,7 @@ def _magic(path: Path) -> bytes:
 
 def _decoded(raw: xr.Dataset) -> xr.Dataset:
     """With text and dates decoded. Other numbers are unpacked as they are read."""
+    raw = raw.drop_vars(unfilled(raw).keys() & raw.dims)  # decoding would load these
     dated = {name: " since " in str(variable.attrs.get("units")) for name, variable in raw.variables.items()}
     flags: dict[str, Any] = {"mask_and_scale": dated, "decode_timedelta": False}
     try:
@@ -119,6 +122,7 @@ def _read_object(source: Any, options: TableOptions, along: str | None) -> Itera
     if isinstance(source, dict | pa.Table):
         source = pd.DataFrame(source) if isinstance(source, dict) else source.to_pandas()
     if isinstance(source, xr.Dataset):
+        check_source(source)
         return numbered(read_dataset(source, origin, along), origin)
     if isinstance(source, pd.DataFrame) or (hasattr(source, "partitions") and hasattr(source, "columns")):
         return numbered(read_frame(source, origin), origin)

@@ -97,6 +97,9 @@ class Selector:
         if self.response == self.noise_column:
             raise InputError(f"{self.response!r} cannot be both the response and its noise; check the flags")
         taken = {self.response, self.noise_column}
+        for name, refusal in origin.unfilled.items():
+            if asked is None or name in ([asked] if isinstance(asked, str) else asked):
+                raise InputError(f"{origin.name}: {refusal}, or leave it out of --columns")
         if asked is None:
             others = [name for name in batch.columns if name not in taken]
             labels = [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]

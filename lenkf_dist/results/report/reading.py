@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import FORMAT_VERSION
@@ -45,7 +46,8 @@ def _open(path: Path) -> xr.Dataset:
     with blaming(str(path)):
         # This refuses a truncated file, whose lost part NetCDF would read as zeros.
         if path.is_file():
-            open_raw(path).close()
+            with open_raw(path) as raw:
+                check_filled(*(raw.variables[name] for name in _NEEDED.get(kind_of(raw) or "", ())))
         return open_result(path)
 
 
