@@ -3,13 +3,12 @@
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from lenkf_dist.durable import sync, sync_tree
 from lenkf_dist.errors import InputError
+from lenkf_dist.locking import locked
 from lenkf_dist.signals import interruptible
 
 PathLike = str | os.PathLike[str]
@@ -58,23 +57,10 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
-    """Be the only job that writes `path`. The system frees the lock if the job is killed."""
-    file = path.with_name(f".{path.name}.lock")
-    lock = FileLock(file, blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another job is writing {path}; wait for it or choose another output") from None
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None
-    try:
+    """Be the only job that writes `path`."""
+    with locked(path):
         _settle_swap(path)
         yield
-    finally:
-        # Unlinked while held: filelock does not accept a lock on a file that has lost its name.
-        with suppress(OSError):
-            file.unlink()
-        lock.release()
 
 
 def swap_in(finished: Path, path: Path) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import InputError, RunError, distant_dates_allowed
+from lenkf_dist.locking import opening_hdf5
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
 
@@ -150,7 +151,8 @@ def export_netcdf(store: Path, path: Path) -> None:
 def open_result(path: PathLike) -> xr.Dataset:
     """A stored result, opened lazily."""
     try:
-        return xr.open_dataset(path, engine="zarr" if Path(path).is_dir() else "netcdf4", chunks={})
+        with opening_hdf5(Path(path)):
+            return xr.open_dataset(path, engine="zarr" if Path(path).is_dir() else "netcdf4", chunks={})
     except (OSError, ValueError) as error:
         raise InputError(f"cannot open the result {path}: {error}") from None
 

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.locking import opening_hdf5
 from lenkf_dist.observations.fields.integrity import check_classic_length, check_filled, mark_unfilled
 from lenkf_dist.outputs import PathLike
 
@@ -75,12 +76,14 @@ def open_raw(path: Path, group: str = "") -> xr.Dataset:
     extra: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
     parts = [part for part in group.split("/") if part]
     try:
-        with warnings.catch_warnings():
+        with opening_hdf5(path), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # remarks on layout that say nothing about the values
             levels = [
                 xr.open_dataset(path, engine=engine, group="/".join(parts[:n]) or None, **_UNDECODED, **extra)
                 for n in range(len(parts) + 1)
             ]
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError, KeyError, TypeError, OverflowError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         doubt = f"it may have no group {group!r}, or be" if parts else "it may be"
