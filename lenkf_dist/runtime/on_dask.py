@@ -73,15 +73,22 @@ class OnDask:
         try:
             self._send()
             return self._fetch(handle.future)
-        except KilledWorker:
+        except KilledWorker as error:
             raise WorkersLost(
-                "workers keep dying; they may need more memory, or the model may be crashing them "
+                self.roster.silence_of({error.last_worker.address})
+                or "workers keep dying; they may need more memory, or the model may be crashing them "
                 "(--workers 0 shows how)"
             ) from None
         except (concurrent.futures.CancelledError, CommClosedError, ClosedClientError):
             raise scheduler_lost() from None
-        except (OSError, InputError):
-            self.roster.check_sight()
+        except Exception as error:
+            if "daemonic processes are not allowed to have children" in str(error):
+                raise InputError(
+                    "the model uses multiprocessing, which this cluster's workers may not; "
+                    "start them with DASK_DISTRIBUTED__WORKER__DAEMON=False"
+                ) from None
+            if isinstance(error, OSError | InputError):
+                self.roster.check_sight()
             raise
 
     def _add(self, name: str, lane: int | None, function: Callable[..., Any], *args: Any) -> _Promise:

@@ -47,12 +47,30 @@ class Roster:
         if left := set(self.addresses) - workers.keys():
             self.losses += len(left)
             logger.info("%d of %d workers left; what they held is recomputed", len(left), len(self.addresses))
+            if cause := self.silence_of(left):
+                logger.warning(cause)
         if self._any_running:
             self._staffed_at = time.monotonic()
         self.addresses, self._listed_at = sorted(workers), time.monotonic()
         self._memory_limits = [worker["memory_limit"] for worker in workers.values()]
         self._any_running = any(worker["status"] == "running" for worker in workers.values())
         return self.addresses
+
+    def silence_of(self, addresses: set[str]) -> str | None:
+        """An explanation, if the scheduler gave up on any of these workers for not answering."""
+        try:
+            events = self._client.get_events("scheduler")
+        except OSError:
+            raise scheduler_lost() from None
+        for _, event in events:
+            is_timeout = isinstance(event, dict) and event.get("action") == "worker-ttl-timed-out"
+            if is_timeout and addresses.intersection(event["workers"]):
+                return (
+                    f"the scheduler ended a worker that was silent for {event['ttl']:g} s, as one is while "
+                    "compiled code holds the GIL; release the GIL, or start the scheduler with "
+                    "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL=None"
+                )
+        return None
 
     def check_staffed(self) -> None:
         """End the job if no worker has been able to work for too long."""

@@ -1,5 +1,7 @@
 """Real worker processes that die, expire, join late or never come."""
 
+import ctypes
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -13,7 +15,7 @@ import dask
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from runtime.walk import TINY, Walk, at_most, die, run_walk
 
 from lenkf_dist import InputError, RunError
@@ -35,7 +37,8 @@ def mortal():
     me = psutil.Process()
     before = listening([me, *me.children(recursive=True)])
     # Dask would otherwise let a task kill four workers, and starting them is dear.
-    with dask.config.set({"distributed.scheduler.allowed-failures": 1}), local_cluster(2, 1e9) as client:
+    impatient = {"distributed.scheduler.allowed-failures": 1, "distributed.scheduler.worker-ttl": "1s"}
+    with dask.config.set(impatient), local_cluster(2, 1e9) as client:
         yield client, listening([me, *me.children(recursive=True)]) - before
 
 
@@ -60,6 +63,41 @@ def test_a_local_cluster_listens_on_loopback_only(mortal):
 
 def test_a_program_that_a_model_starts_can_be_stopped_by_signals(mortal):
     assert mortal[0].submit(signal.pthread_sigmask, signal.SIG_BLOCK, []).result() == set()
+
+
+def test_a_worker_may_hold_the_gil_for_longer_than_dask_would_wait(mortal):
+    client = mortal[0]
+    before = client.run(os.getpid)
+    # Dask waits for at least ten heartbeats, which take 5 s.
+    walk = replace(WALK, events={2: lambda: ctypes.PyDLL(None).sleep(7)})
+    xr.testing.assert_identical(run_walk(walk, scheduler=client.scheduler.address), run_walk(WALK))
+    assert client.run(os.getpid) == before
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_a_model_may_use_multiprocessing_on_functions_of_the_users_script(mortal, start):
+    script = {"__name__": "__main__"}
+    exec("def double(x): return 2 * x", script)
+    double = script["double"]
+
+    def model():
+        with multiprocessing.get_context(start).Pool(1) as pool:
+            doubled = pool.map(double, [1, 2])
+            return doubled, pool.apply(signal.getsignal, [signal.SIGTERM])
+
+    assert mortal[0].submit(model, pure=False).result() == ([2, 4], signal.SIG_DFL)
+
+
+def test_a_joined_cluster_that_forbids_multiprocessing_is_explained(address):
+    def pool_in_a_daemon():
+        multiprocessing.current_process().daemon = True
+        try:
+            multiprocessing.Pool(1)
+        finally:
+            multiprocessing.current_process().daemon = False
+
+    with pytest.raises(InputError, match="start them with DASK_DISTRIBUTED__WORKER__DAEMON=False"):
+        run_walk(replace(WALK, events={1: pool_in_a_daemon}), scheduler=address)
 
 
 def test_a_job_too_large_for_the_workers_is_refused(address, tmp_path):
@@ -118,6 +156,37 @@ def test_a_task_that_always_kills_its_worker_ends_the_run(mortal, monkeypatch):
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
     with pytest.raises(RunError, match=r"stages stopped after [01] of 12: workers keep dying"):
         run_walk(replace(WALK, events={0: die}), scheduler=client.scheduler.address)
+
+
+def test_a_joined_cluster_that_ends_silent_workers_is_explained(mortal, monkeypatch, tmp_path):
+    client = mortal[0]
+    client.wait_for_workers(2)
+    scheduler, done = client.cluster.scheduler, threading.Event()
+    monkeypatch.setattr(scheduler, "allowed_failures", 0)
+    monkeypatch.setattr(scheduler, "worker_ttl", 300)
+
+    async def five_minutes_pass():
+        for marker in tmp_path.iterdir():
+            if worker := scheduler.workers.get(marker.read_text()):
+                worker.last_seen -= 301
+                await scheduler.check_worker_ttl()
+
+    def clock():
+        while not done.wait(0.2):
+            client.sync(five_minutes_pass)
+
+    def hold_the_gil():
+        (tmp_path / str(os.getpid())).write_text(get_worker().address)
+        ctypes.PyDLL(None).sleep(60)
+
+    ticking = threading.Thread(target=clock)
+    ticking.start()
+    try:
+        with pytest.raises(RunError, match=r"silent for 300 s.*holds the GIL.*WORKER_TTL=None"):
+            run_walk(replace(WALK, events={0: hold_the_gil}), scheduler=client.scheduler.address)
+    finally:
+        done.set()
+        ticking.join()
 
 
 def test_without_a_worker_the_job_says_so_and_ends(empty, tmp_path):

@@ -7,7 +7,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from multiprocessing.reduction import ForkingPickler
+from typing import Any
 
+import cloudpickle
 import dask
 from distributed import Client, LocalCluster
 
@@ -44,10 +47,23 @@ def dask_setup(worker: object) -> None:
     def linger(*_: object) -> None:
         signal.alarm(GRACE_SECONDS)  # whose default action ends the process
 
-    if os.name == "posix":
+    def handle_with(handler: Any) -> None:
         for number in _STOP_SIGNALS:
-            signal.signal(number, linger)
+            signal.signal(number, handler)
+
+    ForkingPickler.reducer_override = _script_by_value  # type: ignore[method-assign, assignment]
+    if os.name == "posix":
+        handle_with(linger)
+        # A model's pool ends its processes with SIGTERM, and waits for them.
+        os.register_at_fork(after_in_child=lambda: handle_with(signal.SIG_DFL))
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+
+
+def _script_by_value(_: object, part: object) -> Any:
+    """A worker never ran the user's script, so multiprocessing cannot pass on its functions by name."""
+    if getattr(part, "__module__", None) == "__main__":
+        return cloudpickle.loads, (cloudpickle.dumps(part),)
+    return NotImplemented
 
 
 @contextmanager

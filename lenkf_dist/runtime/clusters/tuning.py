@@ -9,6 +9,12 @@ DASK_CONFIG: dict[str, Any] = {
     "distributed.worker.memory.spill": False,
     # A local cluster would otherwise close for good the nanny of a worker that is slow to restart.
     "distributed.deploy.lost-worker-timeout": "7d",
+    # Compiled code that holds the GIL silences its worker. A dead node is still noticed, by TCP keepalive.
+    "distributed.scheduler.worker-ttl": None,
+    # A daemon may not start processes, as a model that uses multiprocessing does.
+    "distributed.worker.daemon": False,
+    # Workers would not start where the temporary folder has no flock.
+    "distributed.worker.use-file-locking": False,
     # Lanes already spread the work, and moving a shard or dropping a worker's copy of the model is costly.
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,
