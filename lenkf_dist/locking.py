@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 from uuid import uuid4
@@ -29,11 +30,29 @@ _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}  
 _HDF5_LOCKING = "HDF5_USE_FILE_LOCKING"
 _BEAT_SECONDS = 2.0
 _LEASE_SECONDS = 60.0
+_is_dry_run = ContextVar("is_dry_run", default=False)
+
+
+class _LockReached(BaseException):
+    pass
+
+
+@contextmanager
+def stopping_at_lock() -> Iterator[None]:
+    """End the block where it would lock its output, which every job does before it writes anything."""
+    token = _is_dry_run.set(True)
+    try:
+        with suppress(_LockReached):
+            yield
+    finally:
+        _is_dry_run.reset(token)
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Hold the lock of `path`, or refuse if a live job does."""
+    if _is_dry_run.get():
+        raise _LockReached
     is_held = False
     try:
         if not path.parent.exists():

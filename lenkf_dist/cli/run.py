@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("job", metavar="JOB.toml", help="paths in it are relative to its folder")
-    add("--check", action="store_true", help="check the file, show what would run, and stop")
+    add("--check", action="store_true", help="check the job, show what would run, and write nothing")
     either = parser.add_mutually_exclusive_group().add_argument
     either("--resume", action="store_true", help="continue the sampling step from its last checkpoint")
     either("--overwrite", action="store_true", help="replace the output of every step")
@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from lenkf_dist.cli.jobs.check import check_job
     from lenkf_dist.cli.jobs.job import read_job
     from lenkf_dist.runtime.clusters.mpi import Mpi
 
@@ -31,12 +32,15 @@ def run(args: argparse.Namespace) -> None:
     job = read_job(path, resume=args.resume, overwrite=args.overwrite, quiet=args.quiet)
     with chdir(path.parent):
         if args.check:
+            check_job(job, str(path))
             print(job.describe())
         elif isinstance(job.cluster, Mpi):
             with job.cluster.start() as address:
                 if address:
+                    check_job(job, str(path))
                     _run_steps(job, {"scheduler": address})
         else:
+            check_job(job, str(path))
             _run_steps(job, {"_queue": job.cluster} if job.cluster else {})
 
 

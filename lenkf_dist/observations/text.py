@@ -64,7 +64,7 @@ def _choose_encoding(path: Path, asked: str | None, remedy: str) -> tuple[str, s
         if start.startswith(mark):
             return encoding, "strict"
     if asked is not None:
-        return _known(asked), "strict"
+        return known_encoding(asked), "strict"
     if b"\0" in start:
         return _unmarked_utf16(path, start), "strict"
     line = _first_line_outside_utf8(path)
@@ -86,7 +86,7 @@ def _as_cp1252(error: Any) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252"), error.end
 
 
-def _known(encoding: str) -> str:
+def known_encoding(encoding: str) -> str:
     try:
         "".encode(encoding)
     except LookupError:

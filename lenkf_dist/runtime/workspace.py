@@ -44,25 +44,35 @@ class Workspace:
         remove(run.scratch)
         if replacement._is_alive and (replacement.folder / _FINISHED).exists():
             replacement._move_into_place()
-        earlier = next((space for space in (replacement, run) if space._is_alive), None)
+        earlier = cls.earlier_run(output, overwrite=overwrite, resume=resume)
         if resume and earlier:
             earlier.is_resumed = True
             return earlier
-        if resume and output.exists():
-            raise InputError(f"{output} cannot be resumed without {root}; pass --overwrite to start again")
-        unfinished = earlier is not None and earlier._is_unfinished
-        if unfinished and not overwrite:
-            raise InputError(
-                f"{output} has an unfinished run; pass --resume to finish it or --overwrite to discard it"
-            )
-        check_output(output, overwrite=overwrite)
-        space = replacement if output.exists() or (unfinished and earlier is run) else run
+        unfinished = earlier == run and run._is_unfinished
+        space = replacement if output.exists() or unfinished else run
         replacement._clear()
         space._clear()
         space.folder.mkdir(parents=True)
         sync(root)
         sync(root.parent)
         return space
+
+    @classmethod
+    def earlier_run(cls, output: Path, *, overwrite: bool, resume: bool) -> "Workspace | None":
+        """The run that is there, if these flags may continue or replace it. This changes nothing."""
+        root = beside(output, ".checkpoint")
+        spaces = (cls(output, root / name) for name in ("replacement", "run"))
+        earlier = next((space for space in spaces if space._is_alive), None)
+        if resume and earlier:
+            return earlier
+        if resume and output.exists():
+            raise InputError(f"{output} cannot be resumed without {root}; pass --overwrite to start again")
+        if earlier and earlier._is_unfinished and not overwrite:
+            raise InputError(
+                f"{output} has an unfinished run; pass --resume to finish it or --overwrite to discard it"
+            )
+        check_output(output, overwrite=overwrite)
+        return earlier
 
     @property
     def store(self) -> Path:

@@ -1,5 +1,6 @@
 """Job files: what they run, what they refuse, and the scripts that they submit."""
 
+import json
 import shlex
 import signal
 import subprocess
@@ -153,6 +154,56 @@ def test_the_workers_script_asks_for_the_job_and_uses_tls(read, kind, header):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+@pytest.mark.parametrize("key", ["queue", "account", "walltime", "interface", "log_directory", "memory"])
+def test_a_value_cannot_become_script_text(read, kind, key):
+    sound = {"walltime": "10", "memory": "8GB"}.get(key, "a")
+    text = SLURM.replace("slurm", kind).replace('memory = "8GB"\n' * (key == "memory"), "")
+    assert read(f'{text}{key} = "{sound}"').cluster.script()
+    for ending in ["\necho b", "\rb", ";b", " --exclusive", "$HOME", "`b`", '"', "'", "#b", "\\", "%j", "\0"]:
+        with pytest.raises(InputError, match=rf"\[cluster\]: {key} must be"):
+            read(f"{text}{key} = {json.dumps(sound + ending)}")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("queue", ""),
+        ("queue", "long\n"),
+        ("queue", "very long"),
+        ("account", "-x"),
+        ("walltime", "2h"),
+        ("log_directory", "my logs"),
+        ("log_directory", "~no-such-user/logs"),
+        ("directives", "--exclusive\necho b"),
+        ("directives", "#SBATCH --exclusive"),
+        ("directives", "module load netcdf"),
+        ("directives", "--comment='open"),
+        ("prologue", "echo 'open"),
+        ("prologue", "if true; then"),
+        ("prologue", "cat <<END"),
+        ("prologue", "module load netcdf\r"),
+    ],
+)
+def test_text_that_would_spoil_the_script_is_refused(read, key, value):
+    with pytest.raises(InputError, match=rf"\[cluster\]: (each of )?{key} "):
+        read(f"{SLURM}{key} = {json.dumps(value)}")
+
+
+@pytest.mark.parametrize("account", ["sea ice", '"sea ice"'])
+def test_sound_text_arrives_whole_and_is_not_run(read, tmp_path, account):
+    prologue = 'if [ -d "$HOME" ]; then\n\ttouch $(echo ran)\nfi'
+    values = {"account": account, "queue": "short,long", "walltime": "1-12:00", "prologue": prologue}
+    values["directives"] = ["--comment='a b'", "--constraint=avx2|avx512", "-o {mine}/%j"]
+    script = read(SLURM + "\n".join(f"{k} = {json.dumps(v)}" for k, v in values.items())).cluster.script()
+    header = [shlex.split(line)[1:] for line in script.splitlines() if line.startswith("#SBATCH")]
+    assert all(line in header for line in (["-A", "sea ice"], ["-p", "short,long"], ["-t", "1-12:00"]))
+    assert header[-3:] == [["--comment=a b"], ["--constraint=avx2|avx512"], ["-o", "{mine}/%j"]]
+    assert f"\n{prologue}\n" in script
+    assert "\nexport DASK_DISTRIBUTED__WORKER__DAEMON=False\n" in script
+    assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
+
+
 def test_a_job_that_the_queue_cannot_run_ends_at_once(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -165,3 +216,4 @@ def test_a_job_that_the_queue_cannot_run_ends_at_once(tmp_path, monkeypatch):
     (tmp_path / "sbatch").chmod(0o755)
     with pytest.raises(InputError, match="sbatch refused the workers' job: invalid partition"):
         run_walk(Walk(), _queue=queue)
+    assert (tmp_path / "logs").is_dir()

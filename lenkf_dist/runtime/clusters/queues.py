@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import os
+import re
 import shlex
 import signal
 import socket
@@ -11,12 +13,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.clusters.network import check_interface, import_extra, new_credentials
+from lenkf_dist.runtime.clusters.script_text import WORD, check_directive, check_form, check_prologue
 from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
 from lenkf_dist.runtime.options import check_bytes
 
@@ -34,6 +37,8 @@ class BatchQueue:
     """The fields are the keys of a job file's [cluster] table."""
 
     system: ClassVar[str]
+    walltimes: ClassVar[str]  # a pattern
+    log_directives: ClassVar[tuple[str, ...]]
 
     cores: int  # of each job, which runs one worker on each
     memory: str  # of each job
@@ -52,8 +57,26 @@ class BatchQueue:
         for name in ("cores", "jobs"):
             if getattr(self, name) < 1:
                 raise InputError(f"{name} must be at least 1, not {getattr(self, name)}")
-        if len(self.log_directory.split()) != 1:
-            raise InputError("log_directory must be a path without spaces, which batch systems split on")
+        check_form("walltime", self.walltime, self.walltimes, "a time such as 02:30:00")
+        for name in ("queue", "interface"):
+            check_form(name, getattr(self, name), WORD, "a name without spaces, quotes or shell characters")
+        check_form(
+            "account", self._account, rf"{WORD}( +{WORD})*", "a name without quotes or shell characters"
+        )
+        check_form("log_directory", str(self.logs), WORD, "a path of letters, digits and _.,:@+=/-")
+        for line in self.directives:
+            check_directive(line)
+        if self.prologue:
+            check_prologue(self.prologue)
+
+    @property
+    def logs(self) -> Path:
+        return Path(os.path.expanduser(self.log_directory))  # noqa: PTH111  # Path's raises on an unknown user
+
+    @property
+    def _account(self) -> str | None:
+        """Without the quotes that a user may have put around a name with spaces."""
+        return self.account and re.sub(r"""^(["'])(.*)\1\Z""", r"\2", self.account)
 
     @property
     def workers(self) -> int:
@@ -65,7 +88,7 @@ class BatchQueue:
 
     @property
     def advice(self) -> str:
-        return f"check the queue and the workers' logs in {Path(self.log_directory).resolve()}"
+        return f"check the queue and the workers' logs in {self.logs.resolve()}"
 
     def script(self) -> str:
         """What each job will run, with stand-ins for what is known only at the start."""
@@ -79,6 +102,7 @@ class BatchQueue:
         from distributed import Client, LocalCluster
 
         check_interface(self.interface)
+        self.logs.mkdir(parents=True, exist_ok=True)
         security = _write_credentials(private) if self.tls else None
         with (
             dask.config.set(DASK_CONFIG),
@@ -102,6 +126,8 @@ class BatchQueue:
         return "tls" if self.tls else "tcp"
 
     def _job(self, address: str, name: str, private: Path) -> Any:
+        import dask
+
         key, cert = (shlex.quote(str(private / f"{part}.pem")) for part in ("key", "cert"))
         keys = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key] if self.tls else []
         environment = WORKER_ENVIRONMENT | {
@@ -109,7 +135,8 @@ class BatchQueue:
             for setting, value in DASK_CONFIG.items()
             if setting.split(".")[1] in ("worker", "admin")
         }
-        return _job_class(self.system)(
+        make = partial(
+            _job_class(self.system),
             address,
             name=name,
             job_name="lenkf-worker",
@@ -118,26 +145,35 @@ class BatchQueue:
             memory=self.memory,
             walltime=self.walltime,
             queue=self.queue,
-            account=self.account,
+            account=self._account and shlex.quote(self._account),
             interface=self.interface,
             protocol=self._protocol,
             python=shlex.quote(sys.executable),
-            log_directory=self.log_directory,
-            job_extra_directives=list(self.directives),
+            job_extra_directives=[
+                *(line.format(self.logs) for line in self.log_directives),
+                *self.directives,
+            ],
             job_script_prologue=[
                 *(f"export {variable}={shlex.quote(value)}" for variable, value in environment.items()),
                 *self.prologue,
             ],
             worker_extra_args=["--no-dashboard", "--dashboard-address", LOOPBACK_PORT, *keys],
         )
+        # Given a folder for logs, dask-jobqueue creates it even to print a script.
+        with dask.config.set({f"jobqueue.{self.system.lower()}.log-directory": None}):
+            return make()
 
 
 class Slurm(BatchQueue):
     system = "SLURM"
+    walltimes = r"([0-9]+-)?[0-9]+(:[0-9]+){0,2}|(?i:unlimited|infinite)"
+    log_directives = ("-e {}/lenkf-worker-%J.err", "-o {}/lenkf-worker-%J.out")
 
 
 class Pbs(BatchQueue):
     system = "PBS"
+    walltimes = r"[0-9]+(:[0-9]+){0,3}(\.[0-9]+)?"
+    log_directives = ("-e {}/", "-o {}/")
 
 
 class _Fleet:
