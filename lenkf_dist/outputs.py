@@ -5,13 +5,18 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from lenkf_dist.durable import sync, sync_tree
 from lenkf_dist.errors import InputError
 from lenkf_dist.locking import locked
+from lenkf_dist.reads import files_read_by, is_zarr
 from lenkf_dist.signals import interruptible
 
 PathLike = str | os.PathLike[str]
+
+# What a job may write or remove beside its output.
+_WORKING_NAMES = ("{}.checkpoint", ".partial.{}", ".{}.lock", ".{}.replaced", ".{}.rubbish", ".{}.skeleton")
 
 
 def is_netcdf(path: PathLike) -> bool:
@@ -39,15 +44,24 @@ def resolve_output(output: PathLike) -> Path:
     return path
 
 
+def check_spares(path: Path, inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that is, holds or lies in one of `inputs`, under any of its names."""
+    target = path.resolve()
+    working = [target.with_name(name.format(target.name)) for name in _WORKING_NAMES]
+    for source in (Path(os.path.realpath(name)) for name in inputs):
+        if _is_within(source, target) or (_is_within(target, source) and is_zarr(source)):
+            raise InputError(f"{path} would overwrite the input {source}; choose another output")
+        for place in working:
+            if source.is_relative_to(place):
+                raise InputError(f"the input {source} is inside {place}, which this job may clear; move it")
+
+
 def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output that would destroy an input, or anything the user did not give up."""
-    target = path.resolve()
-    for source in (Path(name).resolve() for name in inputs):
-        if source.is_relative_to(target) or (target.is_relative_to(source) and _is_zarr(source)):
-            raise InputError(f"{path} would overwrite the input {source}; choose another output")
+    check_spares(path, inputs)
     if not path.exists():
         return
-    if path.is_dir() and not _is_zarr(path) and any(path.iterdir()):
+    if path.is_dir() and not is_zarr(path) and any(path.iterdir()):
         raise InputError(f"{path} already exists as a folder that is not a Zarr store; choose another output")
     if not path.is_dir() and not path.is_file():
         raise InputError(f"{path} is a device or a pipe; choose another output")
@@ -75,9 +89,12 @@ def swap_in(finished: Path, path: Path) -> None:
 
 
 @contextmanager
-def staged_output(output: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """Yield a scratch path that becomes `output` if the block succeeds, and vanishes if not."""
-    path, inputs = resolve_output(output), list(inputs)
+def staged_output(output: PathLike, *, overwrite: bool, inputs: Any = ()) -> Iterator[Path]:
+    """Yield a scratch path that becomes `output` if the block succeeds, and vanishes if not.
+
+    `inputs` are the arguments that the block reads, in any form.
+    """
+    path, inputs = resolve_output(output), files_read_by(inputs)
     check_output(path, overwrite=overwrite, inputs=inputs)
     with interruptible(), exclusive(path):
         check_output(path, overwrite=overwrite, inputs=inputs)
@@ -105,5 +122,10 @@ def _settle_swap(path: Path) -> None:
         remove(rubbish)
 
 
-def _is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray"))
+def _is_within(inner: Path, outer: Path) -> bool:
+    """Hard links, second mounts and file systems that ignore case give one file several real paths."""
+    for place in (inner, *inner.parents):
+        with suppress(OSError):
+            if place == outer or place.samefile(outer):
+                return True
+    return False

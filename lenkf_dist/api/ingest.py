@@ -8,7 +8,7 @@ import xarray as xr
 
 from lenkf_dist.checks import flag
 from lenkf_dist.errors import InputError, distant_dates_allowed
-from lenkf_dist.observations.fields import FieldOptions, input_paths, write_field
+from lenkf_dist.observations.fields import FieldOptions, write_field
 from lenkf_dist.observations.tables.reader import TableOptions
 from lenkf_dist.observations.tables.selection import Selection
 from lenkf_dist.observations.tables.store import ingest_table
@@ -39,8 +39,7 @@ def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings
         ingest_table(inputs, Path(output), options=reading, overwrite=overwrite, **settings)
     else:
         _check_known(settings, "a field, without --response", FieldOptions)
-        sources = input_paths(inputs) + _files_behind(inputs, settings.get("grid"))
-        with staged_output(output, overwrite=overwrite, inputs=sources) as scratch:
+        with staged_output(output, overwrite=overwrite, inputs=[inputs, settings.get("grid")]) as scratch:
             write_field(inputs, scratch, FieldOptions(**settings))
     with distant_dates_allowed():
         return xr.open_zarr(output, decode_timedelta=False)
@@ -52,9 +51,3 @@ def _check_known(settings: dict[str, Any], title: str, *kinds: Any) -> None:
         raise InputError(
             f"{flag(name)} is not a setting for {title}, which takes {', '.join(map(flag, known))}"
         )
-
-
-def _files_behind(inputs: Any, grid: Any) -> list[Path]:
-    """Other files that the job reads, and so must not replace."""
-    names = [inputs.encoding.get("source") if isinstance(inputs, xr.Dataset | xr.DataArray) else None, grid]
-    return [Path(str(name)) for name in names if name is not None and Path(str(name)).exists()]

@@ -75,8 +75,7 @@ def invert(
     if asked.block_root is not None:
         selection["block_size"] = len(asked.block_root)
     paths = table_paths(table)
-    inputs = [*paths, *asked.covariance_file, *(() if predict is None else table_paths(predict))]
-    with open_run(options, inputs) as run:
+    with open_run(options, paths, reads=[table, predict, asked.noise_covariance, asked]) as run:
         store = open_table(table, run.scratch / "table.zarr", options=reading, **selection)
         asked = replace(asked, noise_column=store.noise_column)
         for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):

@@ -20,7 +20,7 @@ def report(result: xr.Dataset | PathLike, output: PathLike, *, overwrite: bool =
     source = dataset.encoding.get("source") if isinstance(result, xr.Dataset) else result
     try:
         with (
-            staged_output(output, overwrite=overwrite, inputs=[source] if source else []) as scratch,
+            staged_output(output, overwrite=overwrite, inputs=result) as scratch,
             # A user's style could ask for LaTeX, which would run the names in their files as code.
             matplotlib.style.context("default"),
         ):

@@ -1,6 +1,6 @@
 """One run from claim to result: what every public function wraps around its method.
 
-with open_run(options, inputs) as run:
+with open_run(options, reads=inputs) as run:
     observations = open_field(inputs, run.scratch / "observations.zarr", ...)
     run.describe("assimilation", settings, digests)
     run.connect(cost)
@@ -26,7 +26,8 @@ import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Handle, Method
 from lenkf_dist.errors import DivergenceError, InputError, RunError
-from lenkf_dist.outputs import PathLike, exclusive, remove, resolve_output
+from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
+from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
 from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, export_netcdf, open_result
 from lenkf_dist.runtime.blas import one_blas_thread
@@ -45,14 +46,14 @@ class Run:
     def __init__(
         self,
         options: RunOptions,
-        inputs: list[PathLike],
+        stores: Iterable[PathLike],
         space: Workspace | None,
         stop: Stop,
         cleanup: ExitStack,
     ) -> None:
         self.options, self._workspace, self._stop, self._cleanup = options, space, stop, cleanup
         self._site = Site(options, stop, cleanup)
-        self._stores = [Path(name).resolve() for name in inputs if Path(name).is_dir()]
+        self._stores = [Path(name).resolve() for name in stores if Path(name).is_dir()]
         self._attrs: dict[str, Any] = {}
         self._lasting: list[OnDisk] = []
         self._result: MemoryResult | ZarrResult | None = None
@@ -159,17 +160,19 @@ class Run:
 
 
 @contextmanager
-def open_run(options: RunOptions, inputs: Iterable[PathLike] = ()) -> Iterator[Run]:
-    inputs, began = list(inputs), time.monotonic()
+def open_run(options: RunOptions, stores: Iterable[PathLike] = (), *, reads: Any = ()) -> Iterator[Run]:
+    """`reads` are the arguments that the run reads, in any form. Workers must see the folders in `stores`."""
+    stores, began = list(stores), time.monotonic()
     with interruptible() as stop, one_blas_thread(), ExitStack() as claims:
         space = None
         if options.output is not None:
             output = resolve_output(options.output)
+            check_spares(output, files_read_by([stores, reads, options.scheduler_file]))
             claims.enter_context(exclusive(output))
-            space = Workspace.claim(output, inputs, overwrite=options.overwrite, resume=options.resume)
+            space = Workspace.claim(output, overwrite=options.overwrite, resume=options.resume)
         try:
             with ExitStack() as cleanup:
-                yield Run(options, inputs, space, stop, cleanup)
+                yield Run(options, stores, space, stop, cleanup)
         except BaseException as error:
             # A refusal comes again on a resume, so a short run that ends in one is not worth keeping.
             is_refusal = isinstance(error, InputError | DivergenceError)

@@ -16,7 +16,7 @@ from typing import Any
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
-from lenkf_dist.outputs import PathLike, beside, check_output, is_netcdf, remove, swap_in
+from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, swap_in
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest
 from lenkf_dist.runtime.saving import DamagedFile, load_arrays, save_arrays
@@ -35,11 +35,14 @@ class Workspace:
     _made_store: bool = False
 
     @classmethod
-    def claim(cls, output: Path, inputs: list[PathLike], *, overwrite: bool, resume: bool) -> "Workspace":
+    def claim(cls, output: Path, *, overwrite: bool, resume: bool) -> "Workspace":
         """Find the run to resume, or start one. The caller holds the output's lock."""
         root = beside(output, ".checkpoint")
-        check_output(output, overwrite=True, inputs=inputs)
-        _check_root(root, inputs)
+        check_output(output, overwrite=True)
+        if root.exists() and not root.is_dir():
+            raise InputError(
+                f"{root} is in the way of this job's checkpoints; move it or choose another output"
+            )
         replacement, run = cls(output, root / "replacement"), cls(output, root / "run")
         remove(run.scratch)
         if replacement._is_alive and (replacement.folder / _FINISHED).exists():
@@ -187,11 +190,3 @@ class Workspace:
     def _clear(self) -> None:
         self._manifest_path.unlink(missing_ok=True)
         remove(self.folder)
-
-
-def _check_root(root: Path, inputs: list[PathLike]) -> None:
-    for source in inputs:
-        if Path(source).resolve().is_relative_to(root):
-            raise InputError(f"the input {source} is inside {root}, which this job may clear; move it")
-    if root.exists() and not root.is_dir():
-        raise InputError(f"{root} is in the way of this job's checkpoints; move it or choose another output")

@@ -85,7 +85,7 @@ def assimilate_field(
     overrides = Overrides(harmonics, persistence, correlation_length, model_error_sd, obs_error_sd)
     described = {"model": "field", "predictive": predictive, "family": family} | law | asdict(overrides)
     described |= {name: value for name, value in asdict(settings).items() if name != "split"}
-    with open_run(options, input_paths(inputs)) as run:
+    with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
         data = open_gridded(run, inputs, reading, described, holdout, train_until)
         model: FieldModel
         if response is None:

@@ -61,7 +61,7 @@ def assimilate_lstm(
         noise_variance=noise_variance,
         seed=seed,
     )
-    with open_run(options, input_paths(inputs)) as run:
+    with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
         data = open_gridded(run, inputs, reading, {"model": "lstm"} | asdict(settings), holdout, train_until)
         trainer = settings.trainer(data.series.size)
         run.connect(_cost(trainer.network, settings, data.store.stages, pooled=False))

@@ -116,7 +116,7 @@ def assimilate_state_space(
     intervals = not choice.is_gaussian
     summarise = SampleSummary(system.size, intervals, keep_draws) if intervals or keep_draws else None
 
-    with open_run(options, series.paths) as run:
+    with open_run(options, series.paths, reads=[inputs, model]) as run:
         twins = len(estimation.twinned) + 1
         run.connect(state_space_cost(system, choice, survey.most, twins, estimation.passes, options))
         run.describe(

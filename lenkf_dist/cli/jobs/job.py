@@ -1,5 +1,6 @@
 """A whole job file, checked before any of it runs."""
 
+from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from lenkf_dist.cli.jobs.tables import Table, known_keys, read_toml
 from lenkf_dist.cli.main import COMMANDS
 from lenkf_dist.cli.running import keywords
 from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.outputs import check_spares, resolve_output
+from lenkf_dist.reads import files_read_by
 from lenkf_dist.runtime.clusters.mpi import Mpi
 from lenkf_dist.runtime.clusters.queues import BatchQueue
 from lenkf_dist.runtime.options import RunOptions, take_options
@@ -44,7 +47,27 @@ def read_job(path: Path, *, resume: bool = False, overwrite: bool = False, quiet
             steps.append(_step(parser, table, cluster_keys, has_cluster=cluster is not None))
     if (cluster or cluster_keys) and not any(step.samples for step in steps):
         raise InputError(f"{path}: only [assimilate] and [invert] use a cluster; remove [cluster]")
+    with blaming(str(path)):
+        _check_outputs(path, steps)
     return Job(steps, cluster)
+
+
+def _check_outputs(path: Path, steps: list[Step]) -> None:
+    """A step may write the data of a later one, and nothing else that the job reads or has written."""
+
+    def named(step: Step, *keys: str) -> list[Path]:
+        return files_read_by([getattr(step.args, key, None) for key in keys])
+
+    job = path.resolve()
+    with chdir(path.parent):
+        spared = [
+            job,
+            *(file for step in steps for file in named(step, "scheduler_file", "noise_covariance")),
+        ]
+        for step in steps:
+            spared += named(step, "inputs", "table", "result", "predict", "grid")
+            check_spares(output := resolve_output(step.args.output), spared)
+            spared.append(output)
 
 
 def _checked_outline(document: Table) -> Table:

@@ -1,6 +1,8 @@
 """The grid that --grid names, and the cell nearest to each point."""
 
 import math
+import os
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,8 @@ class TargetGrid:
         self._grid: Grid | None = None
         self._tree: KDTree | None = None
         self._steps: tuple[float, ...] = (0.0, 0.0)
+        if not isinstance(wanted, str | Real | os.PathLike):
+            raise InputError(f"--grid takes {GRID_FORMS}, not a {type(wanted).__name__}")
         words = str(wanted)
         if Path(words).expanduser().exists():
             self._grid = _from_file(Path(words).expanduser())

@@ -76,7 +76,7 @@ def ingest_table(
     source: Any, output: Path, *, options: TableOptions = DETECT, overwrite: bool = False, **selection: Any
 ) -> TableStore:
     """Write `source` to a store at `output`. The other keywords are the fields of `Selection`."""
-    with staged_output(output, overwrite=overwrite, inputs=table_paths(source)) as scratch:
+    with staged_output(output, overwrite=overwrite, inputs=source) as scratch:
         selector, records = _select(source, Selection(**selection), options)
         _write(selector, records, scratch, options)
     return _open(Path(output))
