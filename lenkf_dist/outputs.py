@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,15 @@ from lenkf_dist.signals import interruptible
 PathLike = str | os.PathLike[str]
 
 # What a job may write or remove beside its output.
-_WORKING_NAMES = ("{}.checkpoint", ".partial.{}", ".{}.lock", ".{}.replaced", ".{}.rubbish", ".{}.skeleton")
+_WORKING_NAMES = (
+    "{}.checkpoint",
+    ".partial.{}",
+    ".{}.lock",
+    ".{}.lease",
+    ".{}.replaced",
+    ".{}.rubbish",
+    ".{}.skeleton",
+)
 
 
 def is_netcdf(path: PathLike) -> bool:

@@ -12,6 +12,7 @@ from zarr.storage import LocalStore
 
 from lenkf_dist.durable import durable_file, sync
 from lenkf_dist.results.layout import Layout
+from lenkf_dist.results.ledger import checksum
 
 
 class _DurableStore(LocalStore):
@@ -32,13 +33,15 @@ class StageWriter:
         self._buffer = np.empty((self._per_chunk, *self._stage_shape), self._dtype)
         self._start = self._end = 0  # the stages that are in the buffer and not yet on disk
 
-    def write(self, index: int, values: np.ndarray) -> None:
+    def write(self, index: int, values: np.ndarray) -> int:
+        """Return the checksum of the stage as it is stored."""
         if index != self._end:  # the run went on from a checkpoint
             self._start = index
         self._buffer[index % self._per_chunk] = values.reshape(self._stage_shape)
         self._end = index + 1
         if self._end % self._per_chunk == 0:
             self._flush()
+        return checksum(self._buffer[index % self._per_chunk])
 
     def sync(self) -> None:
         self._flush()
@@ -55,19 +58,11 @@ class StageWriter:
             and stored["chunk_key_encoding"].get("configuration") == {"separator": "."}
         )
 
-    def holds(self, stages: int) -> bool:
-        """Whether each chunk of the first `stages` exists, and the one to be continued can be read."""
-        if not self._buffer.size or not stages:
-            return True
-        try:
-            array = zarr.open_array(self._folder, mode="r")
-            present = {file.name for file in self._folder.iterdir()}
-            array[self._along_stages(slice(stages - 1, stages))]
-        except (OSError, ValueError, RuntimeError):
-            return False
-        before, after = (0,) * self._axis, (0,) * (array.ndim - self._axis - 1)
-        chunks = range(-(-stages // self._per_chunk))
-        return all(array.metadata.encode_chunk_key((*before, i, *after)) in present for i in chunks)
+    def has_chunks(self, stages: int) -> bool:
+        """Whether each chunk of the first `stages` exists."""
+        after = ".0" * (len(self._chunks) - self._axis - 1)
+        keys = (f"c{'.0' * self._axis}.{i}{after}" for i in range(-(-stages // self._per_chunk)))
+        return not self._buffer.size or all((self._folder / key).exists() for key in keys)
 
     def _flush(self) -> None:
         if self._start == self._end:

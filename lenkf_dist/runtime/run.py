@@ -31,7 +31,7 @@ from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
 from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, export_netcdf, open_result
 from lenkf_dist.runtime.blas import one_blas_thread
-from lenkf_dist.runtime.checkpoints import Checkpoints, InClient, OnDisk
+from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
 from lenkf_dist.runtime.driver import Driver, Sink
 from lenkf_dist.runtime.executors import Executor
@@ -55,6 +55,8 @@ class Run:
         self._site = Site(options, stop, cleanup)
         self._stores = [Path(name).resolve() for name in stores if Path(name).is_dir()]
         self._attrs: dict[str, Any] = {}
+        self._observed: Callable[[int], xr.Variable] | None = None
+        self._stage_dim: str | None = None
         self._lasting: list[OnDisk] = []
         self._result: MemoryResult | ZarrResult | None = None
 
@@ -73,9 +75,18 @@ class Run:
         self._cleanup.callback(remove, folder)
         return folder
 
-    def describe(self, kind: str, settings: dict[str, Any], digests: Callable[[], dict[str, str]]) -> None:
-        """State all that the result depends on. A resume may add digests at the end, and change nothing."""
-        text = as_json(settings)
+    def describe(
+        self,
+        kind: str,
+        settings: dict[str, Any],
+        digests: Callable[[], dict[str, str]],
+        observed: Callable[[int], xr.Variable] | None = None,
+    ) -> None:
+        """State all that the result depends on. A resume may add digests at the end, and change nothing.
+
+        `observed` gives a stage's input, by which a result without checksums is told from another's.
+        """
+        text, self._observed = as_json(settings), observed
         self._attrs = provenance(kind, settings["seed"], text)
         if self._workspace:
             self._workspace.record(json.loads(text), digests())
@@ -101,12 +112,19 @@ class Run:
 
     def lay_out(self, layout: Layout) -> None:
         """Create the result, all missing and marked unfinished."""
-        if self._workspace is None:
+        self._stage_dim = layout.stage_dim
+        if (space := self._workspace) is None:
             check_result(layout.nbytes)
             self._result = MemoryResult(layout, self._attrs)
         else:
-            with self._workspace.laying_out() as store:
-                self._result = ZarrResult(store, layout, self._attrs)
+            with space.laying_out() as store:
+                self._result = ZarrResult(
+                    store, layout, self._attrs, space.ledger, space.published, self._observed
+                )
+
+    def has_begun(self, name: str) -> bool:
+        """Whether an earlier job saved a checkpoint of this name."""
+        return self._workspace is not None and (self._workspace.folder / name / MARKER_NAME).exists()
 
     def execute(self, method: Method, *, name: str = "stages", recorded: bool = True) -> list[Handle]:
         """Run a method, or what a resume left of it. Each `name` has checkpoints of its own."""
@@ -134,9 +152,9 @@ class Run:
         for checkpoints in self._lasting:
             checkpoints.drop_spare()
         space.commit()
-        result.finish(closing)
+        names = result.finish(closing)
         if space.netcdf:
-            export_netcdf(space.store, space.netcdf)
+            export_netcdf(space.store, names, space.netcdf, space.published, self._stage_dim)
         space.publish()
         return open_result(space.output)
 

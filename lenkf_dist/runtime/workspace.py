@@ -1,6 +1,6 @@
 """The folder beside an output that lets its run be resumed.
 
-RESULT.checkpoint/run/           settings, digests of the data, fitted model, checkpoints
+RESULT.checkpoint/run/           settings, digests of the data and the result, fitted model, checkpoints
 RESULT.checkpoint/replacement/   the same for a run that will replace RESULT once it finishes
 RESULT.checkpoint/scratch/       files that last only while a job runs
 
@@ -17,6 +17,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
 from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, swap_in
+from lenkf_dist.results.ledger import Ledger
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest
 from lenkf_dist.runtime.saving import DamagedFile, load_arrays, save_arrays
@@ -89,6 +90,15 @@ class Workspace:
         return self.folder / "result.nc" if is_netcdf(self.output) else None
 
     @property
+    def published(self) -> Path | None:
+        """The NetCDF result that this run continues, if there is one."""
+        return self.output if self.netcdf and self.folder.name == "run" and self.output.exists() else None
+
+    @property
+    def ledger(self) -> Path:
+        return self.folder / "checksums.json"
+
+    @property
     def scratch(self) -> Path:
         return self.folder.parent / "scratch"
 
@@ -100,6 +110,7 @@ class Workspace:
         """Note what the run depends on, refusing anything that differs from the run being resumed."""
         self._manifest = Manifest(settings, digests)
         if not self.is_resumed:
+            Ledger(self.ledger).save()
             self.commit()
             return
         before = Manifest.load(self._manifest_path)

@@ -50,7 +50,12 @@ def open_gridded(
     counts, digests = _census(store)
     _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
     shared = {"holdout": holdout, "train_until": train_until} | asdict(reading) | {"var": store.name}
-    run.describe("assimilation", settings | _plain(shared), lambda: digests)
+    run.describe(
+        "assimilation",
+        settings | _plain(shared),
+        lambda: digests,
+        lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
+    )
     elapsed = store.time.elapsed[:training]
     kept = run.remember(
         "cells", lambda: {"cells": _order_cells(title, store, counts.ever), "elapsed": elapsed}

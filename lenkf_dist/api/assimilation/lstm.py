@@ -69,7 +69,8 @@ def assimilate_lstm(
         online = OnlineLstm(
             _lay_out(run, data, settings), trainer, settings.members, settings.shard_size, settings.seed
         )
-        if pooled := _needs_pool(run, run.execute(online)):
+        # The pooled stages are written over the first attempt's, which cannot be taken up again.
+        if pooled := run.has_begun("pooled-stages") or _needs_pool(run, run.execute(online)):
             logger.info("members of so small a network may change ancestors; starting again with the pool")
             run.connect(_cost(trainer.network, settings, data.store.stages, pooled=True))
             run.execute(replace(online, pooled=True), name="pooled-stages")

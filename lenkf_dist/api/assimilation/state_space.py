@@ -123,6 +123,7 @@ def assimilate_state_space(
             "assimilation",
             described,
             lambda: all_digests(system, series.time.values, next(run.map(Trial(system).digests, [None]))),
+            lambda stage: state.variable.copy(data=series.stages[stage].values.reshape(state.shape)),
         )
         run.lay_out(layout)
         closing = estimation.execute(run, system, choice, summarise)
