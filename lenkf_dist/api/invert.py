@@ -14,27 +14,25 @@ from lenkf_dist.api.predict import predict as predict_rows
 from lenkf_dist.checks import flag
 from lenkf_dist.core.method import Arrays, Method
 from lenkf_dist.errors import DivergenceError, InputError, LenkfWarning
-from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.jobs.inversion import frozen_0_1_0
+from lenkf_dist.jobs.inversion.stopping import next_phase
 from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
 from lenkf_dist.methods.sampler.mode import first_fit
-from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
 from lenkf_dist.methods.sampler.passes import Expansion, chunk_runs
-from lenkf_dist.methods.sampler.plan import Plan
+from lenkf_dist.methods.sampler.plan import Plan, choose_plan, reads_batches, round_length, stage_seconds
+from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.settings import SamplerSettings
 from lenkf_dist.methods.sampler.targets import Controlled
-from lenkf_dist.methods.sampler.warmup import Ready, warm_up
-from lenkf_dist.models.forward import ForwardModel, UserRegression
+from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.models.network import Network
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.reader import TableOptions, table_paths
 from lenkf_dist.observations.tables.store import open_table
 from lenkf_dist.outputs import PathLike
-from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT, effective_size, split_rhat
+from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.inversion import inversion_layout, summarise
 from lenkf_dist.runtime.options import Cost, RunOptions, take_options
 from lenkf_dist.runtime.run import Run, open_run
-
-_MOST_AUTOMATIC_STAGES = 40_000
 
 
 def invert(
@@ -81,16 +79,19 @@ def invert(
         for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):
             pass  # refuse faulty rows now, not after the run
         builder = Builder(asked, store, str(paths[0]) if paths else "the table", sampler.calibrated)
-        plan = Plan(builder.problem(), sampler)
+        problem = builder.problem()
         chosen = {
             "response": store.response,
             "columns": None if columns is None else store.columns,
             "drop_missing": drop_missing,
         }
         run.describe("inversion", chosen | asked.record | asdict(sampler) | asdict(reading), builder.digests)
-        run.connect(_cost(plan))
+        # Only release 0.1.0 saved work without a plan.
+        rule = frozen_0_1_0.choose_plan if run.has_saved_work else choose_plan
+        plan = Plan(**run.choose("plan", lambda: rule(problem, sampler)._asdict()))
+        run.connect(_cost(problem, sampler, plan))
         run.lay_out(inversion_layout(builder.fixed()))
-        closing = _sample(run, builder, plan)
+        closing = _sample(run, builder, problem, sampler, plan)
         if predict is not None:
             model = asked.model if isinstance(asked.model, ForwardModel) else None
             result = run.written().drop_vars(closing.variables, errors="ignore").merge(closing)
@@ -102,61 +103,48 @@ def _runner(run: Run) -> Runner:
     def complete(method: Method, name: str) -> list[Arrays]:
         return [run.executor.result(piece) for piece in run.execute(method, name=name, recorded=False)]
 
-    return Runner(run.map, run.remember, complete)
+    return Runner(run.map, run.remember, run.choose, complete)
 
 
-def _sample(run: Run, builder: Builder, plan: Plan) -> xr.Dataset:
+def _sample(
+    run: Run, builder: Builder, problem: Problem, settings: SamplerSettings, plan: Plan
+) -> xr.Dataset:
     if builder.family:
         list(run.map(builder.check_chunk, range(builder.table.chunks)))
-    problem, fit = plan.problem, None
+    fit = None
     if plan.is_dense:
         stored = run.remember("mode", lambda: first_fit(problem, run.map).arrays)
         fit = Expansion.from_arrays(stored)
-        if isinstance(problem.model, UserRegression):
-            problem = replace(problem, model=problem.model.checked(fit.anchor, builder.some_rows))
-        problem = replace(problem, prior=builder.prior(fit.sd))
-    ensemble = Ensemble(replace(plan, problem=problem), _runner(run))
-    ready = warm_up(ensemble, fit, builder.dtype)
-    outcome = _until_converged(ensemble, ready)
+        model = (
+            problem.model.checked(fit.anchor, builder.some_rows) if problem.model.is_opaque else problem.model
+        )
+        problem = replace(problem, model=model, prior=builder.prior(fit.sd))
+    ensemble = Ensemble(problem, settings, plan, _runner(run), fit, builder.dtype)
+    ensemble.run(frozen_0_1_0.next_phase if plan.is_inferred else next_phase)
+    outcome = ensemble.outcome
     closing = summarise(outcome, ensemble.traces, problem.estimator)
     if problem.estimator and np.median(outcome.draws[..., -1]) > builder.most_plausible_sd:
         raise DivergenceError(
             "the run diverged: its residuals are far larger than the response itself; "
             "lower --step-size, or leave it and --scheme unset"
         )
-    faults = _faults(closing, ensemble.plan, ready)
+    faults = _faults(closing, ensemble)
     for fault in faults:
         warnings.warn(fault, LenkfWarning, stacklevel=3)
     return closing.assign_attrs(
         route=plan.route,
         members=plan.members,
         batch_size=plan.batch_size,
-        step_size=ready.kernel.schedule.size,
+        step_size=ensemble.phases[-1].schedule.size,
         stages=ensemble.stages_run,
         converged=int(not faults),
         warnings="; ".join(faults),
     )
 
 
-def _until_converged(ensemble: Ensemble, ready: Ready) -> Outcome:
-    """Unless the user set its length, a run that falls short becomes the warm-up of a longer one."""
-    plan = ensemble.plan
-    # A shared estimate of the noise needs time to forget its start.
-    least = 0.5 * (plan.problem.estimator in SHARED_ESTIMATORS)
-    stages, burn_in = plan.settings.span(ready.kept, max(ready.burn_in_share, least))
-    outcome = ensemble.sample(ready.kernel, stages, burn_in, "sampling")
-    judged = slice(None if plan.problem.estimator == "augmentation" else -1)
-    while plan.settings.stages is None and plan.route in ("pooled", "batched"):
-        rhat, ess = split_rhat(outcome)[judged].max(), effective_size(outcome)[judged].min()
-        enough = rhat < MOST_RHAT and ess > max(LEAST_ESS, min(1000, 15 * plan.members))
-        if enough or (stages := 4 * stages) > min(_MOST_AUTOMATIC_STAGES, 80 * ready.kept):
-            break
-        outcome = ensemble.sample(ready.kernel, stages, stages // 10, f"sampling-{stages}-stages")
-    return outcome
-
-
-def _faults(summary: xr.Dataset, plan: Plan, ready: Ready) -> list[str]:
-    names, target, faults = np.array(plan.problem.model.names), ready.kernel.target, []
+def _faults(summary: xr.Dataset, ensemble: Ensemble) -> list[str]:
+    problem, settings, target, faults = ensemble.problem, ensemble.settings, ensemble.target, []
+    names = np.array(problem.model.names)
     if isinstance(target, Controlled) and target.about.undetermined:
         faults.append(
             f"{listing(names[target.about.aliased].tolist())} are collinear or have no effect, so their "
@@ -164,12 +152,10 @@ def _faults(summary: xr.Dataset, plan: Plan, ready: Ready) -> list[str]:
         )
     rhat, ess = np.nan_to_num(summary["rhat"].values, nan=np.inf), np.nan_to_num(summary["ess"].values)
     if rhat.max() > MOST_RHAT or ess.min() < LEAST_ESS:
-        advice = (
-            "raise --stages or --members" if plan.settings.calibrated else "raise --stages, or unset --scheme"
-        )
-        if isinstance(plan.problem.model, Network):
+        advice = "raise --stages or --members" if settings.calibrated else "raise --stages, or unset --scheme"
+        if isinstance(problem.model, Network):
             advice = "a network's members settle in different modes, so judge it by its predictions"
-        elif plan.problem.family and plan.settings.calibrated:
+        elif problem.family and settings.calibrated:
             advice += ", or pass --prior-sd if a predictor separates the responses"
         faults.append(
             f"the run has not converged: R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]}) and the "
@@ -178,19 +164,22 @@ def _faults(summary: xr.Dataset, plan: Plan, ready: Ready) -> list[str]:
     return faults
 
 
-def _cost(plan: Plan) -> Cost:
-    problem, size, shard = plan.problem, plan.problem.size, len(plan.shards[-1])
-    stages, batch = plan.expected_stages, plan.batch_size * plan.reads_batches
+def _cost(problem: Problem, settings: SamplerSettings, plan: Plan) -> Cost:
+    usual = {"pooled": 250 if problem.is_linear_gaussian else 1000, "batched": 20_000}
+    size, shard, stages = problem.size, len(plan.shards[-1]), settings.stages or usual.get(plan.route, 10_000)
+    batch = plan.batch_size * reads_batches(problem, plan.route)
     passes = 0 if not plan.is_dense else 1 if problem.is_linear_gaussian else 8
     row_seconds = 1e-8 * size + 2e-11 * size**2 + 2e-6 * (problem.family is not None)
     matrices = 4 * size**2 * plan.is_dense + min(batch, size) ** 2
     pass_tasks = len(chunk_runs(problem))
     lanes = max(len(plan.shards), pass_tasks * plan.is_dense)  # a pass can use more workers than the shards
     return Cost(
-        seconds=stages * plan.members * plan.stage_seconds + passes * problem.table.rows * row_seconds,
+        seconds=stages * plan.members * stage_seconds(problem, settings, plan)
+        + passes * problem.table.rows * row_seconds,
         shards=lanes,
         shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points) * len(plan.shards) / lanes,
         task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + (48 << 20),
         advice="lower --batch-size, --shard-size or --draws",
-        tasks=stages / plan.block(stages) * 2 * (len(plan.shards) + 1) + passes * pass_tasks,
+        tasks=stages / round_length(problem, settings, plan, stages) * 2 * (len(plan.shards) + 1)
+        + passes * pass_tasks,
     )

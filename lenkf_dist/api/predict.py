@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from lenkf_dist.checks import check_number, flag
+from lenkf_dist.core.regression import Regression
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
-from lenkf_dist.models.regression import LinearModel, Regression
+from lenkf_dist.models.regression import LinearModel
 from lenkf_dist.observations.tables.reader import TableOptions, find_column, locate, read_batches, to_matrix
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.prediction import LONG_NAMES, Predictor

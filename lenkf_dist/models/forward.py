@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.regression import Pullback, Regression
 from lenkf_dist.errors import InputError, RunError
-from lenkf_dist.models.regression import Pullback
 
 # Relative steps of the differences, tried in turn, because a parameter's own scale is unknown.
 _STEPS = (1e-6, 1e-4, 1e-8, 1e-2, 1e-10, 1e-12)
@@ -84,13 +84,13 @@ class _Traced:
 
 
 @dataclass(frozen=True)
-class UserRegression:
+class UserRegression(Regression):
     """A `ForwardModel` as a `Regression`, with every result of the user's code checked."""
 
     user: ForwardModel
     initial: np.ndarray
-    names: Sequence[str]
     steps: np.ndarray  # of the differences, relative to each parameter's size
+    is_opaque = True
 
     @classmethod
     def build(cls, user: ForwardModel) -> "UserRegression":
@@ -102,10 +102,14 @@ class UserRegression:
             initial = np.empty(0)
         if initial.ndim != 1 or not initial.size or not np.isfinite(initial).all():
             raise InputError("the forward model's `initial` must be a vector of finite numbers")
-        names = [f"theta{i + 1}" for i in range(len(initial))] if user.names is None else list(user.names)
-        if not len(set(names)) == len(names) == len(initial):
+        if user.names is not None and not len(set(user.names)) == len(user.names) == len(initial):
             raise InputError(f"the forward model needs {len(initial)} distinct names, one per parameter")
-        return cls(user, initial, list(map(str, names)), np.full(len(initial), _STEPS[0]))
+        return cls(user, initial, np.full(len(initial), _STEPS[0]))
+
+    @cached_property
+    def names(self) -> list[str]:
+        given = self.user.names
+        return [f"theta{i + 1}" for i in range(len(self.initial))] if given is None else list(map(str, given))
 
     def start(self, noise: Noise) -> np.ndarray:
         return np.tile(self.initial, (len(noise.members), 1))
@@ -120,9 +124,6 @@ class UserRegression:
             return self._call("vjp", len(self.initial), states, features, cotangents)
 
         return self._call("function", len(features), states, features), pullback
-
-    def reported(self, states: np.ndarray) -> np.ndarray:
-        return states
 
     def jacobian(self, point: np.ndarray, features: np.ndarray) -> np.ndarray:
         """By differences, which take two calls a parameter where the vjp would take one a row."""

@@ -13,13 +13,13 @@ import numpy as np
 
 from lenkf_dist.compiled import compiled
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.models.regression import Pullback
+from lenkf_dist.core.regression import Pullback, Regression
 
 _LEAK = np.float32(0.1)
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(Regression):
     """level + scale · net((x − input_centre) / input_scale), in float32."""
 
     columns: Sequence[str]
@@ -28,12 +28,13 @@ class Network:
     input_scale: np.ndarray
     level: float = 0.0
     scale: float = 1.0
+    is_multimodal = True
 
     @cached_property
     def widths(self) -> np.ndarray:
         return np.array([len(self.columns), *self.hidden, 1])
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         names = []
         for layer, (before, after) in enumerate(pairwise(self.widths), 1):
@@ -69,11 +70,7 @@ class Network:
 
         return self.level + self.scale * units[:, -1].astype(float), pullback
 
-    def reported(self, states: np.ndarray) -> np.ndarray:
-        return states
-
     def connected(self, present: np.ndarray) -> np.ndarray:
-        """For each row of flags on the weights, which inputs have a path to the output."""
         reaches, stop = np.ones((len(present), 1), bool), present.shape[1]
         for before, after in reversed(list(pairwise(self.widths))):
             start = stop - (before + 1) * after

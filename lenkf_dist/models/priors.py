@@ -2,30 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from lenkf_dist.compiled import compiled
+from lenkf_dist.core.regression import ParameterPrior
 from lenkf_dist.errors import InputError, RunError
 
 f32 = np.float32
 
 
-class Prior(Protocol):
-    def gradient(self, states: np.ndarray) -> np.ndarray:
-        """∇log prior at each row, as a new array."""
-
-    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """The precision of a Gaussian that resembles the prior within `spread` of the rows.
-
-        It is a matrix, or a vector if it is diagonal.
-        """
-
-
 @dataclass(frozen=True)
-class NormalPrior:
+class NormalPrior(ParameterPrior):
     precision: np.ndarray
+    is_normal = True
 
     def gradient(self, states: np.ndarray) -> np.ndarray:
         return states * (-self.precision).astype(states.dtype, copy=False)
@@ -35,7 +25,7 @@ class NormalPrior:
 
 
 @dataclass(frozen=True)
-class SpikeSlab:
+class SpikeSlab(ParameterPrior):
     """(1 − p) N(0, spike²) + p N(0, slab²) for each parameter."""
 
     slab: np.ndarray  # the slab's precision
@@ -55,6 +45,10 @@ class SpikeSlab:
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.slab + self.gap * self._weigh(states, pull=False).mean(axis=0)
+
+    def relaxed(self) -> NormalPrior:
+        """The slab, since no variable leaves the spike by ascent."""
+        return NormalPrior(self.slab)
 
     def inclusion(self, states: np.ndarray) -> np.ndarray:
         """The chance of the slab, given each value."""
@@ -83,7 +77,7 @@ def _weigh(states: np.ndarray, slab: np.ndarray, gap: np.ndarray, odds: np.ndarr
 
 
 @dataclass(frozen=True)
-class UserPrior:
+class UserPrior(ParameterPrior):
     """The user's ∇log prior of one vector of the `covered` parameters. The others are flat."""
 
     function: Callable[[np.ndarray], np.ndarray]

@@ -1,39 +1,19 @@
-"""What an inversion asks of a regression function, and the linear one."""
+"""The linear regression function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
 from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.regression import Pullback, Regression
 
 INTERCEPT = "intercept"
 
-Pullback = Callable[[np.ndarray], np.ndarray]
-"""Cotangents, shaped as the outputs, to gradients of shape (members, parameters)."""
-
-
-class Regression(Protocol):
-    """G(θ; x). States are (members, parameters) and outputs (members, rows, *latent_shape)."""
-
-    @property
-    def names(self) -> Sequence[str]: ...
-
-    def start(self, noise: Noise) -> np.ndarray:
-        """The members' first states, in float64."""
-
-    def features(self, x: np.ndarray) -> np.ndarray:
-        """Whatever `evaluate` needs of a batch's predictors. States should take its dtype."""
-
-    def evaluate(self, states: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
-
-    def reported(self, states: np.ndarray) -> np.ndarray:
-        """The parameters as the user knows them."""
-
 
 @dataclass(frozen=True)
-class LinearModel:
+class LinearModel(Regression):
     """(x − centre)·β + intercept, once for each of `classes` if there are any.
 
     Centring keeps the digits of columns that are far from zero. It changes only the intercept.
@@ -44,8 +24,9 @@ class LinearModel:
     dtype: np.dtype
     classes: Sequence[str] = ()
     level: float = 0.0  # where the intercept starts
+    is_linear = True
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         terms = [*self.columns, *[INTERCEPT] * (self.centre is not None)]
         return [f"{term}[{label}]" for label in self.classes for term in terms] or terms
@@ -80,7 +61,6 @@ class LinearModel:
         return outputs.reshape(len(states), -1, len(features)).swapaxes(1, 2), pullback
 
     def jacobian(self, point: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """Of any one class's output in its own parameters."""
         return features
 
     def reported(self, states: np.ndarray) -> np.ndarray:

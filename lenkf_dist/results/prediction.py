@@ -6,9 +6,9 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.regression import Regression
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families.censored import Censored
-from lenkf_dist.models.regression import Regression
 
 LONG_NAMES = {
     "prediction_mean": "mean of a new response",

@@ -21,6 +21,7 @@ class Manifest:
     settings: dict[str, Any]
     digests: dict[str, str]  # of each part of the input, in order, by a name that users know it by
     remembered: list[str] = field(default_factory=list)
+    choices: dict[str, Any] = field(default_factory=dict)  # what the run has decided for itself
 
     @classmethod
     def load(cls, path: Path) -> "Manifest":
@@ -28,7 +29,8 @@ class Manifest:
             content = load_json(path)
             if content["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path.parent} was written by a later release; upgrade lenkf-dist")
-            return cls(dict(content["settings"]), dict(content["digests"]), list(content["remembered"]))
+            parts = dict(content["settings"]), dict(content["digests"]), list(content["remembered"])
+            return cls(*parts, dict(content.get("choices", {})))
         except (DamagedFile, KeyError, TypeError):
             raise InputError(f"cannot resume: {path} is damaged; restore it, or pass --overwrite") from None
 

@@ -110,6 +110,14 @@ class Run:
         """Compute something once, such as a fitted model; a resumed run reads it back."""
         return self._workspace.remember(name, compute) if self._workspace else compute()
 
+    def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Decide something once, as JSON; a resumed run keeps to it, even if a later rule would not."""
+        return self._workspace.choose(name, rule) if self._workspace else rule()
+
+    @property
+    def has_saved_work(self) -> bool:
+        return self._workspace is not None and self._workspace.has_progress
+
     def lay_out(self, layout: Layout) -> None:
         """Create the result, all missing and marked unfinished."""
         self._stage_dim = layout.stage_dim

@@ -119,7 +119,7 @@ class Workspace:
                 f"cannot resume {self.output}: {'; '.join(changes)}. Undo that, or pass --overwrite"
                 + f", or delete {self.folder} to give up that replacement" * (self.folder.name != "run")
             )
-        self._manifest.remembered = before.remembered
+        self._manifest.remembered, self._manifest.choices = before.remembered, before.choices
 
     def commit(self) -> None:
         """Bind the run to its data. New time steps are bound only once saved work depends on them."""
@@ -144,6 +144,14 @@ class Workspace:
             raise InputError(
                 f"cannot resume {self.output}: {damage}; restore it, or pass --overwrite"
             ) from None
+
+    def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """A new choice is saved by the next commit, which comes before any work that depends on it."""
+        assert self._manifest is not None, "record comes first"
+        if name not in self._manifest.choices:
+            self._manifest.choices[name] = rule()
+            self._is_committed = False
+        return self._manifest.choices[name]
 
     @contextmanager
     def laying_out(self) -> Iterator[Path]:

@@ -7,7 +7,7 @@ from posteriors import assert_matches, gaussian_posterior, linear_table, quadrat
 from scipy import stats
 
 from lenkf_dist import LenkfWarning, invert
-from lenkf_dist.methods.sampler import plan, warmup
+from lenkf_dist.methods.sampler import metrics, plan
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -68,7 +68,7 @@ def test_diagonal_metric_for_many_parameters(monkeypatch, rows, settings):
 
 
 def test_mini_batches_with_mild_correlations_need_no_matrix(monkeypatch):
-    monkeypatch.setattr(warmup, "_MOST_CHEAP_DENSE", 0)
+    monkeypatch.setattr(metrics, "_MOST_CHEAP_DENSE", 0)
     x, y = linear_table(2000, 8)
     result = invert((x, y), noise_sd=0.5, batch_size=100)
     assert_matches(result, *gaussian_posterior(with_ones(x) / 0.5, y / 0.5), bias=0.04)

@@ -8,13 +8,14 @@ import xarray as xr
 
 from lenkf_dist.api.inversion.settings import ModelSettings, digest
 from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
-from lenkf_dist.models.priors import NormalPrior, Prior, SpikeSlab, UserPrior
-from lenkf_dist.models.regression import INTERCEPT, LinearModel, Regression
+from lenkf_dist.models.priors import NormalPrior, SpikeSlab, UserPrior
+from lenkf_dist.models.regression import INTERCEPT, LinearModel
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.store import TableStore
 from lenkf_dist.results.inversion import labels
@@ -120,7 +121,7 @@ class Builder:
         block = self.table.block_size
         return self.table.read(0).x[: max(_CHECKED_ROWS // block, 1) * block].astype(float)
 
-    def prior(self, sd: float) -> Prior:
+    def prior(self, sd: float) -> ParameterPrior:
         """`sd` is the noise sd, or an estimate of it, which sets the default width of the spike."""
         settings, model = self.settings, self.model
         covered = model.coefficients if isinstance(model, LinearModel) else np.ones(len(model.names), bool)

@@ -1,28 +1,54 @@
 """The members from phase to phase."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lenkf_dist.core.method import Arrays, Method
+from lenkf_dist.core.step import Schedule
+from lenkf_dist.errors import InputError
+from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import Collector, Outcome
-from lenkf_dist.methods.sampler.kernels import Kernel
+from lenkf_dist.methods.sampler.kernels import (
+    BatchKernel,
+    DiagonalKernel,
+    Kernel,
+    PooledKernel,
+    SplitKernel,
+    TuningKernel,
+)
 from lenkf_dist.methods.sampler.mode import degrees_of_freedom
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS, NoiseEstimator
-from lenkf_dist.methods.sampler.passes import Map
+from lenkf_dist.methods.sampler.passes import Expansion, Map
 from lenkf_dist.methods.sampler.phase import Phase
-from lenkf_dist.methods.sampler.plan import Plan
-from lenkf_dist.methods.sampler.targets import Controlled
+from lenkf_dist.methods.sampler.plan import PhasePlan, Plan
+from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.settings import SamplerSettings
+from lenkf_dist.methods.sampler.sgmcmc import Psgld, Sgld, Sgnht
+from lenkf_dist.methods.sampler.targets import Controlled, Plain, Target
+
+# Stored runs hold these names.
+KERNELS: dict[str, Callable[..., Kernel]] = {
+    "batch": BatchKernel,
+    "pooled": PooledKernel,
+    "tuning": TuningKernel,
+    "split": SplitKernel,
+    "diagonal": DiagonalKernel,
+    "sgld": Sgld,
+    "psgld": Psgld,
+    "sgnht": Sgnht,
+}
 
 
 class Runner(NamedTuple):
-    """What an inversion needs of a run."""
+    """What an inversion needs of a run. What is remembered or chosen is read back on a resume."""
 
     map: Map
     remember: Callable[[str, Callable[[], Arrays]], Arrays]
+    choose: Callable[[str, Callable[[], dict[str, Any]]], dict[str, Any]]
     complete: Callable[[Method, str], list[Arrays]]  # runs a named method to its end, and fetches its state
 
 
@@ -30,50 +56,77 @@ class Runner(NamedTuple):
 class Ensemble:
     """Runs phases one after another, each from where the last one left the members."""
 
+    problem: Problem
+    settings: SamplerSettings
     plan: Plan
     runner: Runner
-    chain: Arrays = field(default_factory=dict)
-    stages_run: int = 0
+    fit: Expansion | None  # at the first mode, where the plan has a dense metric
+    dtype: np.dtype  # of the states, where it has not
+    phases: list[PhasePlan] = field(default_factory=list)
     traces: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
-    _last: Kernel | None = None
+    outcome: Outcome = field(init=False)  # of the last phase
+    target: Target = field(init=False)  # likewise
+    _newest: dict[str, Controlled] = field(default_factory=dict)  # one metric, since each may be large
 
-    def warm(self, kernel: Kernel, stages: int) -> Outcome:
-        return self._run(
-            f"warm-up-{len(self.traces) + 1}", Collector(kernel.target, stages, 0, 20, 1), kernel
-        )
+    def run(self, rule: Callable[["Ensemble"], PhasePlan | None]) -> None:
+        """Run the phases that are stored, then those that `rule` plans from the ones before, until None."""
 
-    def sample(self, kernel: Kernel, stages: int, burn_in: int, name: str) -> Outcome:
-        collector = Collector(kernel.target, stages, burn_in, self.plan.points, self.plan.draws)
-        return self._run(name, collector, kernel)
+        def planned() -> dict[str, Any]:
+            return asdict(phase) if (phase := rule(self)) else {}
+
+        while stored := self.runner.choose(f"phase-{len(self.phases) + 1}", planned):
+            self._run(replace(PhasePlan(**stored), schedule=Schedule(**stored["schedule"])))
+
+    @property
+    def stages_run(self) -> int:
+        return sum(phase.stages for phase in self.phases)
+
+    @property
+    def fraction(self) -> float:
+        return self.plan.batch_size / self.problem.table.rows
 
     def parameters(self) -> np.ndarray:
-        assert self._last is not None
-        return self._last.target.parameters(self.chain["states"])
+        return self.target.parameters(self.outcome.chain["states"])
 
-    def _run(self, name: str, collector: Collector, kernel: Kernel) -> Outcome:
-        plan, problem, target = self.plan, kernel.target.problem, kernel.target
-        estimator = None
+    def controlled(self, metric: str, compute: Callable[[], Approximation] | None = None) -> Controlled:
+        """The target under the approximation of that name, which is computed unless it is stored."""
+
+        def computed() -> Arrays:
+            if compute is None:
+                raise InputError(f"cannot resume: the checkpoint has lost {metric}; pass --overwrite")
+            return compute().arrays
+
+        if metric not in self._newest:
+            arrays = self.runner.remember(metric, computed)
+            # A product's bits depend on the memory order, which a resume must not change.
+            about = Approximation(**{name: np.asarray(values, order="C") for name, values in arrays.items()})
+            dtype = self.dtype if about.root.ndim == 1 else np.dtype(float)
+            self._newest = {metric: Controlled(self.problem, about, dtype)}
+        return self._newest[metric]
+
+    def _run(self, planned: PhasePlan) -> None:
+        problem, plan, first, estimator = self.problem, self.plan, self.stages_run, None
+        target = self.controlled(planned.metric) if planned.metric else Plain(problem, self.dtype)
         if problem.estimator:
             # Directions that nothing determines add to the misfit as if they were rows.
-            unseen = int(target.about.undetermined) if isinstance(target, Controlled) else 0
-            estimator = NoiseEstimator(problem.estimator, degrees_of_freedom(problem) + unseen)
-        block = plan.block(collector.stages)
-        batches = Batches(problem, plan.batch_size, plan.settings.seed)
-        chain = self._chain_for(kernel)
-        phase = Phase(kernel, batches, collector, estimator, plan.shards, self.stages_run, block, chain)
-        outcome = collector.gather(self.runner.complete(phase, name)[:-1])
-        self.traces.append((self.stages_run + outcome.stages, outcome.trace))
-        self.stages_run, self._last = self.stages_run + collector.stages, kernel
-        self.chain = {key: outcome.chain[key] for key in ("states", "sd", "square") if key in outcome.chain}
-        return outcome
+            estimator = NoiseEstimator(problem.estimator, degrees_of_freedom(problem) + target.undetermined)
+        kernel = KERNELS[planned.kernel](target, planned.schedule, planned.split, self.settings.iterations)
+        batches = Batches(problem, plan.batch_size, self.settings.seed)
+        collector = Collector(target, planned.stages, planned.burn_in, planned.points, planned.draws)
+        start = self._start(planned, target)
+        phase = Phase(kernel, batches, collector, estimator, plan.shards, first, planned.round_length, start)
+        self.outcome, self.target = collector.gather(self.runner.complete(phase, planned.name)[:-1]), target
+        self.phases.append(planned)
+        self.traces.append((first + self.outcome.stages, self.outcome.trace))
 
-    def _chain_for(self, kernel: Kernel) -> Arrays:
-        target = kernel.target
-        if self._last is None:
+    def _start(self, planned: PhasePlan, target: Target) -> Arrays:
+        if not self.phases:
             # A shared estimate starts where the user says, so that its trace shows it converge.
-            if isinstance(target, Controlled) and target.problem.estimator not in SHARED_ESTIMATORS:
-                return {"sd": np.full(self.plan.members, target.about.sd)}
-            return {"sd": np.full(self.plan.members, target.problem.sd)}
-        if isinstance(target, Controlled) and target is not self._last.target:
-            return self.chain | {"states": target.about.coordinates(self.parameters()).astype(target.dtype)}
-        return self.chain
+            is_shared = self.problem.estimator in SHARED_ESTIMATORS
+            return {"sd": np.full(self.plan.members, self.problem.sd if is_shared else target.sd)}
+        chain = {
+            key: values for key, values in self.outcome.chain.items() if key in ("states", "sd", "square")
+        }
+        if planned.metric != self.phases[-1].metric:
+            chain["states"] = target.states(self.parameters())
+        return chain

@@ -5,7 +5,7 @@ A chain is a shard's arrays: "states", each member's noise "sd", and whatever a 
 
 from dataclasses import dataclass
 from math import sqrt
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,26 +26,24 @@ class Stage(NamedTuple):
     factor: np.ndarray | None = None  # the gain's, if a task has made it for all shards
 
 
-class Kernel(Protocol):
-    @property
-    def target(self) -> Target: ...
-
-    @property
-    def schedule(self) -> Schedule: ...
+@dataclass(frozen=True)
+class Kernel:
+    target: Target
+    schedule: Schedule
+    split: float = 1.0
+    iterations: int = 1
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         """The arrays of the chain that change. It must not change them in place."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class BatchKernel:
+class BatchKernel(Kernel):
     """Algorithm 2, with a new gain for each batch.
 
     A member's metric is scaled by its own σ², which lets members with different σ share the gain.
     """
-
-    target: Target
-    schedule: Schedule
 
     def factor(self, number: int, rows: Rows) -> np.ndarray:
         return identity_factor(self._matrix(rows), self._step(number, rows).ridge)
@@ -95,7 +93,7 @@ class BatchKernel:
 
 
 @dataclass(frozen=True)
-class PooledKernel:
+class PooledKernel(Kernel):
     """The calibrated Algorithms 2 and 3, with all batches pooled into the approximation.
 
     The analysis assimilates the approximation as if it were data, with a gain that is diagonal in
@@ -103,9 +101,7 @@ class PooledKernel:
     """
 
     target: Controlled
-    schedule: Schedule
-    split: float = 1.0
-    tuning: bool = False  # also measure how fast the remainder changes along the path
+    tuning = False
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         states, noise, about = chain["states"], stage.noise, self.target.about
@@ -131,6 +127,12 @@ class PooledKernel:
         }
 
 
+class TuningKernel(PooledKernel):
+    """Also measures how fast the remainder changes along the path."""
+
+    tuning = True
+
+
 def _tamed(gradient: np.ndarray, precision: np.ndarray, h: float) -> np.ndarray:
     """Cap a gradient that would throw its member much farther than the noise does."""
     limit = 2 * (sqrt(gradient.shape[1]) + 3) * sqrt(1 + 2 / h)
@@ -139,13 +141,8 @@ def _tamed(gradient: np.ndarray, precision: np.ndarray, h: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class SplitKernel:
+class SplitKernel(Kernel):
     """Algorithm 3 as printed. γ is held as its whitened distance from y, so it starts at 0."""
-
-    target: Plain
-    schedule: Schedule  # over a stage's iterations
-    split: float
-    iterations: int
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         problem, rows, states = self.target.problem, stage.rows, chain["states"]
@@ -170,15 +167,11 @@ class SplitKernel:
 
 
 @dataclass(frozen=True)
-class DiagonalKernel:
+class DiagonalKernel(Kernel):
     """The calibrated Algorithm 3 where no Gaussian approximation serves, as for a network.
 
     Each member keeps the mean "square" gradient that it learnt in warm-up, and its metric is the inverse.
     """
-
-    target: Plain
-    schedule: Schedule
-    split: float
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         states, step = chain["states"], Step(self.schedule.at(stage.number))

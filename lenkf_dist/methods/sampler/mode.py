@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lenkf_dist.core.regression import ParameterPrior
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.sampler.approximation import as_matrix, inverse_root
 from lenkf_dist.methods.sampler.passes import Expansion, Map, expand
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.models.priors import NormalPrior, Prior, SpikeSlab
 
 _MOST_STEPS = 200
 _NODES = (np.arange(16) + 0.5) / 16
@@ -44,11 +44,13 @@ def conditional_spread(fit: Expansion) -> np.ndarray:
 
 
 def first_fit(problem: Problem, run: Map) -> Expansion:
-    """The mode. Under a spike and slab it is the slab's, since no variable leaves the spike by ascent."""
-    prior = NormalPrior(problem.prior.slab) if isinstance(problem.prior, SpikeSlab) else problem.prior
-    expander = Expander(problem, run)
+    prior, expander = problem.prior.relaxed(), Expander(problem, run)
     fit = find_mode(expander, prior, expander(problem.initial, problem.sd))
-    if problem.family and isinstance(prior, NormalPrior) and not prior.precision.any():
+    if (
+        problem.family
+        and prior.is_normal
+        and not prior.curvature(fit.anchor[None], conditional_spread(fit)).any()
+    ):
         _refuse_separation(expander, fit)
     return fit
 
@@ -66,7 +68,7 @@ def _refuse_separation(expander: Expander, fit: Expansion) -> None:
             )
 
 
-def find_mode(expander: Expander, prior: Prior, fit: Expansion) -> Expansion:
+def find_mode(expander: Expander, prior: ParameterPrior, fit: Expansion) -> Expansion:
     """Stops within a tenth of a posterior sd of the mode, or where no step gains."""
     problem, damping = expander.problem, 0.0
     if not _is_finite(fit):
@@ -102,7 +104,7 @@ def _is_finite(fit: Expansion) -> bool:
     return all(np.isfinite(part).all() for part in fit)
 
 
-def _gain(problem: Problem, prior: Prior, before: Expansion, after: Expansion) -> float:
+def _gain(problem: Problem, prior: ParameterPrior, before: Expansion, after: Expansion) -> float:
     """The rise in log posterior. A prior has only a gradient, which is integrated along the step."""
     step = after.anchor - before.anchor
     rise = prior.gradient(before.anchor + _NODES[:, None] * step).mean(axis=0) @ step

@@ -1,14 +1,17 @@
-"""The route that an inversion takes and its sizes, which depend on the problem's shape alone."""
+"""What an inversion chooses for itself, and the rule for its route and sizes.
+
+A `Plan` and each `PhasePlan` are stored with the run before any work depends on them, and the stored ones
+win on a resume. So the rules may change, but a field that is added here needs a default.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lenkf_dist.core.method import cut_into_shards
+from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.settings import SamplerSettings
-from lenkf_dist.models.forward import UserRegression
-from lenkf_dist.models.network import Network
-from lenkf_dist.models.regression import LinearModel
 
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
 _DRAWN_VALUES = 4_000_000
@@ -18,97 +21,92 @@ _MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and chec
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The settings, with every size filled in."""
-
-    problem: Problem
-    settings: SamplerSettings
-
-    @property
-    def route(self) -> str:
-        """How the posterior is approached; docs/invert.md describes each."""
-        problem, settings = self.problem, self.settings
-        if not settings.calibrated:
-            return "printed"
-        fits = problem.size <= _MOST_DENSE and not isinstance(problem.model, Network)
-        if problem.is_linear_gaussian and settings.method == "lenkf" and (settings.batch_size or not fits):
-            return "batched"
-        return "pooled" if fits else "diagonal"
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether the metric is a matrix."""
-        return self.route in ("pooled", "batched") and self.problem.size <= _MOST_DENSE
-
-    @property
-    def reads_batches(self) -> bool:
-        """A pooled linear Gaussian model has all rows in every stage, without reading any."""
-        return not (self.route == "pooled" and self.problem.is_linear_gaussian)
-
-    @property
-    def members(self) -> int:
-        if self.settings.members:
-            return self.settings.members
-        if self.route == "printed":
-            return 100 if isinstance(self.problem.model, LinearModel) else 20
-        return 20 if self.route == "diagonal" else 32 if self.problem.family else 64
+class Plan(NamedTuple):
+    route: str  # docs/invert.md describes each
+    is_dense: bool  # the metric is a matrix
+    members: int
+    shard_size: int
+    batch_size: int
+    draws: int  # for each member
+    points: int  # of the trace
+    is_inferred: bool = False  # the run began in a release that stored no choices
 
     @property
     def shards(self) -> list[range]:
-        """Matrix products want large shards, and costlier work gains from many."""
-        is_costly = self.problem.family or isinstance(self.problem.model, UserRegression)
-        size = 16 if is_costly else 32 if self.route == "pooled" else 100
-        return cut_into_shards(self.members, self.settings.shard_size or size)
+        return cut_into_shards(self.members, self.shard_size)
+
+
+@dataclass(frozen=True)
+class PhasePlan:
+    name: str  # of its checkpoints
+    kernel: str  # a key of `KERNELS`
+    metric: str | None  # the name of the stored approximation, or None to sample the parameters themselves
+    schedule: Schedule
+    split: float
+    stages: int
+    burn_in: int
+    points: int
+    draws: int
+    round_length: int  # in stages
 
     @property
-    def batch_size(self) -> int:
-        rows, block = self.problem.table.rows, self.problem.table.block_size
-        size = self.settings.batch_size or (100 if self.route == "printed" else self._quiet_batch_size)
-        return min(-(-size // block) * block, rows) if self.reads_batches else rows
+    def is_sampling(self) -> bool:
+        return self.name.startswith("sampling")
 
-    @property
-    def _quiet_batch_size(self) -> int:
-        """The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another."""
-        rows, parameters, size = self.problem.table.rows, self.problem.size, 256
-        if self.route == "pooled":
-            is_linear = isinstance(self.problem.model, LinearModel)
-            size = min(64 * max(parameters**2 // rows, 1) if is_linear else 64 * max(parameters, 4), 8192)
-        return rows if rows < 2 * size else size
 
-    @property
-    def draws(self) -> int:
-        """For each member."""
-        total = self.settings.draws or min(6400, max(_DRAWN_VALUES // self.problem.size, 4 * self.members))
-        return -(-total // self.members)
+def choose_plan(problem: Problem, settings: SamplerSettings) -> Plan:
+    """From the problem's shape alone."""
+    model, size, route = problem.model, problem.size, _route(problem, settings)
+    usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
+    members = settings.members or usual.get(route, 32 if problem.family else 64)
+    # Matrix products want large shards, and costlier work gains from many.
+    shard = settings.shard_size or (
+        16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
+    )
+    draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // size, 4 * members))) // members)
+    points = max(min(_TRACED_VALUES // size, 200), 50, draws + 1)
+    is_dense = route in ("pooled", "batched") and size <= _MOST_DENSE
+    return Plan(route, is_dense, members, shard, _batch_size(problem, settings, route), draws, points)
 
-    @property
-    def points(self) -> int:
-        """Of the trace."""
-        return max(min(_TRACED_VALUES // self.problem.size, 200), 50, self.draws + 1)
 
-    @property
-    def expected_stages(self) -> int:
-        usual = {"pooled": 250 if self.problem.is_linear_gaussian else 1000, "batched": 20_000}
-        return self.settings.stages or usual.get(self.route, 10_000)
+def reads_batches(problem: Problem, route: str) -> bool:
+    """A pooled linear Gaussian model has all rows in every stage, without reading any."""
+    return not (route == "pooled" and problem.is_linear_gaussian)
 
-    @property
-    def stage_seconds(self) -> float:
-        """A rough figure for one stage of one member, from the problem's shape alone."""
-        problem, size, rows = self.problem, self.problem.size, self.batch_size
-        seconds = 1e-6 + 3e-9 * size + 6e-11 * size**2 * (self.route == "pooled")
-        if not self.reads_batches:
-            return seconds
-        seconds += 6e-11 * size * rows + 1e-6 * rows * (problem.family is not None)
-        seconds += (2e-5 + 3e-8 * rows) * isinstance(problem.model, UserRegression)
-        iterated = self.route == "printed" and not isinstance(problem.model, LinearModel)
-        return seconds * (self.settings.iterations if iterated else 1)
 
-    def block(self, stages: int) -> int:
-        """The stages in a round."""
-        block = int(_SECONDS_PER_ROUND / (1e-4 + self.stage_seconds * len(self.shards[0])))
-        if isinstance(self.problem.model, UserRegression):
-            block = min(block, _MOST_USER_STAGES)
-        if self.problem.estimator in SHARED_ESTIMATORS:
-            block = min(block, max(stages // _UPDATES_OF_NOISE, 4))
-        return max(block, 1)
+def stage_seconds(problem: Problem, settings: SamplerSettings, plan: Plan) -> float:
+    """A rough figure for one stage of one member."""
+    size, rows = problem.size, plan.batch_size
+    seconds = 1e-6 + 3e-9 * size + 6e-11 * size**2 * (plan.route == "pooled")
+    if not reads_batches(problem, plan.route):
+        return seconds
+    seconds += 6e-11 * size * rows + 1e-6 * rows * (problem.family is not None)
+    seconds += (2e-5 + 3e-8 * rows) * problem.model.is_opaque
+    return seconds * (settings.iterations if plan.route == "printed" and not problem.model.is_linear else 1)
+
+
+def round_length(problem: Problem, settings: SamplerSettings, plan: Plan, stages: int) -> int:
+    length = int(_SECONDS_PER_ROUND / (1e-4 + stage_seconds(problem, settings, plan) * len(plan.shards[0])))
+    if problem.model.is_opaque:
+        length = min(length, _MOST_USER_STAGES)
+    if problem.estimator in SHARED_ESTIMATORS:
+        length = min(length, max(stages // _UPDATES_OF_NOISE, 4))
+    return max(length, 1)
+
+
+def _route(problem: Problem, settings: SamplerSettings) -> str:
+    if not settings.calibrated:
+        return "printed"
+    fits = problem.size <= _MOST_DENSE and not problem.model.is_multimodal
+    if problem.is_linear_gaussian and settings.method == "lenkf" and (settings.batch_size or not fits):
+        return "batched"
+    return "pooled" if fits else "diagonal"
+
+
+def _batch_size(problem: Problem, settings: SamplerSettings, route: str) -> int:
+    rows, block, size, quiet = problem.table.rows, problem.table.block_size, problem.size, 256
+    if route == "pooled":
+        # The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another.
+        quiet = min(64 * (max(size**2 // rows, 1) if problem.model.is_linear else max(size, 4)), 8192)
+    wanted = settings.batch_size or (100 if route == "printed" else rows if rows < 2 * quiet else quiet)
+    return min(-(-wanted // block) * block, rows) if reads_batches(problem, route) else rows

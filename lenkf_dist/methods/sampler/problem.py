@@ -12,10 +12,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families.censored import Censored
-from lenkf_dist.models.priors import Prior
-from lenkf_dist.models.regression import LinearModel, Regression
 
 
 class Table(Protocol):
@@ -57,7 +56,7 @@ class Rows:
 class Problem:
     table: Table
     model: Regression
-    prior: Prior
+    prior: ParameterPrior
     family: Family | None
     block_whitener: np.ndarray | None
     sd: float  # σ, or where its estimate starts
@@ -73,7 +72,7 @@ class Problem:
 
     @property
     def is_linear_gaussian(self) -> bool:
-        return isinstance(self.model, LinearModel) and self.family is None
+        return self.model.is_linear and self.family is None
 
     def rows(self, x: np.ndarray, y: np.ndarray, noise_sd: np.ndarray | None) -> Rows:
         return Rows(self.model.features(x), y, self.block_whitener if noise_sd is None else 1 / noise_sd)

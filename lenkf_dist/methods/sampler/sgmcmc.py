@@ -7,17 +7,14 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
-from lenkf_dist.core.step import Schedule, Step
-from lenkf_dist.methods.sampler.kernels import Stage
-from lenkf_dist.methods.sampler.targets import Plain, Target
+from lenkf_dist.core.step import Step
+from lenkf_dist.methods.sampler.kernels import Kernel, Stage
+from lenkf_dist.methods.sampler.targets import Plain
 
 
 @dataclass(frozen=True)
-class Sgld:
+class Sgld(Kernel):
     """Welling and Teh (2011): the forecast alone, with the whole gradient."""
-
-    target: Target
-    schedule: Schedule
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         step = Step(self.schedule.at(stage.number))
@@ -50,7 +47,10 @@ class Psgld(Sgld):
 class Sgnht(Sgld):
     """Ding and others (2014): momentum, with a friction that adapts to the gradient's noise."""
 
-    diffusion: float = 10.0
+    @property
+    def diffusion(self) -> float:
+        """Under a metric every curvature is 1, and this is near critical damping."""
+        return 10.0 if isinstance(self.target, Plain) else 1.0
 
     def advance(self, chain: Arrays, stage: Stage) -> Arrays:
         states, size = chain["states"], self.schedule.at(stage.number)

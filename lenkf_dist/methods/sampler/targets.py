@@ -7,11 +7,10 @@ from math import sqrt
 import numpy as np
 
 from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.regression import Pullback
 from lenkf_dist.likelihoods.families import slope_and_curvature
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.problem import Problem, Rows
-from lenkf_dist.models.priors import NormalPrior
-from lenkf_dist.models.regression import LinearModel, Pullback
 
 
 @dataclass(frozen=True)
@@ -20,12 +19,20 @@ class Plain:
 
     problem: Problem
     dtype: np.dtype
+    undetermined = 0
+
+    @property
+    def sd(self) -> float:
+        return self.problem.sd
 
     def start(self, noise: Noise) -> np.ndarray:
         return self.problem.model.start(noise).astype(self.dtype)
 
     def parameters(self, states: np.ndarray) -> np.ndarray:
         return states
+
+    def states(self, parameters: np.ndarray) -> np.ndarray:
+        return parameters.astype(self.dtype)
 
     def gradient(
         self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
@@ -52,6 +59,14 @@ class Controlled:
     about: Approximation
     dtype: np.dtype
 
+    @property
+    def sd(self) -> float:
+        return float(self.about.sd)
+
+    @property
+    def undetermined(self) -> int:
+        return int(self.about.undetermined)
+
     @cached_property
     def is_quadratic(self) -> bool:
         """The approximation holds the whole likelihood, so no batch has anything to add."""
@@ -63,9 +78,12 @@ class Controlled:
     def parameters(self, states: np.ndarray) -> np.ndarray:
         return self.about.parameters(states)
 
+    def states(self, parameters: np.ndarray) -> np.ndarray:
+        return self.about.coordinates(parameters).astype(self.dtype)
+
     def prior_gradient(self, states: np.ndarray) -> np.ndarray:
         about = self.about
-        if isinstance(self.problem.prior, NormalPrior) and about.root.ndim == 2:
+        if self.problem.prior.is_normal and about.root.ndim == 2:
             return about.prior_slope - (1 - about.share) * states
         return about.pull(self.problem.prior.gradient(about.parameters(states)))
 
@@ -73,15 +91,13 @@ class Controlled:
         self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
     ) -> np.ndarray:
         problem, about = self.problem, self.about
-        modelled = (
-            about.slope - about.share * states if isinstance(problem.model, LinearModel) else about.slope
-        )
+        modelled = about.slope - about.share * states if problem.model.is_linear else about.slope
         gradient = self.prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
         if self.is_quadratic:
             return gradient
         outputs, pullback = problem.model.evaluate(about.parameters(states), rows.features)
         residuals = _split_residuals(problem, outputs, rows, sd, noise, split)
-        if isinstance(problem.model, LinearModel):
+        if problem.model.is_linear:
             left = pullback(residuals - self._linearised_residuals(outputs, rows))
         else:
             left = pullback(rows.whiten(residuals, adjoint=True)) - self._anchor_gradient(rows)

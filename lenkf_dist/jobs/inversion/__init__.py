@@ -1,0 +1,1 @@
+"""From a table and the settings of `invert` to a posterior, and from that to predictions."""

@@ -1,0 +1,29 @@
+"""When an inversion has sampled enough."""
+
+from dataclasses import replace
+
+from lenkf_dist.methods.sampler.ensemble import Ensemble
+from lenkf_dist.methods.sampler.plan import PhasePlan, round_length
+from lenkf_dist.methods.sampler.warmup import warm_up
+from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT, effective_size, split_rhat
+
+_GROWTH = 4
+_MOST_AUTOMATIC_STAGES = 40_000
+
+
+def next_phase(ensemble: Ensemble) -> PhasePlan | None:
+    """Unless the user set its length, a run that falls short becomes the warm-up of a longer one."""
+    problem, settings, plan = ensemble.problem, ensemble.settings, ensemble.plan
+    sampled = [phase for phase in ensemble.phases if phase.is_sampling]
+    if not sampled:
+        return warm_up(ensemble)
+    if settings.stages or plan.route not in ("pooled", "batched"):
+        return None
+    judged = slice(None if problem.estimator == "augmentation" else -1)
+    rhat, ess = split_rhat(ensemble.outcome)[judged].max(), effective_size(ensemble.outcome)[judged].min()
+    enough = rhat < MOST_RHAT and ess > max(LEAST_ESS, min(1000, 15 * plan.members))
+    stages = _GROWTH * sampled[-1].stages
+    if enough or stages > min(_MOST_AUTOMATIC_STAGES, 80 * (sampled[0].stages - sampled[0].burn_in)):
+        return None
+    name, length = f"sampling-{stages}-stages", round_length(problem, settings, plan, stages)
+    return replace(sampled[-1], name=name, stages=stages, burn_in=stages // 10, round_length=length)
