@@ -1,13 +1,15 @@
 """A linear Gaussian system with its exact Kalman filter, for testing filters against."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.covariances import DenseCovariance
-from lenkf_dist.core.operators import Batch, MatrixOperator
-from lenkf_dist.results.assimilation import STATE_VARIABLES, assimilation_layout, state_record
+from lenkf_dist.core.operators import MatrixOperator
+from lenkf_dist.core.stage import AdditiveModel
+from lenkf_dist.likelihoods.linear import LinearLikelihood
+from lenkf_dist.results.collectors import Frame, state_collectors
 from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.runtime.run import open_run
 
@@ -17,14 +19,14 @@ def kalman_filter(transition, error, mean, covariance, stages):
     rows, log_likelihood = [], 0.0
     for values, operator, noise in stages:
         seen = ~np.isnan(values)
-        operator, surprise = operator[seen], (values - operator @ mean)[seen]
+        operator, innovation = operator[seen], (values - operator @ mean)[seen]
         spread = operator @ covariance @ operator.T + noise[seen][:, seen]
-        solved = np.linalg.solve(spread, np.column_stack([operator @ covariance, surprise]))
+        solved = np.linalg.solve(spread, np.column_stack([operator @ covariance, innovation]))
         updated, posterior = (
-            mean + surprise @ solved[:, :-1],
+            mean + innovation @ solved[:, :-1],
             covariance - covariance @ operator.T @ solved[:, :-1],
         )
-        log_likelihood -= (surprise @ solved[:, -1] + np.linalg.slogdet(spread)[1]) / 2
+        log_likelihood -= (innovation @ solved[:, -1] + np.linalg.slogdet(spread)[1]) / 2
         rows.append((updated, np.diag(posterior), mean, np.diag(covariance)))
         mean, covariance = transition @ updated, transition @ posterior @ transition.T + error
     return *map(np.array, zip(*rows, strict=True)), log_likelihood
@@ -42,7 +44,7 @@ def standard_errors(exact, result, members):
 
 
 @dataclass(frozen=True)
-class LinearGaussian:
+class LinearGaussian(AdditiveModel):
     """x_t = A x_t−1 + N(0, U), y_t = H x_t + N(0, I), x_0 ~ N(0, 2U)."""
 
     transition: np.ndarray
@@ -81,18 +83,16 @@ class LinearGaussian:
     def propagate(self, stage, members, states):
         return states @ self.transition.T
 
-    def measure(self, stage):
-        return Batch(MatrixOperator(self.operator), self.values[stage])
-
-    def record(self, stage, forecast, analysis):
-        return state_record(forecast, analysis)
+    def likelihood(self, stage):
+        return LinearLikelihood(MatrixOperator(self.operator), self.values[stage])
 
 
 def run_filter(method, **options):
-    sizes = {"time": method.rounds, "state": len(method.model.initial_mean)}
+    frame = Frame({"time": method.rounds, "state": len(method.model.initial_mean)}, "time")
+    method = replace(method, collectors=state_collectors(frame))
     with open_run(RunOptions(**options)) as run:
-        run.describe("assimilation", {"seed": method.settings.seed}, dict)
+        run.describe("assimilation", {"seed": method.scheme.seed}, dict)
         run.connect(Cost(seconds=0, shards=1, shard_bytes=0, task_bytes=0, advice=""))
-        run.lay_out(assimilation_layout(xr.Dataset(), sizes, "time", maps=STATE_VARIABLES, series={}))
+        run.lay_out(frame.layout(xr.Dataset(), method.collectors))
         run.execute(method)
         return run.finish().load()

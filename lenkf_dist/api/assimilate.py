@@ -40,7 +40,7 @@ def assimilate(
 
 
 def _job(name: str) -> Callable[..., xr.Dataset]:
-    return getattr(import_module(f"lenkf_dist.api.assimilation.{name}"), f"assimilate_{name}")
+    return getattr(import_module(f"lenkf_dist.jobs.assimilation.{name}"), f"assimilate_{name}")
 
 
 def _run(

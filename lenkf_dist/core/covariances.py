@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from lenkf_dist.core.gains import DiagonalGain, Gain, ObservationSideGain, StateSideGain
+from lenkf_dist.core.gains import DiagonalGain, Gain, ObservationSideGain, SparseGain, StateSideGain
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Operator, Selection, dense
 
 
@@ -47,6 +47,10 @@ class DiagonalCovariance:
     @cached_property
     def is_zero(self) -> bool:
         return not self.variances.any()
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.variances).sum())
 
     def times(self, factor: float) -> "DiagonalCovariance":
         return DiagonalCovariance(factor * self.variances)
@@ -88,6 +92,10 @@ class DenseCovariance:
             sd = np.sqrt(np.where(self.variances > 0, self.variances, 1))
             values, vectors = np.linalg.eigh(self.matrix / sd / sd[:, None])
             return np.sqrt(self.variances)[:, None] * vectors * np.sqrt(values.clip(0))
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.root.diagonal()).sum())
 
     def times(self, factor: float) -> "DenseCovariance":
         return DenseCovariance(factor * self.matrix)
@@ -136,6 +144,10 @@ class SparseCovariance:
         lower = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal().clip(0)))
         return sparse.diags_array(np.sign(self.variances)) @ sparse.csr_array(lower)[factors.perm_r]
 
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.factors.U.diagonal()).sum())
+
     def times(self, factor: float) -> "SparseCovariance":
         return SparseCovariance(factor * self.matrix)
 
@@ -153,20 +165,14 @@ class SparseCovariance:
         if not sparse.issparse(cross):
             return ObservationSideGain.build(operator, cross, ridge)
         gram = cross @ operator.matrix.T + ridge * sparse.eye_array(operator.count)
-        return SparseGain(operator, cross, SparseCovariance(gram))
-
-
-@dataclass(frozen=True)
-class SparseGain(Gain):
-    operator: Operator
-    cross: sparse.csr_array  # H M
-    innovation: SparseCovariance  # H M Hᵀ + r I
-
-    def apply(self, innovations: np.ndarray) -> np.ndarray:
-        return self.innovation.solve(innovations) @ self.cross
+        return SparseGain.build(operator, cross, SparseCovariance(gram).factors)
 
 
 MatrixCovariance = DiagonalCovariance | DenseCovariance | SparseCovariance
+
+
+def identity_like(covariance: Covariance) -> DiagonalCovariance:
+    return DiagonalCovariance(np.ones_like(covariance.variances))
 
 
 def smallest_variance(covariance: Covariance) -> float:

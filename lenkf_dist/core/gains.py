@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.sparse.linalg import SuperLU
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.core.operators import MatrixOperator, Operator
 from lenkf_dist.errors import DivergenceError
 
@@ -117,6 +120,52 @@ class BlockGain(Gain):
         return states
 
 
+@dataclass(frozen=True)
+class SparseGain(Gain):
+    """For a sparse M and H, with H M Hᵀ + r I = L D Lᵀ once its rows and columns are in `order`."""
+
+    operator: Operator
+    cross: sparse.csr_array  # H M
+    lower: sparse.csc_array  # L
+    pivots: np.ndarray  # D
+    order: np.ndarray
+
+    @classmethod
+    def build(cls, operator: Operator, cross: sparse.csr_array, factors: SuperLU) -> "SparseGain":
+        """SuperLU's own object does not pickle, so every worker would have to factorise again."""
+        if not np.array_equal(factors.perm_r, factors.perm_c):
+            raise _not_definite()
+        return cls(operator, cross, factors.L, factors.U.diagonal(), np.argsort(factors.perm_r))
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        lower, ordered = self.lower, np.ascontiguousarray(innovations.T[self.order], float)
+        _solve_sparse(lower.indptr, lower.indices, lower.data, self.pivots, ordered)
+        solved = np.empty_like(ordered)
+        solved[self.order] = ordered
+        return (self.cross.T @ solved).T
+
+
+@compiled(nogil=True, error_model="numpy")
+def _solve_sparse(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray, x: np.ndarray
+) -> None:
+    """x ← (L D Lᵀ)⁻¹ x, for x of shape (observations, members)."""
+    for j in range(len(x)):
+        for entry in range(starts[j], starts[j + 1]):
+            i, value = rows[entry], values[entry]
+            if i > j:
+                for member in range(x.shape[1]):
+                    x[i, member] -= value * x[j, member]
+    for j in range(len(x) - 1, -1, -1):
+        for member in range(x.shape[1]):
+            x[j, member] /= pivots[j]
+        for entry in range(starts[j], starts[j + 1]):
+            i, value = rows[entry], values[entry]
+            if i > j:
+                for member in range(x.shape[1]):
+                    x[j, member] -= value * x[i, member]
+
+
 def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:
     """The costly part of the gain for M = I and a dense H, small enough to send on its own."""
     count, size = matrix.shape
@@ -149,10 +198,12 @@ def _ridged_factor(gram: np.ndarray, ridge: float) -> np.ndarray:
     gram.flat[:: len(gram) + 1] += ridge
     factor, failed = get_lapack_funcs("potrf", (gram,))(gram, lower=True, overwrite_a=True)
     if failed:
-        raise DivergenceError(
-            "the run diverged: the gain's matrix is not positive definite; lower --step-size"
-        )
+        raise _not_definite()
     return factor
+
+
+def _not_definite() -> DivergenceError:
+    return DivergenceError("the run diverged: the gain's matrix is not positive definite; lower --step-size")
 
 
 def _solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:

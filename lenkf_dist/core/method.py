@@ -38,3 +38,8 @@ def cut_into_shards(members: int, shard_size: int) -> list[range]:
     """Near-equal runs of members. The cut ignores the cluster, so the result does too."""
     count = -(-members // shard_size)
     return [range(members * i // count, members * (i + 1) // count) for i in range(count)]
+
+
+def at_once(task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
+    """The `Submit` of one process, or of a task that runs several others."""
+    return task(*args)

@@ -1,10 +1,17 @@
-"""Means and variances that merge across shards and iterations, in float64."""
+"""Means and variances that merge across shards and iterations, in float64 (Chan, Golub and LeVeque 1979)."""
 
 from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+
+Z95 = 1.959963984540054
+
+
+class Estimate(NamedTuple):
+    mean: np.ndarray  # (components,)
+    variance: np.ndarray
 
 
 class Moments(NamedTuple):
@@ -29,6 +36,15 @@ class Moments(NamedTuple):
     def variance(self) -> np.ndarray:
         return self.squares / max(self.samples - 1, 1)
 
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.mean, self.variance)
+
 
 def merged(parts: Iterable[Moments]) -> Moments:
     return reduce(Moments.merge, parts)
+
+
+def effective_count(weights: np.ndarray) -> np.ndarray:
+    """How many equal weights those along the last axis are worth."""
+    return weights.sum(axis=-1) ** 2 / np.square(weights).sum(axis=-1)

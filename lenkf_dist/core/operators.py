@@ -5,8 +5,8 @@ Whitening deals with the structure of V once, and makes any subset of rows a val
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, Protocol
+from functools import cached_property, partial, reduce
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +51,10 @@ class Selection:
     def rows(self, rows: np.ndarray) -> "Selection":
         return Selection(self.index[rows], self.weight[rows], self.size)
 
+    def padded(self, extra: int) -> "Selection":
+        """For a state with `extra` more components, which it does not see."""
+        return Selection(self.index, self.weight, self.size + extra)
+
     def information(self) -> np.ndarray:
         """The diagonal of HᵀH, which is all of it."""
         return np.bincount(self.index, self.weight.astype(float) ** 2, self.size)
@@ -86,12 +90,18 @@ class MatrixOperator:
     def rows(self, rows: np.ndarray) -> "MatrixOperator":
         return MatrixOperator(self.matrix[rows])
 
+    def padded(self, extra: int) -> "MatrixOperator":
+        stack = partial(sparse.hstack, format="csr") if sparse.issparse(self.matrix) else np.hstack
+        return MatrixOperator(stack([self.matrix, np.zeros((self.count, extra))]))
+
 
 Operator = Selection | MatrixOperator
 
 
 @dataclass(frozen=True)
 class Batch:
+    """y = H x + N(0, I), with `values` of shape (observations,)."""
+
     operator: Operator
     values: np.ndarray
 
@@ -102,8 +112,8 @@ class Batch:
     def take(self, rows: np.ndarray) -> "Batch":
         return Batch(self.operator.rows(rows), self.values[rows])
 
-    def scaled(self, factors: np.ndarray | float) -> "Batch":
-        return Batch(self.operator.scaled(factors), self.values * factors)
+    def scaled(self, factors: np.ndarray | float) -> Self:
+        return type(self)(self.operator.scaled(factors), self.values * factors)
 
 
 class Measurement(Protocol):
@@ -123,20 +133,13 @@ def fold(measurement: Measurement, batch_size: int | None) -> Batch:
     if isinstance(measurement, Batch) and batch_size is None:
         return _compress(measurement)
     batches = map(measurement.take, row_batches(measurement.count, batch_size))
-    return _compress(reduce(lambda pooled, batch: _compress(_stack(pooled, batch)), batches))
+    return _compress(reduce(lambda folded, batch: _compress(_stack(folded, batch)), batches))
 
 
 def row_batches(count: int, batch_size: int | None) -> Iterator[np.ndarray]:
     """All rows, a mini-batch at a time."""
     size = batch_size or count
     return (np.arange(start, min(start + size, count)) for start in range(0, count, size))
-
-
-def random_rows(count: int, batch_size: int | None, rng: np.random.Generator) -> np.ndarray:
-    """One mini-batch, drawn without replacement."""
-    if batch_size is None or batch_size >= count:
-        return np.arange(count)
-    return np.sort(rng.choice(count, batch_size, replace=False))
 
 
 def dense(matrix: Any) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The mathematics, on plain arrays whose rows are members."""
+"""Filters, samplers and estimators. They know a model only through the protocols of `core`."""

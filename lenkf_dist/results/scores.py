@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from lenkf_dist.results.assimilation import Z95
+from lenkf_dist.core.moments import Z95
 
 ESTIMATES = ("analysis", "forecast", "climatology", "persistence")
 # name: (long name, whether it is in the data's units)

@@ -1,13 +1,11 @@
 """The result of filtering a user's model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.core.method import Arrays
-from lenkf_dist.results.assimilation import STATE_VARIABLES, Descriptions, assimilation_layout
+from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
 
 ESTIMATE_ENDS = {
@@ -15,36 +13,6 @@ ESTIMATE_ENDS = {
     "_lower": "lower end of the 95% interval of",
     "_upper": "upper end of the 95% interval of",
 }
-
-
-@dataclass(frozen=True)
-class SampleSummary:
-    """What a record takes from a stage's samples."""
-
-    size: int  # components past these are augmented parameters
-    intervals: bool
-    draws: bool
-
-    def __call__(self, samples: np.ndarray) -> Arrays:
-        samples = samples[..., : self.size]
-        summary = {"draws": samples[-1]} if self.draws else {}
-        if self.intervals:
-            summary["analysis_lower"], summary["analysis_upper"] = _interval(samples)
-        return summary
-
-
-def _interval(samples: np.ndarray) -> np.ndarray:
-    """Quantiles that give a further draw a 95% chance of falling inside, however few the samples.
-
-    Of n independent draws the k-th smallest leaves k/(n + 1) below it. A member's iterations count as
-    fewer draws the more alike they are.
-    """
-    kept, members, size = samples.shape
-    pooled = samples.reshape(-1, size)
-    alike = np.mean(samples.mean(axis=0).var(axis=0) / (pooled.var(axis=0) + 1e-300))
-    count = members / np.clip(alike, 1 / kept, 1)
-    tail = max((0.025 * (count + 1) - 0.5) / count, 0)
-    return np.quantile(pooled, [tail, 1 - tail], axis=0, method="hazen")
 
 
 def state_template(like: Any, size: int) -> xr.DataArray:
@@ -58,26 +26,29 @@ def state_template(like: Any, size: int) -> xr.DataArray:
     return xr.DataArray(np.zeros(size), {"state": index}, "state")
 
 
-def state_space_layout(
-    time: xr.DataArray, state: xr.DataArray, *, observed: bool, misfit: bool, traced: list[str], draws: int
-) -> Layout:
-    time_dim, units = str(time.dims[0]), state.attrs.get("units")
+def state_space_result(
+    time: xr.DataArray,
+    state: xr.DataArray,
+    *,
+    observed: bool,
+    misfit: bool,
+    quantiles: bool,
+    traced: list[str],
+    draws: int,
+) -> tuple[Layout, list[ResultCollector]]:
+    time_dim = str(time.dims[0])
     sizes = {time_dim: len(time)} | {str(dim): size for dim, size in state.sizes.items()}
-    fixed = xr.Dataset(coords=state.coords).assign_coords({time_dim: time.variable}).compute()
-    maps: Descriptions = STATE_VARIABLES | ({"observed": ("observed value", True)} if observed else {})
-    series: Descriptions = (
-        {"misfit": ("squared forecast error over its expected size", False)} if misfit else {}
-    )
-    layout = assimilation_layout(fixed, sizes, time_dim, maps=maps, series=series, units=units)
-    variables = layout.variables | {
+    frame = Frame(sizes, time_dim, state.attrs.get("units"))
+    extras = {"observed": frame.map("observed value")} if observed else {}
+    extras |= {"misfit": frame.series("squared forecast error over its expected size")} if misfit else {}
+    extras |= {
         f"{name}_trace{end}": Variable((time_dim,), {"long_name": f"{text} {name} up to this time"})
         for name in traced
         for end, text in ESTIMATE_ENDS.items()
     }
-    if draws:
-        attrs = {"long_name": "members of the analysis"} | ({"units": units} if units else {})
-        variables["draws"] = Variable((time_dim, "member", *map(str, state.dims)), attrs)
-    return Layout(fixed, variables, sizes | ({"member": draws} if draws else {}), time_dim)
+    collectors = [*state_collectors(frame, quantiles=quantiles, draws=bool(draws)), Extras(frame, extras)]
+    fixed = xr.Dataset(coords=state.coords).assign_coords({time_dim: time.variable}).compute()
+    return frame.layout(fixed, collectors, **{"member": draws} if draws else {}), collectors
 
 
 def error_variable(state: xr.DataArray, variances: np.ndarray) -> xr.Variable:

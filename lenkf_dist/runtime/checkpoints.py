@@ -20,6 +20,7 @@ class Marker(NamedTuple):
     rounds_done: int
     pieces: int
     stopped: bool  # the method ended the run before its last round
+    version: int = 1  # of the format that the pieces are in
 
 
 class Checkpoints(Protocol):

@@ -8,10 +8,11 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
-from lenkf_dist.core.method import Arrays, Handle, Method
+from lenkf_dist.core.method import Arrays, Handle, Method, Submit
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker
 from lenkf_dist.runtime.executors import Executor, WorkersLost
+from lenkf_dist.runtime.manifest import FORMAT_VERSION
 from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.progress import progress
 from lenkf_dist.signals import Stop
@@ -20,6 +21,10 @@ logger = logging.getLogger(__name__)
 
 # One round ahead keeps the workers busy unless rounds are this short. Each one ahead may hold a state.
 _QUICK_ROUND_SECONDS = 0.1
+
+
+Upgrade = Callable[[Submit, list[Handle]], list[Handle]]
+"""Takes the state in a checkpoint of version 1 to today's."""
 
 
 class Sink(Protocol):
@@ -40,6 +45,7 @@ class Driver:
     options: RunOptions
     label: str
     is_resumable: bool  # the checkpoints outlast the job
+    upgrade: Upgrade | None = None
     _done: int = 0
     _stopped: bool = False  # the method ended the run before its last round
 
@@ -80,7 +86,9 @@ class Driver:
         if found is None:
             self._done, self._stopped = 0, False
             return list(self.method.start(self.executor.submit))
-        (self._done, _, self._stopped), state = found
+        (self._done, _, self._stopped, version), state = found
+        if version < FORMAT_VERSION and self.upgrade:
+            state = self.upgrade(self.executor.submit, state)
         if self._done > self.method.rounds:
             raise InputError(
                 f"cannot resume {self.options.output}: its {self.label} reached {self._done}, and this "
@@ -126,7 +134,7 @@ class Driver:
             self.sink.flush()
         if self.checkpoints is None or (self._has_ended and not self.is_resumable):
             return
-        marker = Marker(self._done, len(state), self._stopped)
+        marker = Marker(self._done, len(state), self._stopped, FORMAT_VERSION)
         self.checkpoints.save(marker, state)
         if self.executor.distributed and not self._has_ended and not self.stop.requested:
             # Reloading cuts the lineage: the scheduler forgets, and a lost worker costs one interval at most.

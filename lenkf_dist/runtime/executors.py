@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from lenkf_dist.core.method import Handle
+from lenkf_dist.core.method import Handle, at_once
 from lenkf_dist.errors import RunError
 
 
@@ -40,8 +40,7 @@ class InProcess:
     def share(self, owner: object) -> None:
         """Nothing travels."""
 
-    def submit(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
-        return task(*args)
+    submit = staticmethod(at_once)
 
     def result(self, handle: Handle) -> Any:
         return handle

@@ -13,7 +13,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.saving import DamagedFile, load_json, save_json
 
 # Covers the whole checkpoint folder.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass

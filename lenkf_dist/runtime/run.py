@@ -33,7 +33,7 @@ from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, expor
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
-from lenkf_dist.runtime.driver import Driver, Sink
+from lenkf_dist.runtime.driver import Driver, Sink, Upgrade
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
 from lenkf_dist.runtime.memory import check_result
@@ -134,12 +134,14 @@ class Run:
         """Whether an earlier job saved a checkpoint of this name."""
         return self._workspace is not None and (self._workspace.folder / name / MARKER_NAME).exists()
 
-    def execute(self, method: Method, *, name: str = "stages", recorded: bool = True) -> list[Handle]:
+    def execute(
+        self, method: Method, *, name: str = "stages", recorded: bool = True, upgrade: Upgrade | None = None
+    ) -> list[Handle]:
         """Run a method, or what a resume left of it. Each `name` has checkpoints of its own."""
         lasting = None
         if space := self._workspace:
             self._lasting.append(lasting := OnDisk(self.executor, space.folder / name, space.commit))
-        return self._drive(method, name, self._result if recorded else None, lasting)
+        return self._drive(method, name, self._result if recorded else None, lasting, upgrade)
 
     def collect(self, method: Method, *, name: str) -> list[Arrays]:
         """Run a short method, which a resume starts afresh, and return its records."""
@@ -166,10 +168,17 @@ class Run:
         space.publish()
         return open_result(space.output)
 
-    def _drive(self, method: Method, name: str, sink: Sink | None, lasting: OnDisk | None) -> list[Handle]:
+    def _drive(
+        self,
+        method: Method,
+        name: str,
+        sink: Sink | None,
+        lasting: OnDisk | None,
+        upgrade: Upgrade | None = None,
+    ) -> list[Handle]:
         checkpoints, resumable = lasting or self._passing_checkpoints(), lasting is not None
         return Driver(
-            method, self.executor, checkpoints, sink, self._stop, self.options, name, resumable
+            method, self.executor, checkpoints, sink, self._stop, self.options, name, resumable, upgrade
         ).run()
 
     def _passing_checkpoints(self) -> Checkpoints | None:

@@ -9,16 +9,16 @@ from linear_gaussian import LinearGaussian, run_filter, standard_errors
 
 from lenkf_dist import DivergenceError
 from lenkf_dist.core.step import Step
-from lenkf_dist.methods.filters.filtering import LangevinFilter
-from lenkf_dist.methods.filters.predictive import MixturePredictive
-from lenkf_dist.methods.filters.settings import filter_settings
+from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.methods.filter import Filter
+from lenkf_dist.methods.predictives.mixture import MixturePredictive
 
 MEMBERS = 400
 
 
 def mixture_filter(system, members=MEMBERS, shard_size=200, **settings):
-    settings = filter_settings(mixture=True, members=members, shard_size=shard_size, **settings)
-    return LangevinFilter(system, MixturePredictive(), settings)
+    settings = choose_scheme(mixture=True, members=members, shard_size=shard_size, **settings)
+    return Filter(system, MixturePredictive(), settings)
 
 
 def errors_in_standard_errors(system, result):

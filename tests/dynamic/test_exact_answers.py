@@ -11,8 +11,8 @@ from scipy import sparse
 from lenkf_dist import Observation, StateSpaceModel, assimilate
 from lenkf_dist.core.covariances import SparseCovariance
 from lenkf_dist.core.operators import Selection
-from lenkf_dist.methods.filters import ensemble_analysis
-from lenkf_dist.models.state_space import choices
+from lenkf_dist.jobs.assimilation import state_space_choices as choices
+from lenkf_dist.methods import fused
 
 MEMBERS = 1000
 RNG = np.random.default_rng(0)
@@ -142,10 +142,10 @@ def test_units_do_not_matter():
 @pytest.mark.parametrize("inflation", [None, 1.1])
 def test_the_kernel_for_small_states_is_the_general_stage(monkeypatch, changes, inflation):
     model = replace(MODEL, **changes)
-    fused = assimilate(VALUES, model=model, members=12, inflation=inflation)
-    monkeypatch.setattr(ensemble_analysis, "LARGEST_SMALL_STATE", 0)
+    fast = assimilate(VALUES, model=model, members=12, inflation=inflation)
+    monkeypatch.setattr(fused, "LARGEST_FUSED_STATE", 0)
     xr.testing.assert_allclose(
-        assimilate(VALUES, model=model, members=12, inflation=inflation), fused, rtol=1e-8
+        assimilate(VALUES, model=model, members=12, inflation=inflation), fast, rtol=1e-8
     )
 
 
@@ -153,7 +153,7 @@ def test_the_kernel_for_small_states_is_the_general_stage(monkeypatch, changes, 
 def test_sparse_localisation_is_the_dense_one(monkeypatch, method):
     model = replace(MODEL, positions=[[0, 0], [0, 1], [5, 1], [1, 9]], period=[None, 10])
     dense = assimilate(VALUES, model=model, localisation=3, method=method)
-    monkeypatch.setattr(ensemble_analysis, "LARGEST_SMALL_STATE", 0)
+    monkeypatch.setattr(fused, "LARGEST_FUSED_STATE", 0)
     monkeypatch.setattr(choices, "LARGEST_DENSE_STATE", 0)
     xr.testing.assert_allclose(assimilate(VALUES, model=model, localisation=3, method=method), dense)
 

@@ -10,7 +10,7 @@ from lenkf_dist import InputError, StateSpaceModel, assimilate
 from lenkf_dist.core.covariances import DiagonalCovariance
 from lenkf_dist.core.operators import Selection
 from lenkf_dist.likelihoods.families import make_family
-from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.likelihoods.latent import LatentLikelihood
 from pipelines.lorenz96 import sakov_oke, simulate
 
 MEMBERS = 1000
@@ -55,7 +55,7 @@ def test_nonlinear_observations_and_their_intervals(observe, split):
 
 
 def test_the_metropolis_check_corrects_a_linearised_start(monkeypatch):
-    monkeypatch.setattr("lenkf_dist.methods.filters.nonlinear_chains.LARGEST_RESAMPLED_STATE", 0)
+    monkeypatch.setattr("lenkf_dist.likelihoods.metropolis.LARGEST_RESAMPLED_STATE", 0)
     model = replace(WALK, observe=np.exp, observation_noise=1.0)
     result = assimilate(
         np.array([1.5]), model=model, members=MEMBERS, predictive="gaussian", iterations=40, burn_in=30
@@ -140,7 +140,7 @@ def test_imputation_as_printed():
 def test_an_offset_is_a_shift_of_the_state():
     operator, prior = Selection(np.arange(3), np.ones(3), 3), DiagonalCovariance(np.ones(3))
     seen, offset = (
-        LatentResponses(operator, np.array([0.0, 4, 30]), make_family("poisson")),
+        LatentLikelihood(operator, np.array([0.0, 4, 30]), make_family("poisson")),
         np.array([1.0, 2, 3]),
     )
     plain = seen.approximate(offset, prior, 0, 0)

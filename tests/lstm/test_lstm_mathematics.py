@@ -1,24 +1,28 @@
-"""The network's gradients, and the trainers against a literal version and against closed forms."""
+"""The network's gradients, and the models against a literal version and against closed forms."""
+
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from benchmarks.literal_lstm import LiteralLstm
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.core.step import Schedule
-from lenkf_dist.methods.lstm.ancestors import AncestorPool, energy_allowance, noise_shares
-from lenkf_dist.methods.lstm.calibrated import CalibratedTrainer, _Units
-from lenkf_dist.methods.lstm.input_weights import Stage, advance_weights
-from lenkf_dist.methods.lstm.printed import PrintedTrainer
-from lenkf_dist.models.lstm import Network, fit_gradient, run_forward, transition_gradient
+from lenkf_dist.core.scheme import Scheme
+from lenkf_dist.core.step import iterate
+from lenkf_dist.models.lstm.ancestors import AncestorPool, energy_allowance, noise_shares
+from lenkf_dist.models.lstm.calibrated import CalibratedLstm, _CalibratedTransition, _Units
+from lenkf_dist.models.lstm.input_weights import Inputs, advance_weights
+from lenkf_dist.models.lstm.network import Lstm, fit_gradient, run_forward, transition_gradient
+from lenkf_dist.models.lstm.printed import PrintedLstm
 
-NETWORK = Network(cells=3, hidden_units=2, lags=2)
+NETWORK = Lstm(cells=3, hidden_units=2, lags=2)
 
 
 def stage_of(z, y, index=0):
     length = float(np.linalg.norm(z))
     direction = (z / length).astype(np.float32)
-    return Stage(index, y.astype(np.float32), length, direction, direction)
+    return Inputs(index, y.astype(np.float32), length, direction, direction, z)
 
 
 def literal_states(network, cores, inputs):
@@ -35,12 +39,24 @@ def numerical_gradient(function, point):
     )
 
 
-def printed(network, variance=1e-4, step_size=1e-4):
-    return PrintedTrainer(network, variance, 0.9, Schedule(step_size, 0.95, 8), 10, 5, None)
+def printed(network, variance=1e-4):
+    return PrintedLstm(None, network, 0.9, variance)
 
 
-def started(trainer, stage, members):
-    shard = trainer.start(Noise(0, 0, range(members)))
+def plan_of(model, stage, pool=(), step_size=1e-4):
+    model = replace(model, series=SimpleNamespace(read=lambda _: stage.values))
+    return model.plan(list(pool), Scheme("paper", 0, 0, 10, 5, None, step_size, 0.95, 0), stage.number)
+
+
+def advance(model, shard, stage, noise, pool, step_size=1e-4):
+    """One stage on inputs of the test's choosing."""
+    plan = plan_of(model, stage, pool, step_size)
+    start, prior, updates = plan.of_shard(model.transition(shard, stage, noise), noise)
+    return prior.finish(list(iterate(start, prior, updates, noise))[plan.burn_in :], noise)
+
+
+def started(model, stage, members):
+    shard = model.first_weights(Noise(0, 0, range(members)))
     return shard | {"along": shard["inputs"] @ stage.direction}
 
 
@@ -94,14 +110,21 @@ def test_default_analysis_samples_the_posterior_where_the_layer_is_nearly_linear
     metric = np.full((members, 6, 1), 1e-4)
     shard = {"readout": np.tile(readout, (members, 1, 1)), "memory": np.zeros((members, 2))}
     start = np.sqrt(metric) * rng.standard_normal((members, 6, 2))
-    causes = CalibratedTrainer(NETWORK, 0.9, Schedule(1.0), 10)._analyse(
-        start,
-        metric,
-        np.full(members, noise_variance),
+    model, noise = CalibratedLstm(None, NETWORK, 0.9), Noise(0, 0, range(members))
+    transition = _CalibratedTransition(
         shard,
         stage_of(np.ones(6), values),
-        Noise(0, 0, range(members)),
+        start.reshape(members, -1),
+        None,
+        model,
+        None,
+        None,
+        metric,
+        None,
+        np.full(members, noise_variance),
     )
+    plan = model.plan([], Scheme("calibrated", 0, 0, 10, 5, None, 1.0, 0, 0), 0)
+    *_, causes = iterate(*plan.of_shard(transition, noise), noise)
     hidden = _Units.at(causes, shard["memory"]).hidden
 
     # At rest ψ = η's drive / 4 + ζ / 2 + ξ.
@@ -130,9 +153,9 @@ def test_one_draw_moves_input_weights_along_and_across_the_input():
 
 def test_ancestor_weights_are_the_papers():
     rng = np.random.default_rng(0)
-    z, trainer = rng.standard_normal(6), printed(NETWORK, variance=0.25)
+    z, model = rng.standard_normal(6), printed(NETWORK, variance=0.25)
     stage, noise = stage_of(z, np.zeros(3)), Noise(0, 0, range(5))
-    shard = started(trainer, stage, 5)
+    shard = started(model, stage, 5)
     shard["core"] = rng.normal(0, 0.5, shard["core"].shape).astype(np.float32)
     pool = AncestorPool(NETWORK, 0.25, stage, noise, np.array([0.5, 0.1]), [shard])
     cores = rng.normal(0, 0.5, shard["core"].shape)
@@ -149,9 +172,9 @@ def test_ancestor_weights_are_the_papers():
 
 
 def test_a_tiny_network_with_the_pool_has_the_law_of_the_literal_algorithm():
-    network, members, z, y = Network(1, 1, 2), 500, np.array([0.8, -0.5]), np.array([0.5])
-    trainer, stage = printed(network, 0.04, 0.1), stage_of(z, y)
-    shard = started(trainer, stage, members)
+    network, members, z, y = Lstm(1, 1, 2), 500, np.array([0.8, -0.5]), np.array([0.5])
+    model, stage = printed(network, 0.04), stage_of(z, y)
+    shard = started(model, stage, members)
     before = literal_states(network, shard["core"], shard["inputs"])
     literal = LiteralLstm(1, 1, 2, variance=0.04, step_size=0.1)
 
@@ -161,7 +184,7 @@ def test_a_tiny_network_with_the_pool_has_the_law_of_the_literal_algorithm():
         return np.column_stack([after, after**2, (moves**2).sum(axis=1), kinship])
 
     def distance(pool):
-        moved = trainer.advance(shard, stage, Noise(0, 0, range(members)), pool).shard
+        moved = advance(model, shard, stage, Noise(0, 0, range(members)), pool, 0.1).blocks
         found = features(literal_states(network, moved["core"], moved["inputs"]))
         error = np.sqrt((found.var(axis=0) + expected.var(axis=0)) / members)
         return abs((found - expected).mean(axis=0) / error).max()
@@ -172,27 +195,27 @@ def test_a_tiny_network_with_the_pool_has_the_law_of_the_literal_algorithm():
 
 
 def test_where_collapse_is_proved_the_pool_changes_nothing():
-    network, rng = Network(60, 8, 6), np.random.default_rng(0)
-    trainer, stage = printed(network), stage_of(rng.normal(0, 0.2, 360), rng.normal(0, 0.05, 60))
-    shard, noise = started(trainer, stage, 6), Noise(0, 0, range(6))
-    alone, pooled = (trainer.advance(shard, stage, noise, pool) for pool in ([], [shard]))
-    assert not alone.needs_pool
-    for name, values in alone.shard.items():
-        np.testing.assert_allclose(values, pooled.shard[name], atol=1e-6)
+    network, rng = Lstm(60, 8, 6), np.random.default_rng(0)
+    model, stage = printed(network), stage_of(rng.normal(0, 0.2, 360), rng.normal(0, 0.05, 60))
+    shard, noise = started(model, stage, 6), Noise(0, 0, range(6))
+    alone, pooled = (advance(model, shard, stage, noise, pool) for pool in ([], [shard]))
+    assert not alone.statistics.needs_pool
+    for name, values in alone.blocks.items():
+        np.testing.assert_allclose(values, pooled.blocks[name], atol=1e-6)
 
 
 def test_the_allowance_is_below_every_real_gap_and_not_vacuous():
-    network, rng, noise = Network(40, 4, 6), np.random.default_rng(0), Noise(0, 0, range(20))
-    trainer, stages = (
+    network, rng, noise = Lstm(40, 4, 6), np.random.default_rng(0), Noise(0, 0, range(20))
+    model, stages = (
         printed(network),
         [stage_of(rng.standard_normal(240), np.zeros(40), t) for t in range(4)],
     )
-    shard = started(trainer, stages[0], 20)
+    shard = started(model, stages[0], 20)
     for stage, following in zip(stages, [*stages[1:], stages[0]], strict=True):
-        shares = noise_shares([step for step, _ in trainer.batches(stage, noise)], 1e-4)
+        shares = noise_shares([update.step for update in plan_of(model, stage).updates], 1e-4)
         noise = Noise(0, stage.number, range(20))
         pool = AncestorPool(network, 1e-4, stage, noise, shares, [shard])
         energies = ((pool.across[:, None] - pool.pool) ** 2).sum(axis=2) / 2e-4
         gap = (energies - energies.diagonal()[:, None])[~np.eye(20, dtype=bool)].min()
         assert gap / 3 < energy_allowance(network, stage.number, 1.0) < gap
-        shard = trainer.advance(shard, stage._replace(next_direction=following.direction), noise, []).shard
+        shard = advance(model, shard, stage._replace(next_direction=following.direction), noise, []).blocks

@@ -1,4 +1,4 @@
-"""How standardised anomalies evolve, and the predictive that suits them.
+"""How standardised anomalies evolve. The model is ours.
 
 With C⁻¹ = LᵀL over cells ordered from coarse to fine, the components of L x are independent and
 each belongs to one place and one scale. Each follows its own autoregression, so the anomalies
@@ -11,12 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from lenkf_dist.core.covariances import Covariance
-from lenkf_dist.core.moments import Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.sparse.kernels import pair_slots
-from lenkf_dist.methods.filters.predictive import GaussianPrior, StagePrior
 from lenkf_dist.models.field.geometry import earlier_neighbours
 from lenkf_dist.models.field.kernel import JITTER, Kernel
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
@@ -62,24 +59,3 @@ class AnomalyModel:
     def error(self, steps: float) -> SparseInverseCovariance:
         variances = self.variances * (1 - self.cell_persistence ** (2 * steps))
         return self.covariance.reweighted(1 - self.persistence ** (2 * steps), variances)
-
-
-@dataclass(frozen=True)
-class MultiscalePredictive:
-    """A Gaussian with U plus the ensemble's covariance, kept diagonal in the components of L x.
-
-    This localises at every scale at once, keeps the inverse sparse, and lets each shard send two
-    vectors in place of its members.
-    """
-
-    anomalies: AnomalyModel
-    uses_pool = False
-
-    def message(self, propagated: np.ndarray) -> Moments:
-        return Moments.of(self.anomalies.covariance.whiten(propagated))
-
-    def combine(self, stage: int, messages: list[Any], moments: Moments, error: Covariance) -> StagePrior:
-        assert isinstance(error, SparseInverseCovariance)
-        weights = error.weights + merged(messages).variance
-        covariance = error.reweighted(weights, error.variances + moments.variance)
-        return GaussianPrior(moments.mean.astype(np.float32), covariance)

@@ -1,5 +1,6 @@
 """Checking the spread on hidden patches, since a likelihood alone does not make intervals hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.special import ndtri
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
-from lenkf_dist.methods.filters.filtering import Estimate
+from lenkf_dist.core.stage import Collector, Conclusion
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.patches import Patches, gap_depth
 from lenkf_dist.models.field.series import Series
@@ -63,21 +64,21 @@ def _like_real_gaps(series: Series, stages: int) -> Patches:
 
 
 @dataclass(frozen=True)
-class NeededFactors:
+class NeededFactors(Collector):
     """Records, for hidden values, the factor on the variance that would just have covered each."""
 
     series: Series
     varies: np.ndarray  # a cell that never changes is covered by any interval
 
-    def __call__(self, stage: int, forecast: Estimate, analysis: Estimate, noise: np.ndarray) -> Arrays:
-        hidden = self.series.split(stage)[1]
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        hidden = self.series.split(conclusion.stage)[1]
         hidden = hidden.where(self.varies[hidden.cells])
         hidden = hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
-        cells, noise = hidden.cells, hidden.known + hidden.share * noise[hidden.cells]
+        cells, noise = hidden.cells, hidden.known + hidden.share * conclusion.noise[hidden.cells]
         return {
             name: (((hidden.values - estimate.mean[cells]) / ndtri(0.975)) ** 2 - noise)
             / estimate.variance[cells]
-            for name, estimate in (("gap", analysis), ("forecast", forecast))
+            for name, estimate in (("gap", conclusion.analysis), ("forecast", conclusion.forecast))
         }
 
 

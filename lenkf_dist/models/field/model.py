@@ -1,6 +1,5 @@
 """The fitted field model, as Algorithm 4 sees it. The state is each cell's standardised anomaly."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from lenkf_dist.core.covariances import Covariance
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.operators import Batch, Selection
-from lenkf_dist.methods.filters.filtering import Estimate
+from lenkf_dist.core.moments import Estimate
+from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.stage import AdditiveModel, Conclusion, Likelihood
+from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.doubt import Doubt
@@ -91,32 +92,27 @@ class FieldFit:
         private += 1e3 * ~self.climatology.varies[seen.cells]
         return seen.values, noise, private
 
-    def batch(self, terms: np.ndarray, seen: Observed) -> Batch:
+    def batch(self, terms: np.ndarray, seen: Observed) -> LinearLikelihood:
         """The whitened measurement of the anomalies."""
         anomalies, noise, private = self.errors(terms, seen)
         weights = (noise + private) ** -0.5
         operator = Selection(seen.cells, weights.astype(np.float32), len(self.climatology.scale))
-        return Batch(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
-
-
-Recorder = Callable[[int, Estimate, Estimate, np.ndarray], Arrays]
-"""Takes a stage, its forecast and analysis, and the observation error's variance, in the data's units."""
+        return LinearLikelihood(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
 
 
 @dataclass(frozen=True)
-class FieldModel:
+class FieldModel(AdditiveModel):
     fit: FieldFit
     series: Series
     basis: np.ndarray
     period: range  # the stages of the series that the filter runs over
-    recorder: Recorder
 
     @property
     def stages(self) -> int:
         return len(self.period)
 
     @property
-    def initial_mean(self) -> np.ndarray:
+    def initial_mean(self) -> np.ndarray:  # type: ignore[override]
         return np.zeros(self.series.size, np.float32)
 
     def model_error(self, stage: int) -> Covariance:
@@ -125,12 +121,13 @@ class FieldModel:
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         return self.fit.anomalies.propagate(states, self._steps(stage))
 
-    def measure(self, stage: int) -> Batch | None:
+    def likelihood(self, stage: int) -> Likelihood:
         seen = self.series.read(self.period[stage])
-        return self.fit.batch(self.basis[self.period[stage]], seen) if len(seen.cells) else None
+        return self.fit.batch(self.basis[self.period[stage]], seen) if len(seen.cells) else Unobserved()
 
-    def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
-        fit, stage = self.fit, self.period[stage]
+    def interpret(self, conclusion: Conclusion) -> Conclusion:
+        fit, stage = self.fit, self.period[conclusion.stage]
+        forecast, analysis = conclusion.forecast, conclusion.analysis
         terms, seen = self.basis[stage], self.series.read(stage)
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
         doubt = fit.doubt.variance(terms, len(sd)) / sd**2
@@ -140,7 +137,7 @@ class FieldModel:
         # Observations never widen an interval.
         analysis = Estimate(analysis.mean, np.minimum(analysis.variance, forecast.variance))
         forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
-        return self.recorder(stage, forecast, analysis, sd**2 * fit.noise.variance(sd))
+        return Conclusion(stage, forecast, analysis, noise=sd**2 * fit.noise.variance(sd))
 
     def _calibrated(
         self, terms: np.ndarray, seen: Observed, analysis: Estimate, factor: float, doubt: np.ndarray

@@ -1,17 +1,19 @@
 """The field model when it is seen through a response family, and its estimates on the response's scale."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, ndtri, roots_hermitenorm
 
+from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.stage import Conclusion, Likelihood
 from lenkf_dist.likelihoods.families import Family, with_latent_sd
 from lenkf_dist.likelihoods.families.censored import Bernoulli
 from lenkf_dist.likelihoods.families.poisson import Poisson
-from lenkf_dist.methods.filters.filtering import Estimate
-from lenkf_dist.methods.filters.imputation import LatentResponses
+from lenkf_dist.likelihoods.latent import LatentLikelihood
+from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.geometry import extent
 from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import Observed, Series
@@ -23,16 +25,36 @@ _NODES, _WEIGHTS = _NODES[:, None], _WEIGHTS / _TOTAL
 @dataclass(frozen=True)
 class LatentFieldModel(FieldModel):
     family: Family
+    categories: int = 0  # how many, if the series is a nested `CategorySeries`
 
-    def measure(self, stage: int) -> Any:
+    def likelihood(self, stage: int) -> Likelihood:
         stage, climatology = self.period[stage], self.fit.climatology
         cells, values, *_ = self.series.read(stage)
         if not len(cells):
-            return None
+            return Unobserved()
         mean, sd = climatology.mean(self.basis[stage])[cells], climatology.sd(self.basis[stage])[cells]
         family = with_latent_sd(self.family, sd * np.sqrt(self.fit.noise.variance(sd)))
-        return LatentResponses(
+        return LatentLikelihood(
             Selection(cells, sd.astype(np.float32), self.series.size), values, family, mean
+        )
+
+    def interpret(self, conclusion: Conclusion) -> Conclusion:
+        """The estimates become those of the expected response."""
+        latent = super().interpret(conclusion)
+        before, after = (
+            expectation(self.family, one, latent.noise) for one in (latent.forecast, latent.analysis)
+        )
+        if self.categories:
+            before, after = (category_probabilities(one, self.categories) for one in (before, after))
+        extras = {"latent_mean": latent.analysis.mean, "latent_sd": np.sqrt(latent.analysis.variance)}
+        return Conclusion(
+            latent.stage,
+            before.estimate,
+            after.estimate,
+            extras,
+            after.noise,
+            before.noise,
+            (after.lower, after.upper),
         )
 
     def _calibrated(

@@ -13,7 +13,6 @@ from lenkf_dist.core.covariances import (
 )
 from lenkf_dist.core.operators import MatrixOperator, Operator, Selection
 from lenkf_dist.errors import InputError
-from lenkf_dist.methods.filters.localisation import embed
 
 _ROUNDING = 1e-6  # in a correlation, which may have passed through single precision
 
@@ -118,7 +117,16 @@ def as_points(positions: Any, period: Any, size: int) -> np.ndarray | None:
     given = finite_numbers("period", [one for one in periods if one is not None])
     if len(periods) != points.shape[1] or (given <= 0).any():
         raise InputError(f"period must be a positive length, or one (or None) for each axis, not {period!r}")
-    return embed(points, np.array([one or np.inf for one in periods], float))
+    return _embed(points, np.array([one or np.inf for one in periods], float))
+
+
+def _embed(positions: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Bend each axis with a finite period into a circle, where straight-line distances wrap."""
+    axes = []
+    for axis, period in zip(positions.T, periods, strict=True):
+        turn = 2 * np.pi / period
+        axes += [np.cos(turn * axis) / turn, np.sin(turn * axis) / turn] if turn else [axis]
+    return np.column_stack(axes)
 
 
 def _selection(name: str, chosen: np.ndarray, size: int) -> Selection:

@@ -1,23 +1,21 @@
 """State augmentation: unknown parameters of the propagator become components that never move."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from lenkf_dist.core.covariances import DenseCovariance, DiagonalCovariance, MatrixCovariance
-from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.operators import MatrixOperator, Selection, dense
-from lenkf_dist.methods.filters.filtering import Estimate, Observed
-from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
-from lenkf_dist.methods.filters.twin_filters import Unknown, traces
+from lenkf_dist.core.moments import Estimate
+from lenkf_dist.core.operators import dense
+from lenkf_dist.core.stage import Conclusion, Likelihood
+from lenkf_dist.core.unknowns import Tunable, Unknown, traces
 from lenkf_dist.models.state_space.system import System
 
 
 @dataclass(frozen=True)
-class Augmented:
+class Augmented(Tunable):
     """The added components are offsets (see `Unknown`), so each has the prior N(0, 1)."""
 
     system: System
@@ -28,7 +26,7 @@ class Augmented:
         return self.system.stages
 
     @property
-    def initial_mean(self) -> np.ndarray:
+    def initial_mean(self) -> np.ndarray:  # type: ignore[override]
         return np.append(self.system.initial_mean, np.zeros(len(self.unknowns)))
 
     def model_error(self, stage: int) -> MatrixCovariance:
@@ -39,25 +37,16 @@ class Augmented:
         columns = {one.name: one.value(offsets[:, [i]]) for i, one in enumerate(self.unknowns)}
         return np.hstack([self.system.at(columns).propagate(stage, members, own), offsets])
 
-    def measure(self, stage: int) -> Observed:
-        seen: Any = self.system.measure(stage)
-        if seen is None:
-            return None
-        if isinstance(seen, NonlinearMeasurement):
-            return replace(seen, predict=partial(_of_state, seen.predict, self.system.size))
-        operator, extra = seen.operator, len(self.unknowns)
-        if isinstance(operator, Selection):
-            return replace(seen, operator=replace(operator, size=operator.size + extra))
-        stack = partial(sparse.hstack, format="csr") if sparse.issparse(operator.matrix) else np.hstack
-        return replace(
-            seen, operator=MatrixOperator(stack([operator.matrix, np.zeros((operator.count, extra))]))
-        )
+    def likelihood(self, stage: int) -> Likelihood:
+        return self.system.likelihood(stage).padded(len(self.unknowns))
 
-    def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
-        size = self.system.size
-        own = (Estimate(mean[:size], variance[:size]) for mean, variance in (forecast, analysis))
-        learnt = traces(self.unknowns, analysis.mean[size:], np.sqrt(analysis.variance[size:]))
-        return self.system.record(stage, *own) | learnt
+    def interpret(self, conclusion: Conclusion) -> Conclusion:
+        size, analysis = self.system.size, conclusion.analysis
+        own = (Estimate(mean[:size], variance[:size]) for mean, variance in (conclusion.forecast, analysis))
+        extras = conclusion.extras | traces(
+            self.unknowns, analysis.mean[size:], np.sqrt(analysis.variance[size:])
+        )
+        return self.system.interpret(Conclusion(conclusion.stage, next(own), next(own), extras))
 
     def at(self, values: dict[str, float]) -> "Augmented":
         return replace(self, system=self.system.at(values))
@@ -71,7 +60,3 @@ class Augmented:
         if isinstance(covariance, DiagonalCovariance):
             return DiagonalCovariance(np.append(covariance.variances, added))
         return DenseCovariance(linalg.block_diag(dense(covariance.matrix), np.diag(added)))
-
-
-def _of_state(predict: Any, size: int, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return predict(states[:, :size], rows)

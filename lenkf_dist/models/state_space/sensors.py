@@ -1,4 +1,4 @@
-"""From a stage's raw values, with H or h and V, to the whitened measurement that a filter takes."""
+"""From a stage's raw values, with H or h and V, to the whitened likelihood that a filter takes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
-from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, dense
+from lenkf_dist.core.operators import MatrixOperator, Operator, dense
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families.multinomial import Multinomial
-from lenkf_dist.methods.filters.filtering import Observed
-from lenkf_dist.methods.filters.imputation import LatentResponses
-from lenkf_dist.methods.filters.linearisation import NonlinearMeasurement
+from lenkf_dist.likelihoods.latent import LatentLikelihood
+from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
+from lenkf_dist.likelihoods.nonlinear import NonlinearLikelihood
 from lenkf_dist.models.state_space.arguments import as_covariance, as_operator
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
+
+AnyLikelihood = LinearLikelihood | LatentLikelihood | NonlinearLikelihood | Unobserved
 
 
 @dataclass(frozen=True)
@@ -52,23 +54,30 @@ class Sensor:
             return cls(count, operator, _noise(noise, count), None)
         return cls(count, operator, DiagonalCovariance(np.ones(count)), _with_noise(family, noise, count))
 
-    def measure(self, stage: int, values: np.ndarray, noise_factor: float) -> Observed:
+    def likelihood(self, stage: int, values: np.ndarray, noise_factor: float) -> AnyLikelihood:
         """NaN marks a missing value. `noise_factor` multiplies V."""
         if math.isfinite(values @ values) and self._is_linear:
-            batch = Batch(self._whitened, self.noise.whiten(values))
+            batch = LinearLikelihood(self._whitened, self.noise.whiten(values))
             return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
         if np.isinf(values).any():
             raise InputError(f"the observations at stage {stage} have an infinite value; mark gaps with NaN")
         if not len(present := np.flatnonzero(~np.isnan(values))):
-            return None
+            return Unobserved()
         noise = self.noise if len(present) == self.count else _part(self.noise, present)
         if isinstance(self.observe, UserFunction):
             predict = partial(_predict, self.observe, self.count, stage, present, noise)
-            return NonlinearMeasurement(predict, noise.whiten(values[present]))
+            return NonlinearLikelihood(predict, noise.whiten(values[present]))
         if self.family:
-            return LatentResponses(self.observe, values, self.family).take(present)
-        batch = Batch(_whiten(self.observe.rows(present), noise), noise.whiten(values[present]))
+            return LatentLikelihood(self.observe, values, self.family).take(present)
+        batch = LinearLikelihood(_whiten(self.observe.rows(present), noise), noise.whiten(values[present]))
         return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
+
+    def log_determinant(self, values: np.ndarray) -> float:
+        """Of V, over the values that are not missing."""
+        present = np.flatnonzero(~np.isnan(values))
+        if not len(present):
+            return 0.0
+        return (self.noise if len(present) == self.count else _part(self.noise, present)).log_determinant
 
     @cached_property
     def _is_linear(self) -> bool:

@@ -1,4 +1,4 @@
-"""A user's model and observations, checked, as the `DynamicModel` that the filters run."""
+"""A user's model and observations, checked, as the filter runs them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,15 @@ import numpy as np
 
 from lenkf_dist.checks import check_number
 from lenkf_dist.core.covariances import MatrixCovariance
-from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.stage import Conclusion
+from lenkf_dist.core.unknowns import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES, Tunable
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family
-from lenkf_dist.methods.filters.filtering import Estimate, Observed
-from lenkf_dist.methods.filters.twin_filters import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES
+from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.state_space.arguments import as_covariance, as_points, finite_numbers
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
-from lenkf_dist.models.state_space.sensors import Sensor
-from lenkf_dist.results.assimilation import state_record
+from lenkf_dist.models.state_space.sensors import AnyLikelihood, Sensor
 
 _PROPAGATOR_KEYWORDS = ("stage", "member")
 
@@ -28,7 +27,7 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class System:
+class System(Tunable):
     model: StateSpaceModel
     series: Sequence[Observation]  # whose values are flat and float64, and may be read lazily
     family: Family | None
@@ -89,19 +88,21 @@ class System:
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         return self.propagator(states, states.shape[1], stage, members, **self.parameters)
 
-    def measure(self, stage: int) -> Observed:
+    def likelihood(self, stage: int) -> AnyLikelihood:
         seen = self.series[stage]
-        return (
-            self.sensor(stage, seen).measure(stage, seen.values, self.noise_factor)
-            if len(seen.values)
-            else None
-        )
+        if not len(seen.values):
+            return Unobserved()
+        return self.sensor(stage, seen).likelihood(stage, seen.values, self.noise_factor)
 
-    def record(self, stage: int, forecast: Estimate, analysis: Estimate) -> Arrays:
-        record = state_record(forecast, analysis)
+    def interpret(self, conclusion: Conclusion) -> Conclusion:
         if self.keeps_observed:
-            record["observed"] = self.series[stage].values
-        return record
+            conclusion.extras["observed"] = self.series[conclusion.stage].values
+        return conclusion
+
+    def whitening_log_determinant(self, stages: int) -> float:
+        """What a log-likelihood of the whitened values of the first `stages` lacks: −½ Σ log |V_t|."""
+        observed = ((stage, seen) for stage in range(stages) if len((seen := self.series[stage]).values))
+        return -sum(self.sensor(stage, seen).log_determinant(seen.values) for stage, seen in observed) / 2
 
     def sensor(self, stage: int, seen: Observation) -> Sensor:
         count, usual = len(seen.values), seen.observe is None and seen.noise is None

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from lenkf_dist.core.moments import Z95
 from lenkf_dist.errors import InputError
-from lenkf_dist.results.assimilation import Z95
 from lenkf_dist.results.report.field_view import FieldView
 from lenkf_dist.results.report.reading import Result, labels_of, load
 from lenkf_dist.results.report.style import (

@@ -1,0 +1,163 @@
+"""`assimilate` with the field model: fit it, calibrate its spread, and filter."""
+
+import logging
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+import xarray as xr
+
+from lenkf_dist.checks import check_choice
+from lenkf_dist.core.scheme import Scheme
+from lenkf_dist.core.sparse.vectors import WIDTH
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
+from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
+from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.likelihoods.families import make_family
+from lenkf_dist.methods.filter import Filter
+from lenkf_dist.methods.predictives import make_predictive
+from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
+from lenkf_dist.models.field.fitting import Overrides, fit_field
+from lenkf_dist.models.field.likelihood import Dependence
+from lenkf_dist.models.field.model import FieldFit, FieldModel
+from lenkf_dist.models.field.series import Series
+from lenkf_dist.observations.fields import FieldOptions, input_paths
+from lenkf_dist.results.gridded import gridded_result
+from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.runtime.run import Run, open_run
+
+logger = logging.getLogger(__name__)
+
+
+def assimilate_field(
+    inputs: Any,
+    reading: FieldOptions,
+    options: RunOptions,
+    *,
+    members: int = 64,
+    scheme: str = "calibrated",
+    predictive: str | None = None,
+    iterations: int | None = None,
+    burn_in: int | None = None,
+    batch_size: int | None = None,
+    step_size: float | None = None,
+    step_decay: float | None = None,
+    shard_size: int = WIDTH,
+    seed: int = 0,
+    holdout: float | None = None,
+    train_until: Any = None,
+    harmonics: int | None = None,
+    persistence: float | None = None,
+    correlation_length: float | None = None,
+    model_error_sd: float | None = None,
+    obs_error_sd: float | None = None,
+    family: str = "gaussian",
+    latent_sd: float | None = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+) -> xr.Dataset:
+    predictive = check_choice(
+        "predictive", predictive or ("mixture" if scheme == "paper" else "gaussian"), ("gaussian", "mixture")
+    )
+    if scheme == "paper" and predictive != "mixture":
+        raise InputError("--scheme paper uses --predictive mixture; leave one of them out")
+    mixture = predictive == "mixture"
+    settings = choose_scheme(
+        mixture=mixture,
+        members=members,
+        shard_size=shard_size,
+        scheme=scheme,
+        iterations=iterations,
+        burn_in=burn_in,
+        batch_size=batch_size,
+        step_size=step_size,
+        step_decay=step_decay,
+        seed=seed,
+        gaussian_observations=family == "gaussian",
+    )
+    law: dict[str, Any] = {"latent_sd": latent_sd, "lower_bound": lower_bound, "upper_bound": upper_bound}
+    # A field of categories is a chain of yes-or-no fields.
+    response = make_family("bernoulli" if family == "multinomial" else family, **law)
+    if response and obs_error_sd is not None:
+        raise InputError(f"--obs-error-sd is for Gaussian values; --family {family} has its own noise")
+    overrides = Overrides(harmonics, persistence, correlation_length, model_error_sd, obs_error_sd)
+    described = {"model": "field", "predictive": predictive, "family": family} | law | asdict(overrides)
+    described |= {name: value for name, value in settings.settings.items() if name != "split"}
+    with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
+        data = open_gridded(run, inputs, reading, described, holdout, train_until)
+        model: FieldModel
+        if response is None:
+            run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
+            fit = run.remember("model", lambda: _fit(run, data, overrides, settings.calibrated).to_arrays())
+            model = _model(FieldFit.from_arrays(fit), data, data.series, range(data.store.stages))
+            layout, collectors = gridded_result(data.store, data.series, model.fit.climatology, model.basis)
+        else:
+            categories = check_responses(run, data, response, family == "multinomial")
+            cells = data.series.size * (1 if categories is None else len(categories) - 1)
+            run.connect(_cost(cells, data.store.stages, settings, mixture))
+            model, (layout, collectors) = response_model(
+                run, data, response, categories, replace(overrides, obs_error_sd=latent_sd)
+            )
+        run.lay_out(layout)
+        run.execute(Filter(model, make_predictive(predictive, model), settings, collectors))
+        if not settings.calibrated and response is None:
+            _warn_if_unmoved(run.written())
+        return finish_gridded(run, data, model.fit.summary())
+
+
+def _warn_if_unmoved(result: xr.Dataset) -> None:
+    errors = result["observed_rmse"]
+    if errors.sel(estimate="analysis").mean() > 0.75 * errors.sel(estimate="forecast").mean():
+        message = (
+            "--scheme paper has hardly moved towards the observations, because its stable step is tiny "
+            "for a smooth field; raise --iterations with --step-decay 0, or use the default scheme"
+        )
+        warnings.warn(message, LenkfWarning, stacklevel=2)
+
+
+def _model(fit: FieldFit, data: GriddedData, series: Series, period: range) -> FieldModel:
+    return FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
+
+
+def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) -> FieldFit:
+    """The model depends on neither the seed nor the size of the ensemble."""
+    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
+
+    def fit_to(series: Series, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
+        return fit_field(series, data.clock, data.training, overrides, run.map, known)
+
+    # A given model error is the user's statement of the spread, and is left alone.
+    if not calibrated or overrides.model_error_sd is not None:
+        return fit_to(data.series)[0]
+    folds, records, dependence = calibration_folds(data.series, data.training), [], None
+    settings = choose_scheme(mixture=False, members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
+    for patches in folds:
+        series, period = data.series.hiding(patches), patches.stages or range(data.training)
+        fit, dependence = fit_to(series, dependence)
+        trial, needed = _model(fit, data, series, period), NeededFactors(series, fit.climatology.varies)
+        method = Filter(trial, make_predictive("gaussian", trial), settings, [needed])
+        records += run.collect(method, name="calibration")[1:]  # the first stage has no forecast
+    if len(folds) > 1:  # so small a data set cannot spare the hidden values
+        fit = fit_to(data.series, dependence)[0]
+    gap, forecast = spread_factors(records)
+    return replace(fit, gap_factor=gap, forecast_factor=forecast, training=data.training)
+
+
+def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
+    shard = min(settings.shard_size, settings.members)
+    shards = -(-settings.members // shard)
+    kept = settings.iterations - settings.burn_in
+    solves = stages * (settings.iterations * settings.members / WIDTH + 2)
+    # The factors take about 1,000 bytes a cell, and the solver a dozen copies of a shard.
+    task_bytes = cells * (
+        1000 + 4 * max(shard, WIDTH) * (12 + 2 * kept) + mixture * 12 * settings.members * kept
+    )
+    return Cost(
+        seconds=1e-6 * cells * solves,
+        shards=shards,
+        tasks=stages * (4 * shards + 2),
+        shard_bytes=4 * cells * shard * (kept if mixture else 1),
+        task_bytes=task_bytes,
+        advice="lower --members, --shard-size or --iterations, or take a smaller region with --sel",
+    )

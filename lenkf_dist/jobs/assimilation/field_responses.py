@@ -1,0 +1,87 @@
+"""The field model for counts, categories and censored values."""
+
+import numpy as np
+
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.errors import InputError
+from lenkf_dist.jobs.assimilation.gridded import GriddedData
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families.checks import refuse, refuse_single_class
+from lenkf_dist.models.field.climatology import Climatology, fit_climatology
+from lenkf_dist.models.field.fitting import Overrides
+from lenkf_dist.models.field.latent_fitting import fit_latent_field
+from lenkf_dist.models.field.model import FieldFit
+from lenkf_dist.models.field.responses import CategorySeries, LatentFieldModel
+from lenkf_dist.results.collectors import ResultCollector
+from lenkf_dist.results.gridded import gridded_result
+from lenkf_dist.results.layout import Layout
+from lenkf_dist.runtime.run import Run
+
+_MOST_CATEGORIES = 20
+
+
+def check_responses(run: Run, data: GriddedData, family: Family, categorical: bool) -> np.ndarray | None:
+    """Refuse values that the family cannot produce. Returns the categories of a categorical field."""
+    store, categories = data.store, None
+    if store.is_binned:
+        raise InputError("points are averaged in their cells, which suits only --family gaussian")
+    if categorical:
+        categories = run.remember("categories", lambda: {"values": _categories(data)})["values"]
+    lowest, highest = np.inf, -np.inf
+    for stage, label in enumerate(store.time.labels):
+        values, where = store.read(stage), f"{store.name} at {label}"
+        if categories is None:
+            family.check(values, where)
+        else:
+            known = ", ".join(f"{category:g}" for category in categories)
+            cause = f"an unknown category: the training steps have only {known}; correct it, or refit on it"
+            refuse(values, ~np.isin(values, categories), where, cause)
+        if stage < data.training:
+            seen = data.series.read(stage).values
+            lowest, highest = seen.min(initial=lowest), seen.max(initial=highest)
+    if categorical:
+        refuse_single_class(lowest, highest, store.name)
+    else:
+        family.check_range(lowest, highest, store.name)
+    return categories
+
+
+def response_model(
+    run: Run, data: GriddedData, family: Family, categories: np.ndarray | None, overrides: Overrides
+) -> tuple[LatentFieldModel, tuple[Layout, list[ResultCollector]]]:
+    modelled = scored = data.series
+    if categories is not None:
+        modelled, scored = (
+            CategorySeries.of(data.series, categories, nested=nested) for nested in (True, False)
+        )
+
+    def fit_latents() -> Arrays:
+        return fit_latent_field(modelled, data.clock, data.training, family, overrides).to_arrays()
+
+    def fit_baseline() -> Arrays:
+        return vars(fit_climatology(scored, data.clock, data.training, overrides.harmonics))
+
+    fit, baseline = (
+        FieldFit.from_arrays(run.remember("model", fit_latents)),
+        Climatology(**run.remember("baseline", fit_baseline)),
+    )
+    basis, layers = data.clock.basis, 0 if categories is None else len(categories)
+    model = LatentFieldModel(
+        fit, modelled, basis(fit.climatology.waves), range(data.store.stages), family, layers
+    )
+    return model, gridded_result(
+        data.store, scored, baseline, basis(baseline.waves), latent=True, categories=categories
+    )
+
+
+def _categories(data: GriddedData) -> np.ndarray:
+    found = np.empty(0)
+    for stage in range(data.training):
+        values = data.store.read(stage)
+        found = np.union1d(found, values[np.isfinite(values)])
+        if len(found) > _MOST_CATEGORIES:
+            raise InputError(
+                f"{data.store.name} has more than {_MOST_CATEGORIES} different values, too many for "
+                "--family multinomial; merge categories, or choose another family"
+            )
+    return found

@@ -1,0 +1,181 @@
+"""`assimilate` with a user's own `StateSpaceModel`."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.checks import check_number
+from lenkf_dist.core.unknowns import OBSERVATION_NOISE
+from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.jobs.assimilation.state_space_choices import choose_filter
+from lenkf_dist.jobs.assimilation.state_space_cost import state_space_cost
+from lenkf_dist.jobs.assimilation.state_space_estimation import Estimation
+from lenkf_dist.likelihoods.families import make_family
+from lenkf_dist.models.state_space.definition import StateSpaceModel
+from lenkf_dist.models.state_space.fingerprint import Trial, all_digests
+from lenkf_dist.models.state_space.system import System
+from lenkf_dist.observations.series import Series, open_series
+from lenkf_dist.results.state_space import error_variable, state_space_result, state_template
+from lenkf_dist.runtime.options import RunOptions
+from lenkf_dist.runtime.run import open_run
+from lenkf_dist.zarr_names import check_zarr_names
+
+# A sound filter's misfit is near 1. Its median over this many stages is rarely above this by chance.
+_MISFIT_STAGES, _WORST_MISFIT = 20, 3.0
+
+
+def assimilate_state_space(
+    inputs: Any,
+    model: StateSpaceModel,
+    options: RunOptions,
+    *,
+    var: str | None = None,
+    members: int = 100,
+    seed: int = 0,
+    method: str = "lenkf",
+    scheme: str = "calibrated",
+    predictive: str = "auto",
+    localisation: float | bool | None = None,
+    inflation: float | None = None,
+    iterations: int | None = None,
+    burn_in: int | None = None,
+    batch_size: int | None = None,
+    step_size: float | None = None,
+    step_decay: float | None = None,
+    split: float | None = None,
+    shard_size: int | None = None,
+    timeout: float | None = None,
+    keep_draws: bool = False,
+    family: str = "gaussian",
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    estimate: Any = None,
+    estimator: str | None = None,
+    passes: int | None = None,
+) -> xr.Dataset:
+    """docs/own-model.md and docs/estimation.md describe the settings."""
+    if not isinstance(model, StateSpaceModel):
+        raise InputError(f'model must be "field", "lstm" or a StateSpaceModel, not {model!r:.60}')
+    series = open_series(inputs, var)
+    responses = make_family(family, lower_bound=lower_bound, upper_bound=upper_bound)
+    timeout = None if timeout is None else check_number("timeout", timeout, above=0)
+    system = System.build(model, series.stages, responses, timeout)
+    survey = system.survey(series.is_regular)
+    system = replace(system, keeps_observed=series.is_regular and model.observe is None)
+    estimation = Estimation.choose(system, estimate, estimator, passes)
+    tuning: dict[str, Any] = {
+        "method": method,
+        "predictive": predictive,
+        "localisation": localisation,
+        "inflation": inflation,
+    }
+    choice = choose_filter(
+        system,
+        survey.nonlinear,
+        len(estimation.augmented),
+        **tuning,
+        members=members,
+        shard_size=shard_size,
+        split=split,
+        scheme=scheme,
+        iterations=iterations,
+        burn_in=burn_in,
+        batch_size=batch_size,
+        step_size=step_size,
+        step_decay=step_decay,
+        seed=seed,
+    )
+    estimation.check(choice)
+    described = (
+        {"model": "own"}
+        | tuning
+        | {"predictive": choice.predictive}
+        | choice.settings.settings
+        | estimation.settings
+    )
+    described |= {
+        "family": family,
+        "lower_bound": lower_bound,
+        "upper_bound": upper_bound,
+        "keep_draws": bool(keep_draws),
+    }
+    has_misfit = choice.is_gaussian and method == "lenkf"
+    layout, collectors = state_space_result(
+        series.time,
+        state := _state(system, series),
+        observed=system.keeps_observed,
+        misfit=has_misfit,
+        quantiles=not choice.is_gaussian,
+        traced=estimation.traced,
+        draws=members if keep_draws else 0,
+    )
+    if options.output is not None:
+        check_zarr_names([*layout.fixed.variables, *(f"{name}_trace_lower" for name in estimation.names)])
+
+    with open_run(options, series.paths, reads=[inputs, model]) as run:
+        copies = len(estimation.nudged) + 1
+        run.connect(state_space_cost(system, choice, survey.most, copies, estimation.passes, options))
+        run.describe(
+            "assimilation",
+            described,
+            lambda: all_digests(system, series.time.values, next(run.map(Trial(system).digests, [None]))),
+            lambda stage: state.variable.copy(data=series.stages[stage].values.reshape(state.shape)),
+        )
+        run.lay_out(layout)
+        closing = estimation.execute(run, system, choice, collectors)
+        if system.keeps_observed and responses is None:
+            estimated = (
+                {OBSERVATION_NOISE: float(closing[name])}
+                if (name := f"{OBSERVATION_NOISE}_estimate") in closing
+                else {}
+            )
+            closing["obs_error_sd"] = error_variable(state, system.at(estimated).observation_variances)
+        result = run.finish(closing)
+    if has_misfit:
+        _warn_if_lost(result["misfit"].variable.compute(scheduler="synchronous").values)
+    return result
+
+
+def _state(system: System, series: Series) -> xr.DataArray:
+    like = system.model.initial_mean
+    if system.keeps_observed and series.labelled is not None and not isinstance(like, xr.DataArray):
+        like = series.labelled[0]
+    state = state_template(like, system.size)
+    for taken in {series.time.dims[0], "member", "passes"}.intersection(state.dims):
+        raise InputError(f"the state has a dimension called {taken}, which the result needs; rename it")
+    if system.keeps_observed and series.labelled is not None and isinstance(like, xr.DataArray):
+        _check_aligned(like, series.labelled[0])
+    return state
+
+
+def _check_aligned(state: xr.DataArray, observed: xr.DataArray) -> None:
+    """Both are flattened as they are, so like-named axes in another order would be misread."""
+    if set(state.dims) == set(observed.dims) and (
+        state.dims != observed.dims
+        or any(
+            dim in observed.indexes and not index.equals(observed.indexes[dim])
+            for dim, index in state.indexes.items()
+        )
+    ):
+        raise InputError(
+            "initial_mean and the observations differ in their coordinates or the order of their "
+            "dimensions; align them"
+        )
+
+
+def _warn_if_lost(misfit: np.ndarray) -> None:
+    seen = np.flatnonzero(~np.isnan(misfit))
+    windows = seen[len(seen) % _MISFIT_STAGES :].reshape(-1, _MISFIT_STAGES)
+    medians = np.median(misfit[windows], axis=1) if len(windows) else np.zeros(0)
+    if (medians > _WORST_MISFIT).any():
+        first, *_, last = windows[medians.argmax()]
+        warnings.warn(
+            f"from stage {first} to {last} the squared forecast errors are {medians.max():.3g} times what "
+            "the filter expects, so its intervals are too narrow there; check the model, estimate its "
+            "noise, or raise members or inflation",
+            LenkfWarning,
+            stacklevel=5,
+        )

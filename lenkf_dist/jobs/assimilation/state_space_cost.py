@@ -1,0 +1,66 @@
+"""What filtering a user's model will take."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from lenkf_dist.core.method import cut_into_shards
+from lenkf_dist.errors import LenkfError
+from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
+from lenkf_dist.models.state_space.system import System
+from lenkf_dist.runtime.options import Cost, RunOptions
+
+_SECONDS_PER_WEIGHT = 1.5e-10  # of one ancestor for one member, per component
+_SPARSE_BYTES_PER_COMPONENT = 50_000
+
+
+def state_space_cost(
+    system: System, choice: FilterChoice, observations: int, ensembles: int, passes: int, options: RunOptions
+) -> Cost:
+    """`seconds` counts only the work that shards share, since the rest gains nothing from a cluster."""
+    settings, size = choice.settings, system.size
+    shards = cut_into_shards(settings.members, settings.shard_size)
+    kept = settings.iterations - settings.burn_in
+    copies = ensembles * (1 if choice.predictive == "gaussian" else kept)
+    undecided = (options.workers, options.scheduler, options.scheduler_file, options._queue) == (None,) * 4
+    each = (
+        _seconds_to_propagate(system, shards[0]) if undecided and len(shards) > 1 and system.stages > 1 else 0
+    )
+    if choice.predictive == "mixture":
+        each += _SECONDS_PER_WEIGHT * (size + 20) * settings.iterations * len(shards[0]) * settings.members
+    rounds = system.stages * passes
+
+    ensemble = 8 * settings.members * size
+    rows = observations if system.family else min(observations, settings.batch_size or observations)
+    task_bytes = ensemble * (3 * copies + kept + 4) + 32 * settings.members * rows
+    advice = "lower members or batch_size"
+    if choice.predictive != "gaussian":
+        task_bytes += 24 * len(shards[0]) * settings.members * kept
+    elif choice.is_sparse and choice.method != "letkf":
+        task_bytes += ensembles * _SPARSE_BYTES_PER_COMPONENT * size
+    elif choice.method == "lenkf" or (choice.method == "enkf" and choice.taper):
+        task_bytes += 8 * size**2 * (6 + 3 * ensembles)
+        advice += ", or give the model positions and a model_noise that is not dense"
+    return Cost(
+        seconds=copies * each * len(shards) * (rounds - passes),
+        shards=len(shards),
+        shard_bytes=ensemble * copies / len(shards),
+        task_bytes=task_bytes,
+        advice=advice,
+        tasks=(2 * len(shards) + 3) * rounds,
+    )
+
+
+def _seconds_to_propagate(system: System, members: range) -> float:
+    """Timed here, on the prior's mean. A failure is left for the run to report."""
+    tried = members if system.model.vectorised else members[:1]
+    states, times = np.tile(system.initial_mean, (len(tried), 1)), [0.0]
+    with suppress(LenkfError):
+        for _ in range(2):  # the first call may compile
+            began = time.perf_counter()
+            system.propagate(1, tried, states)
+            times.append(time.perf_counter() - began)
+            if not 1e-3 < times[-1] < 10:
+                break
+    return times[-1] * len(members) / len(tried)

@@ -1,0 +1,145 @@
+"""Non-Gaussian observations in a filter, each a function of z = H x + offset + N(0, latent_sd²)."""
+
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from lenkf_dist.core.covariances import Covariance, identity_like
+from lenkf_dist.core.gains import Gain
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Batch, Operator
+from lenkf_dist.core.scheme import Scheme
+from lenkf_dist.core.stage import Plan
+from lenkf_dist.core.stage_priors import CentredPrior
+from lenkf_dist.core.step import FULL_STEP, Update
+from lenkf_dist.likelihoods.families import Family, has_free_sd, slope_and_curvature, with_latent_sd
+
+_SWEEPS = 4
+_DAMPING = 0.3
+
+
+@dataclass(frozen=True)
+class LatentLikelihood:
+    """One stage's responses, none missing.
+
+    `operator` is not whitened. It has a row for each response, or for a multinomial one for each
+    class after the first, with a response's rows together.
+    """
+
+    operator: Operator
+    response: np.ndarray
+    family: Family
+    offset: np.ndarray | float = 0.0  # added to the predictor: one number, or one per row of the operator
+
+    @property
+    def count(self) -> int:
+        return len(self.response)
+
+    @property
+    def whitened(self) -> Operator:
+        return self.operator.scaled(1 / self.family.latent_sd)
+
+    def take(self, rows: np.ndarray) -> "LatentLikelihood":
+        width, sd = prod(self.family.latent_shape), np.asarray(self.family.latent_sd)
+        family = with_latent_sd(self.family, sd[rows]) if sd.ndim else self.family
+        latents = (rows[:, None] * width + np.arange(width)).ravel()
+        offset = self.offset[latents] if isinstance(self.offset, np.ndarray) else self.offset
+        return LatentLikelihood(self.operator.rows(latents), self.response[rows], family, offset)
+
+    def padded(self, extra: int) -> "LatentLikelihood":
+        return replace(self, operator=self.operator.padded(extra))
+
+    def plan(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
+        """Each iteration imputes z, and then takes the linear step: section 6 of the paper."""
+        covariance, updates = prior.covariance, list[Update]()
+        if not scheme.calibrated:
+            for k, (step, rows) in enumerate(scheme.mini_batch_steps(stage, self.count, covariance)):
+                batch = self.take(rows)
+                gain = identity_like(covariance).gain(batch.whitened, step.ridge)
+                updates.append(_Imputation(step, gain, iteration=k, responses=batch))
+            return Plan(prior, updates, scheme.burn_in)
+        scheme = scheme if prior.may_redraw else scheme.one_full_step
+        # A member's own anomaly must be independent of the latents that it meets, so it serves last.
+        steps, last = scheme.steps(covariance), None if prior.mean is None else scheme.iterations - 1
+        if prior.mean is not None:
+            rough = self.approximate(prior.mean, covariance, scheme.seed, stage)
+            updates.append(
+                Update(FULL_STEP, covariance.gain(rough.operator, 1.0), rough.values, 0, last == 0)
+            )
+        gains = {step: covariance.gain(self.whitened, step.ridge) for step in set(steps[len(updates) :])}
+        for k in range(len(updates), len(steps)):
+            updates.append(
+                _Imputation(steps[k], gains[steps[k]], iteration=k, keeps_anomaly=k == last, responses=self)
+            )
+        return Plan(prior, updates, scheme.burn_in)
+
+    def impute(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
+        """Each member's own draw of the latents, whitened."""
+        shape = (len(states), self.count, *self.family.latent_shape)
+        predictor = (self.operator.apply(states) + self.offset).reshape(shape)
+        latent = self.family.impute(predictor, self.response, noise, iteration).reshape(len(states), -1)
+        return ((latent - self.offset) / self.family.latent_sd).astype(states.dtype, copy=False)
+
+    def approximate(self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int) -> Batch:
+        """Gaussian observations that move the prior N(mean, covariance) about as these responses do.
+
+        Imputation alone creeps when the latent noise is small, so it starts from their posterior.
+        This is expectation propagation (Minka 2001), with the variances that it needs from a few draws.
+        """
+        operator, dtype = self.operator, mean.dtype
+        noise = Noise(seed, stage, range(int(np.clip(2**15 // max(len(mean), operator.count), 15, 255))))
+        centre = operator.apply(mean[None])[0]
+        draws = operator.apply(covariance.colour(noise.normal(Stream.FIT, 0, len(mean), dtype)))
+        errors = noise.normal(Stream.FIT, 1, operator.count, dtype)
+        widest = _mean_square(draws)
+        sites = self._sites(centre, widest)
+        for _ in range(_SWEEPS - 1):
+            weight, values = _whiten(sites, dtype)
+            innovations = np.vstack([values - weight * centre, errors - weight * draws])
+            moves = operator.apply(covariance.gain(operator.scaled(weight), 1.0).apply(innovations))
+            residuals = innovations - weight * moves
+            # Each predictor's law given all responses but its own.
+            variance = np.minimum(_mean_square(draws + moves[1:]) / _mean_square(residuals[1:]), widest)
+            others = centre + moves[0] - variance * weight * residuals[0]
+            sites = _DAMPING * sites + (1 - _DAMPING) * self._sites(others, variance)
+        weight, values = _whiten(sites, dtype)
+        return Batch(operator.scaled(weight), values)
+
+    def _sites(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Precision, and precision times value, of what each response tells a predictor N(mean, variance)."""
+        family, shape = self.family, (self.count, *self.family.latent_shape)
+        if family.latent_shape:  # a response's predictors share one scale
+            variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
+        sd = np.sqrt(variance + np.square(family.latent_sd))
+        predictor = mean.astype(float) + self.offset
+        if has_free_sd(family):
+            slope, curvature = slope_and_curvature(with_latent_sd(family, sd), predictor, self.response)
+        else:  # a probit sees only the ratio of predictor to noise
+            slope, curvature = slope_and_curvature(family, (predictor / sd).reshape(shape), self.response)
+            curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature
+            slope, curvature = slope.ravel() / sd, curvature.ravel() / sd**2
+        curvature = np.clip(curvature, 1e-6 / sd**2, 1 / sd**2)
+        return np.array([curvature, curvature * mean + slope]) / (1 - variance * curvature)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Imputation(Update):
+    responses: LatentLikelihood
+
+    def observe(
+        self, states: np.ndarray, forecast: np.ndarray, noise: Noise
+    ) -> tuple[Gain | None, np.ndarray]:
+        """A long forecast forgets the state, so the calibrated scheme imputes before it."""
+        return self.gain, self.responses.impute(
+            states if self.step.calibrated else forecast, noise, self.iteration
+        )
+
+
+def _whiten(sites: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    weight = np.sqrt(sites[0])
+    return weight.astype(dtype), (sites[1] / weight).astype(dtype)
+
+
+def _mean_square(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", rows, rows, dtype=float) / len(rows) + np.finfo(float).tiny

@@ -1,0 +1,1 @@
+"""Unknown parameters of a dynamic model, learnt from the filter's likelihood."""

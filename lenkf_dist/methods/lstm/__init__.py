@@ -1,1 +1,0 @@
-"""Online training of the LSTM: one `Method`, and a trainer for each scheme and for SGD."""

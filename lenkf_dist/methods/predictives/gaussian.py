@@ -1,0 +1,227 @@
+"""The default predictive: a Gaussian with U plus the localised covariance of the propagated members."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lenkf_dist.core.covariances import (
+    DenseCovariance,
+    DiagonalCovariance,
+    MatrixCovariance,
+    SparseCovariance,
+)
+from lenkf_dist.core.moments import Estimate, Moments, merged
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Selection, dense, row_batches
+from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
+from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive, Samples
+from lenkf_dist.core.stage_priors import CentredPrior, GaussianPrior
+from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
+from lenkf_dist.methods.localisation import EnsembleMemory, Taper
+from lenkf_dist.methods.perturbations import Decorrelated, decorrelated, ensemble_normals
+from lenkf_dist.methods.predictives import Tuning
+
+# A taper changes slowly, so after the first stages it looks at only some ensembles.
+_EARLY_STAGES, _LONGEST_INTERVAL = 16, 32
+# Of the forecast's variance. With less model error, replacing members by fresh draws loses the truth.
+_LEAST_ERROR_TO_REDRAW = 0.1
+_SHARP = 1e-3
+
+
+def build(model: AdditiveModel, tuning: Tuning) -> Predictive:
+    initial = model.model_error(0)
+    return (
+        MultiscalePredictive(initial)
+        if isinstance(initial, SparseInverseCovariance)
+        else EnsemblePredictive(*tuning)
+    )
+
+
+class MultiscalePredictive(Predictive):
+    """For U = L⁻¹ diag(u) L⁻ᵀ with a sparse L. It is ours: P = L⁻¹ diag(u + var(L g(x))) L⁻ᵀ.
+
+    This localises at every scale at once, keeps the inverse sparse, and lets each shard send four
+    vectors in place of its members.
+    """
+
+    def __init__(self, scales: SparseInverseCovariance) -> None:
+        self._scales = scales
+
+    def summarise(self, forecast: np.ndarray, members: range) -> tuple[Moments, Moments]:
+        return Moments.of(forecast), Moments.of(self._scales.whiten(forecast))
+
+    def combine(
+        self, model: Any, summaries: list[tuple[Moments, Moments]], memory: Memory, noise: Noise
+    ) -> GaussianPrior:
+        (cells, scales), error = map(merged, zip(*summaries, strict=True)), model.model_error(noise.stage)
+        estimate = Estimate(cells.mean, cells.variance + error.variances)
+        return GaussianPrior(
+            estimate=estimate,
+            centre=cells.mean.astype(np.float32),
+            covariance=error.reweighted(error.weights + scales.variance, estimate.variance),
+            error=error,
+            perturb=Noise.centred,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsemblePrior(GaussianPrior):
+    covariance: MatrixCovariance
+    sampled: Any  # the dense or sparse part of the covariance that is the ensemble's; None at stage 0
+
+
+@dataclass(frozen=True)
+class EnsemblePredictive(Predictive):
+    """P = U + taper ∘ cov(inflated g(x)), as in Houtekamer and Mitchell (2001). The fields are `Tuning`'s."""
+
+    taper: Taper | None
+    inflation: float | None
+    parameters: int = 0
+
+    learns = True
+
+    def combine(
+        self, model: AdditiveModel, summaries: list[np.ndarray], memory: EnsembleMemory, noise: Noise
+    ) -> CentredPrior:
+        propagated = np.concatenate(summaries)
+        memory = self.learn_taper(noise.stage, propagated, memory)
+        return self.prior(propagated, model.model_error(noise.stage), memory, noise)
+
+    def prior(
+        self, propagated: np.ndarray, error: Any, memory: EnsembleMemory, noise: Noise
+    ) -> EnsemblePrior:
+        """From all members' (members, components) g(x), and U as a `MatrixCovariance`."""
+        mean = propagated.sum(axis=0) / len(propagated)
+        anomalies = propagated - mean
+        if noise.stage:
+            anomalies *= self.inflation or memory.get("inflation", 1.0)
+        starts = anomalies + mean
+        if error.variances.any():
+            starts += error.colour(
+                decorrelated(ensemble_normals(noise, Stream.START, 0, len(mean)), anomalies)
+            )
+        sampled = self.covariance(anomalies, memory) if noise.stage else None
+        covariance = error if sampled is None else _plus(sampled, error)
+        return EnsemblePrior(
+            estimate=Estimate(mean, covariance.variances),
+            centre=mean,
+            covariance=covariance,
+            error=error,
+            perturb=Decorrelated(starts),
+            starts=starts,
+            may_redraw=(error.variances / (covariance.variances + 1e-300)).sum()
+            >= _LEAST_ERROR_TO_REDRAW * len(mean),
+            memory=memory,
+            sampled=sampled,
+        )
+
+    def share(self, plan: Plan) -> Plan:
+        only_gains = all(update.keeps_anomaly and update.step.h == 1 for update in plan.updates)
+        unused = dict.fromkeys(["sampled", "memory", "error", *["covariance"] * only_gains])
+        return replace(plan, prior=replace(plan.prior, **unused))
+
+    def finish(self, plan: Plan, prior: Any, samples: Samples, noise: Noise) -> Analysis:
+        """The statistics are the moments of H x."""
+        fitted = plan.linear and Moments.of(plan.linear.operator.apply(samples[-1]))
+        return super().finish(plan, prior, samples, noise)._replace(statistics=fitted)
+
+    def conclude(
+        self, stage: int, plan: Plan, analysis: Estimate, statistics: Sequence[Any]
+    ) -> tuple[Conclusion, Memory]:
+        prior, linear, misfit, freedom = plan.prior, plan.linear, np.nan, None
+        if linear:
+            innovation, residual = linear.values - linear.operator.apply(
+                np.array([prior.mean, analysis.mean])
+            )
+            pull, misfit = linear.operator.adjoint(residual[None])[0], innovation @ residual / linear.count
+            freedom = float(merged(statistics).variance.sum())
+        elif plan.updates[-1].gain is None:
+            pull = np.zeros(len(prior.mean))
+        else:
+            pull = _regularised_solve(prior.covariance, analysis.mean - prior.mean)
+        conclusion = Conclusion(stage, prior.estimate, analysis, {"misfit": np.array(misfit)})
+        return conclusion, self._learn_inflation(prior, analysis, pull, freedom)
+
+    def covariance(self, anomalies: np.ndarray, memory: EnsembleMemory) -> Any:
+        scaled = anomalies * (len(anomalies) - 1) ** -0.5
+        if self.taper is None:
+            return scaled.T @ scaled
+        weights = self.taper.weights(memory)
+        if not self.parameters:
+            return _tapered(scaled, weights)
+        # What the parameters explain is left whole, and only the rest is tapered.
+        explained, rest = self._split(scaled)
+        covariance = explained.T @ explained
+        covariance[: len(weights), : len(weights)] += _tapered(rest, weights)
+        return covariance
+
+    def learn_taper(self, stage: int, propagated: np.ndarray, memory: EnsembleMemory) -> EnsembleMemory:
+        interval = min(max(1, 2 * stage // _EARLY_STAGES), _LONGEST_INTERVAL)
+        if self.taper is None or not stage or stage % 2 ** (interval.bit_length() - 1):
+            return memory
+        anomalies = propagated - propagated.mean(axis=0)
+        return memory | self.taper.learn(memory, self._split(anomalies)[1] if self.parameters else anomalies)
+
+    def _learn_inflation(
+        self, prior: EnsemblePrior, analysis: Estimate, pull: np.ndarray, freedom: float | None
+    ) -> EnsembleMemory:
+        """`pull` is P⁻¹ times the mean's increment. `freedom`, if known, is the trace of H K."""
+        memory: EnsembleMemory = prior.memory
+        if self.inflation is not None or prior.sampled is None:
+            return memory
+        assert prior.starts is not None
+        moved, history = float(pull @ (analysis.mean - prior.mean)), memory.get("moves", no_history())
+        rate, history = inflation_rate(
+            history, moved, moved if freedom is None else freedom, len(prior.starts)
+        )
+        shares = rate * pull * (prior.sampled @ pull)
+        if self.taper is None:
+            extra = shares.sum()
+        else:
+            weights, size = self.taper.weights(memory), len(pull) - self.parameters
+            extra = (weights * weights) @ shares[:size]
+            if self.parameters:
+                extra = np.append(extra + shares[size:].sum(), [shares.sum()] * self.parameters)
+        factors = inflation_factor(extra, prior.covariance.variances, analysis.variance)
+        return memory | {"inflation": factors, "moves": history}
+
+    def _split(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates of all anomalies along the parameters', and what that leaves of the state's."""
+        basis = np.linalg.qr(anomalies[:, -self.parameters :])[0]
+        explained = basis.T @ anomalies
+        return explained, (anomalies - basis @ explained)[:, : -self.parameters]
+
+
+def _tapered(scaled: np.ndarray, weights: Any) -> Any:
+    if isinstance(weights, np.ndarray):
+        return weights * (scaled.T @ scaled)
+    columns, (first, second) = np.ascontiguousarray(scaled.T), weights.tocoo().coords
+    products = [
+        np.einsum("ij,ij->i", columns[first[pairs]], columns[second[pairs]])
+        for pairs in row_batches(weights.nnz, 2**12)
+    ]
+    return sparse.csr_array(
+        (weights.data * np.concatenate(products), weights.indices, weights.indptr), weights.shape
+    )
+
+
+def _plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
+    if not isinstance(sampled, np.ndarray):
+        return SparseCovariance(sampled + error.matrix)
+    if not isinstance(error, DiagonalCovariance):
+        return DenseCovariance(sampled + dense(error.matrix))
+    total = sampled.copy()
+    total.ravel()[:: len(total) + 1] += error.variances
+    return DenseCovariance(total)
+
+
+def _regularised_solve(covariance: MatrixCovariance, increment: np.ndarray) -> np.ndarray:
+    """P⁻¹ increment, for a P that may be singular: the gain of a sharp observation of everything."""
+    sd = np.sqrt(covariance.variances)
+    everything = Selection(np.arange(len(sd)), 1 / np.where(sd > 0, sd, 1), len(sd))
+    scaled = everything.apply(increment[None])
+    left = scaled - everything.apply(covariance.gain(everything, _SHARP).apply(scaled))
+    return everything.adjoint(left / _SHARP)[0]
