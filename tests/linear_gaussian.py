@@ -26,7 +26,7 @@ def kalman_filter(transition, error, mean, covariance, stages):
             mean + innovation @ solved[:, :-1],
             covariance - covariance @ operator.T @ solved[:, :-1],
         )
-        log_likelihood -= (innovation @ solved[:, -1] + np.linalg.slogdet(spread)[1]) / 2
+        log_likelihood -= (innovation @ solved[:, -1] + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
         rows.append((updated, np.diag(posterior), mean, np.diag(covariance)))
         mean, covariance = transition @ updated, transition @ posterior @ transition.T + error
     return *map(np.array, zip(*rows, strict=True)), log_likelihood

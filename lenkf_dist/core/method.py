@@ -11,6 +11,9 @@ Arrays = dict[str, np.ndarray]
 Handle = Any
 """A task's result. Only tasks may look inside: on a cluster it is a future."""
 
+OURS = "lenkf_dist"
+"""The digest of a function that this package ships, which matches any: a release may edit its code."""
+
 
 class Submit(Protocol):
     def __call__(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.checks import flag
+from lenkf_dist.core.method import OURS
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.saving import DamagedFile, load_json, save_json
 
@@ -45,7 +46,9 @@ class Manifest:
             if now.settings.get(name) != value
         ]
         lost = [part for part in self.digests if part not in now.digests]
-        altered = [part for part, digest in self.digests.items() if now.digests.get(part, digest) != digest]
+        altered = [
+            part for part, digest in self.digests.items() if now.digests.get(part) not in (None, digest, OURS)
+        ]
         inserted = (
             [] if lost else [part for part in [*now.digests][: len(self.digests)] if part not in self.digests]
         )

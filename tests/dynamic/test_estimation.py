@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from linear_gaussian import kalman_filter
+from scipy import sparse
 from scipy.optimize import minimize
 
 from lenkf_dist import InputError, LenkfWarning, StateSpaceModel, assimilate
@@ -74,6 +75,37 @@ def test_augmentation_finds_the_forcing_of_lorenz_96():
     assert 7.7 < result.forcing_lower < 8 < result.forcing_upper < 8.3
     assert result.forcing_trace[0] == pytest.approx(5)
     assert result.analysis_mean.shape == experiment.truth.shape
+
+
+@pytest.mark.parametrize("start", [1.0, 1e3, 1e6])
+def test_ems_log_likelihood_is_the_exact_one_from_any_start(start):
+    rng = np.random.default_rng(0)
+    levels = 1000 + 38 * rng.standard_normal(40).cumsum() + 123 * rng.standard_normal(40)
+    levels[7] = np.nan
+    model = StateSpaceModel(
+        propagate=lambda x: x,
+        initial_mean=[0],
+        initial_covariance=1e7,
+        model_noise=1500,
+        observation_noise=start,
+    )
+    result = assimilate(levels, model=model, members=50, estimate="observation_noise")
+    noise, one = result.observation_noise_trace.values[-1], np.eye(1)
+    exact = kalman_filter(
+        one, 1500 * one, np.zeros(1), 1e7 * one, [(y, one, noise * one) for y in levels[:, None]]
+    )[4]
+    assert result.log_likelihood_trace[-1] == pytest.approx(exact, abs=0.5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_ems_log_likelihood_counts_correlated_noise_and_gaps(values, form):
+    noise = 4 * np.eye(3) + 3
+    model = model_at(0.25, form(noise), 0.85)
+    with pytest.warns(LenkfWarning, match="did not converge"):
+        result = assimilate(values[:30], model=model, members=50, estimate="observation_noise", passes=1)
+    stages = [(row, OPERATOR, noise) for row in values[:30]]
+    exact = kalman_filter(0.85 * ROTATION, 0.25 * np.eye(2), np.zeros(2), np.eye(2), stages)[4]
+    assert result.log_likelihood_trace[0] == pytest.approx(exact, abs=0.5)
 
 
 def test_em_says_when_it_has_not_converged(values, best):

@@ -1,7 +1,8 @@
 """Labelled and lazy observations, Dask workers and resuming."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import dask.array
 import numpy as np
@@ -11,6 +12,8 @@ import xarray as xr
 from scipy import sparse
 
 from lenkf_dist import InputError, Observation, RunError, StateSpaceModel, assimilate
+from lenkf_dist.models.lorenz96 import lorenz96_step
+from lenkf_dist.models.state_space import fingerprint
 from lenkf_dist.observations import series
 
 VALUES = np.random.default_rng(0).standard_normal((5, 6))
@@ -107,6 +110,39 @@ def test_a_resume_takes_new_stages_and_refuses_any_change(tmp_path):
             assimilate(observations, output, model=changed, resume=True, **settings)
     xr.testing.assert_equal(
         assimilate(VALUES, output, model=model, resume=True), assimilate(VALUES, model=model)
+    )
+
+
+def test_a_field_that_a_later_release_adds_to_the_model_refuses_no_checkpoint(tmp_path, monkeypatch):
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class Later(StateSpaceModel):
+        bounds: object = None
+        labels: dict = field(default_factory=dict)
+
+    assimilate(VALUES[:3], tmp_path / "a.zarr", model=MODEL)
+    monkeypatch.setattr(fingerprint, "StateSpaceModel", Later)
+    with pytest.raises(InputError, match="the model's bounds"):
+        assimilate(VALUES, tmp_path / "a.zarr", model=Later(**vars(MODEL), bounds=(0, 1)), resume=True)
+    resumed = assimilate(VALUES, tmp_path / "a.zarr", model=Later(**vars(MODEL)), resume=True)
+    xr.testing.assert_equal(resumed, assimilate(VALUES, model=MODEL))
+
+
+def test_a_function_of_ours_is_known_by_what_it_returns_and_not_by_its_code(tmp_path, monkeypatch):
+    model = replace(MODEL, propagate=partial(lorenz96_step, dt=0.05))
+    with monkeypatch.context() as as_released:
+        as_released.setattr(fingerprint, "_is_ours", lambda _: False)
+        assimilate(VALUES[:3], tmp_path / "a.zarr", model=model)
+    edited = lorenz96_step.__code__
+    monkeypatch.setattr(lorenz96_step, "__code__", edited.replace(co_consts=(*edited.co_consts, "an edit")))
+    with pytest.raises(InputError, match="what the model's propagate returns"):
+        assimilate(
+            VALUES,
+            tmp_path / "a.zarr",
+            model=replace(model, propagate=partial(lorenz96_step, dt=0.1)),
+            resume=True,
+        )
+    xr.testing.assert_equal(
+        assimilate(VALUES, tmp_path / "a.zarr", model=model, resume=True), assimilate(VALUES, model=model)
     )
 
 

@@ -5,8 +5,8 @@ holds are left out, because a forcing series has to grow with the observations.
 """
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import MISSING, Field, dataclass, fields
 from functools import partial
 from types import CodeType
 from typing import Any
@@ -14,8 +14,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lenkf_dist.core.method import OURS
+from lenkf_dist.models.state_space.definition import StateSpaceModel
 from lenkf_dist.models.state_space.functions import UserFunction
 from lenkf_dist.models.state_space.system import System
+
+# Every checkpoint has a digest of these. Never add to them.
+_FIRST_FIELDS = {
+    "propagate",
+    "initial_mean",
+    "initial_covariance",
+    "model_noise",
+    "observe",
+    "observation_noise",
+}
+_FIRST_FIELDS |= {"parameters", "positions", "period", "vectorised"}
 
 
 @dataclass(frozen=True)
@@ -42,13 +55,38 @@ class Trial:
 
 def all_digests(system: System, times: np.ndarray, trial: dict[str, str]) -> dict[str, str]:
     """In an order that new stages only extend."""
-    digests = {f"the model's {name}": _digest(part) for name, part in vars(system.model).items()}
+    digests = {
+        f"the model's {name}": OURS if _is_ours(part) else _digest(part)
+        for name, part in _parts(system.model)
+    }
     for stage, time in enumerate(times):
         seen = system.series[stage]
         digests[f"stage {stage}"] = _digest(str(time), seen.values, seen.observe, seen.noise)
         if stage == 0:
             digests |= trial
     return digests
+
+
+def _parts(model: StateSpaceModel) -> Iterator[tuple[str, Any]]:
+    """A field that a later release added counts only if it is used, so older checkpoints still match."""
+    later = {field.name: field for field in fields(StateSpaceModel) if field.name not in _FIRST_FIELDS}
+    for name, part in vars(model).items():
+        if name not in later or not _is_default(part, later[name]):
+            yield name, part
+
+
+def _is_default(part: Any, field: Field) -> bool:
+    default = field.default if field.default_factory is MISSING else field.default_factory()
+    return type(part) is type(default) and part == default
+
+
+def _is_ours(part: Any) -> bool:
+    """Such a function is known by what it returns alone."""
+    return callable(part) and str(getattr(_unwrapped(part), "__module__", "")).partition(".")[0] == OURS
+
+
+def _unwrapped(function: Any) -> Any:
+    return getattr(function, "func", None) or getattr(function, "py_func", None) or function
 
 
 def _behaviour(call: Callable[[], np.ndarray]) -> str:
@@ -68,7 +106,7 @@ def _content(part: Any) -> bytes:
     if isinstance(part, CodeType):
         return b"|".join([part.co_code, repr(part.co_names).encode(), *map(_constant, part.co_consts)])
     if callable(part):
-        inner = getattr(part, "func", None) or getattr(part, "py_func", None) or part
+        inner = _unwrapped(part)
         code = getattr(inner, "__code__", None) or getattr(type(inner).__call__, "__code__", None)
         return _content(code or getattr(inner, "__name__", ""))
     if sparse.issparse(part):
