@@ -13,7 +13,7 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
 from lenkf_dist.core.step import FULL_STEP, Update
-from lenkf_dist.likelihoods.families import Family, has_free_sd, slope_and_curvature, with_latent_sd
+from lenkf_dist.likelihoods.families import Family, slope_and_curvature
 
 _SWEEPS = 4
 _DAMPING = 0.3
@@ -42,7 +42,7 @@ class LatentLikelihood:
 
     def take(self, rows: np.ndarray) -> "LatentLikelihood":
         width, sd = prod(self.family.latent_shape), np.asarray(self.family.latent_sd)
-        family = with_latent_sd(self.family, sd[rows]) if sd.ndim else self.family
+        family = self.family.with_sd(sd[rows]) if sd.ndim else self.family
         latents = (rows[:, None] * width + np.arange(width)).ravel()
         offset = self.offset[latents] if isinstance(self.offset, np.ndarray) else self.offset
         return LatentLikelihood(self.operator.rows(latents), self.response[rows], family, offset)
@@ -113,8 +113,8 @@ class LatentLikelihood:
             variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
         sd = np.sqrt(variance + np.square(family.latent_sd))
         predictor = mean.astype(float) + self.offset
-        if has_free_sd(family):
-            slope, curvature = slope_and_curvature(with_latent_sd(family, sd), predictor, self.response)
+        if family.takes("latent_sd"):
+            slope, curvature = slope_and_curvature(family.with_sd(sd), predictor, self.response)
         else:  # a probit sees only the ratio of predictor to noise
             slope, curvature = slope_and_curvature(family, (predictor / sd).reshape(shape), self.response)
             curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature

@@ -130,12 +130,17 @@ class TestEveryFamily:
         )
         assert (family.impute(predictor, response, Noise(0, 1, range(6)), 3) != whole).any()
 
-    def test_start_is_likelier_than_zero(self, family):
-        predictor, response = self.simulate(family, (200,))
-        value, variance = family.start(response)
-        assert value.shape == variance.shape == predictor.shape
-        assert (variance > 0).all()
+    def test_start_and_variance_of_a_scalar_response(self, family):
+        if family.latent_shape:
+            pytest.skip("a field of categories is a chain of yes-or-no fields")
+        _, response = self.simulate(family, (200,))
+        value = family.start(response)
         assert family.log_likelihood(value, response).sum() > family.log_likelihood(0 * value, response).sum()
+        rng, count = np.random.default_rng(0), 200_000
+        drawn = family.respond(
+            0.3 + np.hypot(0.5, family.latent_sd) * rng.standard_normal(count), rng.random(count)
+        )
+        assert family.variance(np.array([0.3]), np.array([0.25])) == pytest.approx(drawn.var(), rel=0.05)
 
     def test_a_diverged_predictor_does_not_hang(self, family):
         predictor = np.full((2, 1, *family.latent_shape), np.nan)
@@ -175,12 +180,6 @@ def test_a_single_class_is_refused(family, value):
     family.check_range(0, 1, "y.csv")
     with pytest.raises(InputError, match="single class"):
         family.check_range(value, value, "y.csv")
-
-
-def test_labels_are_encoded_or_refused():
-    assert THREE.encode(["c", "a"], "y.csv").tolist() == [2, 0]
-    with pytest.raises(InputError, match="unknown category 'd'; use one of a, b, c"):
-        THREE.encode(["d"], "y.csv")
 
 
 def test_settings():

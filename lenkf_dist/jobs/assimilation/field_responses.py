@@ -6,7 +6,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import InputError
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.likelihoods.families import Family
-from lenkf_dist.likelihoods.families.checks import refuse, refuse_single_class
+from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology
 from lenkf_dist.models.field.fitting import Overrides
 from lenkf_dist.models.field.latent_fitting import fit_latent_field

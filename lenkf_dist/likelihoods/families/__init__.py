@@ -1,101 +1,122 @@
 """Non-Gaussian responses. Each is a function of a latent z = predictor + N(0, latent_sd²).
 
-Given an imputed z the problem is Gaussian again, so the one step applies unchanged.
+Given an imputed z the problem is Gaussian again, so the one step applies unchanged: section 6 of the paper,
+after Albert and Chib (1993). A module here is a choice of `family`, and holds the class of its own name.
 """
 
+import pkgutil
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from math import inf
-from typing import Any, Protocol
+from importlib import import_module
+from typing import Any, Self
 
 import numpy as np
+from scipy.special import roots_hermitenorm
 
 from lenkf_dist.checks import check_choice, check_number, flag
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import InputError
-from lenkf_dist.likelihoods.families.censored import Bernoulli, Censored
-from lenkf_dist.likelihoods.families.multinomial import Multinomial
-from lenkf_dist.likelihoods.families.poisson import Poisson
 
-FAMILIES = ("gaussian", "bernoulli", "multinomial", "poisson", "censored")
+FAMILIES = ("gaussian", *(one.name for one in pkgutil.iter_modules(__path__) if not one.name.startswith("_")))
+_NODES, _WEIGHTS, _TOTAL = roots_hermitenorm(15, mu=True)
 
 
-class Family(Protocol):
+class Family:
     """`predictor` is (..., rows, *latent_shape) and `response` is (rows,), without missing values.
 
-    Families are frozen dataclasses, and compute in float64.
+    A family is a frozen dataclass whose fields are the settings that it takes. It computes in float64.
     """
 
-    @property
-    def latent_sd(self) -> float | np.ndarray:
-        """One number, or for a scalar latent one per row."""
+    latent_sd: Any = 1.0  # one number, or for a scalar latent one per row
+    in_data_units = False  # some responses are z itself, so its noise has no default and can be estimated
+    takes_labels = False  # a table's response may be class labels
+    per_class = False  # it has a predictor for each class after the first
+
+    @classmethod
+    def takes(cls, setting: str) -> bool:
+        return any(field.name == setting for field in fields(cls))  # type: ignore[arg-type]
+
+    @classmethod
+    def build(cls, **settings: Any) -> Self:
+        return cls(**settings)
 
     @property
     def latent_shape(self) -> tuple[int, ...]:
-        """(), or for the multinomial (classes − 1,)."""
+        return ()
+
+    def with_sd(self, sd: np.ndarray | float) -> Self:
+        """With this latent noise, if that is free. A probit's is 1 by definition."""
+        return replace(self, latent_sd=sd) if self.takes("latent_sd") else self  # type: ignore[type-var]
 
     def check(self, response: np.ndarray, where: str) -> None:
         """Refuse impossible values in any part of the data. NaN passes. `where` opens the message."""
 
     def check_range(self, minimum: float, maximum: float, where: str) -> None:
         """Refuse a whole data set, from its extremes, if it is impossible or has a single class."""
+        self.check(np.array([minimum, maximum]), where)
 
     def impute(self, predictor: np.ndarray, response: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
         """An exact draw of z given both, in the predictor's dtype. The first axis is the members."""
+        raise NotImplementedError
 
     def moments(self, predictor: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of z given both. A vector z has a covariance matrix per row."""
+        raise NotImplementedError
 
     def log_likelihood(self, predictor: np.ndarray, response: np.ndarray) -> np.ndarray:
         """log p(response | predictor) for each row, with z integrated out."""
+        raise NotImplementedError
 
-    def start(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A rough Gaussian observation of the predictor, as value and variance, to start a fit from."""
+    def start(self, response: np.ndarray) -> np.ndarray:
+        """A rough value of each response's predictor, for a field's first fit."""
+        raise NotImplementedError
 
     def expected(self, mean: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
         """The response's mean, or each class's probability, for independent Gaussian predictors."""
+        raise NotImplementedError
 
     def respond(self, latent: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """A draw of the response given z, from one uniform per response."""
+        raise NotImplementedError
+
+    def variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The response's, for Gaussian predictors. The default suits a response that z fixes."""
+        latents = gaussian_nodes(mean, variance + np.square(self.latent_sd))
+        return gaussian_mean((self.respond(latents, np.empty(0)) - self.expected(mean, variance)) ** 2)
+
+    def level(self, mean_response: float) -> float:
+        """A predictor that suits the average row."""
+        return mean_response if self.in_data_units else 0.0
 
 
-def make_family(
-    name: str,
-    *,
-    latent_sd: float | None = None,
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
-    categories: Sequence[str] = (),
-) -> Family | None:
-    """The family that the user's settings describe. A Gaussian response has none."""
-    check_choice("family", name, FAMILIES)
-    for setting, value, owners in [
-        ("latent_sd", latent_sd, ("poisson", "censored")),
-        ("lower_bound", lower_bound, ("censored",)),
-        ("upper_bound", upper_bound, ("censored",)),
-    ]:
-        if value is not None and name not in owners:
+def family_class(name: str) -> type[Family] | None:
+    """A Gaussian response has none."""
+    if check_choice("family", name, FAMILIES) == "gaussian":
+        return None
+    return getattr(import_module(f"{__name__}.{name}"), name.title().replace("_", ""))
+
+
+def make_family(name: str, *, categories: Sequence[str] = (), **settings: float | None) -> Family | None:
+    """The family that the user's settings describe."""
+    kind, given = family_class(name), dict[str, Any]()
+    for setting, value in settings.items():
+        if value is not None and not (kind and kind.takes(setting)):
+            owners = [other for other in FAMILIES if (one := family_class(other)) and one.takes(setting)]
             raise InputError(f"{flag(setting)} applies to --family {' or '.join(owners)}, not to {name}")
-    sd = {} if latent_sd is None else {"latent_sd": check_number("latent_sd", latent_sd, above=0)}
-    if name == "censored":
-        upper = inf if upper_bound is None else check_number("upper_bound", upper_bound)
-        lower = 0.0 if upper_bound is None else -inf
-        if lower_bound is not None:
-            lower = check_number("lower_bound", lower_bound, below=upper)
-        return Censored(lower, upper, **sd)
-    if name == "multinomial":
-        return Multinomial(tuple(categories))
-    return Poisson(**sd) if name == "poisson" else Bernoulli() if name == "bernoulli" else None
+        if value is not None:
+            given[setting] = check_number(setting, value, **{"above": 0} if setting == "latent_sd" else {})
+    if kind is None:
+        return None
+    return kind.build(**given | ({"categories": tuple(categories)} if kind.per_class else {}))
 
 
-def has_free_sd(family: Any) -> bool:
-    """A probit's latent noise is 1 by definition."""
-    return any(field.name == "latent_sd" for field in fields(family))
+def gaussian_nodes(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """(nodes, rows), for `gaussian_mean` to average a function over."""
+    return mean + np.sqrt(variance) * _NODES[:, None]
 
 
-def with_latent_sd(family: Any, sd: np.ndarray) -> Family:
-    """The family with this latent noise, if its noise is free."""
-    return replace(family, latent_sd=sd) if has_free_sd(family) else family
+def gaussian_mean(values: np.ndarray) -> np.ndarray:
+    return _WEIGHTS / _TOTAL @ values
 
 
 def slope_and_curvature(

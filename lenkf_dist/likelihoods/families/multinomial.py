@@ -1,19 +1,18 @@
 """Categories: the multinomial probit with independent latents."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.errors import InputError
-from lenkf_dist.likelihoods.families import log_concave
-from lenkf_dist.likelihoods.families.checks import refuse, refuse_single_class
-from lenkf_dist.likelihoods.families.latents import Winner, draw_below, moments_below
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families import _log_concave as log_concave
+from lenkf_dist.likelihoods.families._latents import Winner, draw_below, moments_below
+from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
 
 
 @dataclass(frozen=True)
-class Multinomial:
+class Multinomial(Family):
     """y is the index of the largest of one latent per class.
 
     The first class is the reference. Its predictor is 0, so its latent says nothing of the
@@ -21,21 +20,11 @@ class Multinomial:
     """
 
     categories: tuple[str, ...]
-    latent_sd = 1.0
+    takes_labels = per_class = True
 
     @property
     def latent_shape(self) -> tuple[int, ...]:
         return (len(self.categories) - 1,)
-
-    def encode(self, labels: Iterable[str], where: str) -> np.ndarray:
-        """Each label's index among the categories."""
-        codes = {label: code for code, label in enumerate(self.categories)}
-        try:
-            return np.array([codes[label] for label in labels], float)
-        except KeyError as error:
-            raise InputError(
-                f"{where} has the unknown category {error.args[0]!r}; use one of {', '.join(codes)}"
-            ) from None
 
     def check(self, response: np.ndarray, where: str) -> None:
         count = len(self.categories)
@@ -77,13 +66,6 @@ class Multinomial:
 
     def log_likelihood(self, predictor: np.ndarray, response: np.ndarray) -> np.ndarray:
         return log_concave.log_integral(self._contest(predictor, response)[1]).reshape(predictor.shape[:-1])
-
-    def start(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One Newton step from equal predictors."""
-        classes = len(self.categories)
-        slope, covariance = self.moments(np.zeros((classes, classes - 1)), np.arange(classes))
-        spread, index = np.linalg.inv(np.eye(classes - 1) - covariance), response.astype(int)
-        return np.einsum("kij,kj->ki", spread, slope)[index], np.einsum("kii->ki", spread)[index]
 
     def expected(self, mean: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
         means = _with_reference(mean)

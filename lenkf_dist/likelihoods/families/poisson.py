@@ -1,4 +1,4 @@
-"""Counts: the Poisson-lognormal model."""
+"""Counts: the Poisson-lognormal model (Aitchison and Ho 1989)."""
 
 from dataclasses import dataclass
 
@@ -7,17 +7,17 @@ from scipy import special
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.errors import InputError
-from lenkf_dist.likelihoods.families import log_concave
-from lenkf_dist.likelihoods.families.checks import refuse
-from lenkf_dist.likelihoods.families.latents import LOG_ROOT_TWO_PI, LogRate
+from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families import _log_concave as log_concave
+from lenkf_dist.likelihoods.families._latents import LOG_ROOT_TWO_PI, LogRate
+from lenkf_dist.likelihoods.families._refusals import refuse
 
 
 @dataclass(frozen=True)
-class Poisson:
+class Poisson(Family):
     """y ~ Poisson(exp z). A smaller `latent_sd` is nearer the plain Poisson, and imputation mixes slower."""
 
     latent_sd: float | np.ndarray = 0.3
-    latent_shape = ()
 
     def check(self, response: np.ndarray, where: str) -> None:
         advice = "--family poisson needs whole counts from 0; correct the value, or choose another family"
@@ -55,8 +55,15 @@ class Poisson:
         latent = -(((mode - predictor) / self.latent_sd) ** 2) / 2 - np.log(self.latent_sd) - LOG_ROOT_TWO_PI
         return count + latent + rest
 
-    def start(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.log(response + 0.5), 1 / (response + 0.5) + self.latent_sd**2
+    def start(self, response: np.ndarray) -> np.ndarray:
+        return np.log(response + 0.5)
+
+    def level(self, mean_response: float) -> float:
+        return float(np.log(mean_response))
+
+    def variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        count = self.expected(mean, variance)
+        return count + count**2 * np.expm1(variance + np.square(self.latent_sd))
 
     def expected(self, mean: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
         return np.exp(mean + (variance + self.latent_sd**2) / 2)

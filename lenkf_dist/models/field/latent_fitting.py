@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lenkf_dist.likelihoods.families import Family, with_latent_sd
-from lenkf_dist.likelihoods.families.censored import Bernoulli, Censored
+from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence
@@ -48,13 +47,13 @@ def fit_latent_field(
     nugget = found.nugget / total
     if overrides.obs_error_sd is not None:
         nugget = overrides.obs_error_sd**2 / np.mean(climatology.scale**2)
-    elif isinstance(family, Censored):
+    elif family.in_data_units:
         # What censoring hides is itself smooth, so working responses make the noise look too small.
         nugget = dependence_of(series, stages, uncensored, overrides, start=found, robust=False).nugget
     nugget = float(np.clip(nugget, _LEAST_NUGGET, 0.99))
     variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
     dependence = Dependence(replace(found.kernel, variances=variances), nugget)
-    if not isinstance(family, Bernoulli):
+    if family.takes("latent_sd"):
         return assemble(series, climatology, dependence, overrides)
     unit = nugget**-0.5
     climatology = replace(
@@ -68,7 +67,7 @@ def _latent_anomaly(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each standardised latent, given its own response alone."""
     mean, sd = climatology.mean(terms)[seen.cells], climatology.scale[seen.cells]
-    latent, variance = with_latent_sd(family, sd).moments(mean, seen.values)
+    latent, variance = family.with_sd(sd).moments(mean, seen.values)
     return (latent - mean) / sd, np.minimum(variance / sd**2, 1 - 1e-6)
 
 
@@ -104,7 +103,7 @@ def _fit_margins(
             waves, kept = useful_waves(waves, fit.coefficients, gram)
             fit = replace(fit, waves=waves, coefficients=fit.coefficients[:, kept])
         roughness = smoother.roughness(fit.coefficients)
-        if not isinstance(family, Bernoulli):
+        if family.takes("latent_sd"):
             score += np.minimum(terms, revealed / 2)  # the degrees of freedom that the mean has used
             target = smoother.average(score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH)
             scale = np.clip(np.exp(target), np.maximum(fit.scale / 2, spread / 100), 2 * fit.scale)
@@ -113,10 +112,10 @@ def _fit_margins(
 
 
 def _first_guess(series: Series, stages: int, family: Family) -> tuple[float, float]:
-    if isinstance(family, Bernoulli):
+    if not family.takes("latent_sd"):
         return 0.0, 1.0
     count, total, squares = 0, 0.0, 0.0
     for stage in range(stages):
-        values = with_latent_sd(family, np.zeros(1)).start(series.read(stage).values)[0]
+        values = family.with_sd(np.zeros(1)).start(series.read(stage).values)
         count, total, squares = count + len(values), total + values.sum(), squares + values @ values
     return total / count, float(np.sqrt(max(squares / count - (total / count) ** 2, 0))) or 1.0

@@ -4,22 +4,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, ndtri, roots_hermitenorm
+from scipy.special import betaincinv, ndtri
 
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.operators import Selection
 from lenkf_dist.core.stage import Conclusion, Likelihood
-from lenkf_dist.likelihoods.families import Family, with_latent_sd
-from lenkf_dist.likelihoods.families.censored import Bernoulli
-from lenkf_dist.likelihoods.families.poisson import Poisson
+from lenkf_dist.likelihoods.families import Family, gaussian_mean, gaussian_nodes
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.geometry import extent
 from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import Observed, Series
-
-_NODES, _WEIGHTS, _TOTAL = roots_hermitenorm(15, mu=True)
-_NODES, _WEIGHTS = _NODES[:, None], _WEIGHTS / _TOTAL
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class LatentFieldModel(FieldModel):
         if not len(cells):
             return Unobserved()
         mean, sd = climatology.mean(self.basis[stage])[cells], climatology.sd(self.basis[stage])[cells]
-        family = with_latent_sd(self.family, sd * np.sqrt(self.fit.noise.variance(sd)))
+        family = self.family.with_sd(sd * np.sqrt(self.fit.noise.variance(sd)))
         return LatentLikelihood(
             Selection(cells, sd.astype(np.float32), self.series.size), values, family, mean
         )
@@ -74,16 +69,9 @@ class Expectation(NamedTuple):
 
 
 def expectation(family: Family, latent: Estimate, latent_noise: np.ndarray) -> Expectation:
-    family, sd = with_latent_sd(family, np.sqrt(latent_noise)), np.sqrt(latent.variance)
-    mean = family.expected(latent.mean, latent.variance)
-    variance = _WEIGHTS @ (family.expected(latent.mean + sd * _NODES, 0.0) - mean) ** 2
-    if isinstance(family, Poisson):
-        total = mean + mean**2 * np.expm1(latent.variance + latent_noise)
-    elif isinstance(family, Bernoulli):
-        total = mean * (1 - mean)
-    else:
-        latents = latent.mean + np.sqrt(latent.variance + latent_noise) * _NODES
-        total = _WEIGHTS @ (family.respond(latents, np.empty(0)) - mean) ** 2
+    family, sd = family.with_sd(np.sqrt(latent_noise)), np.sqrt(latent.variance)
+    mean, total = family.expected(*latent), family.variance(*latent)
+    variance = gaussian_mean((family.expected(gaussian_nodes(*latent), 0.0) - mean) ** 2)
     lower, upper = (family.expected(latent.mean + ndtri(level) * sd, 0.0) for level in (0.025, 0.975))
     return Expectation(
         Estimate(mean, variance), lower, upper, np.maximum(total - variance, 1e-12 * latent_noise)

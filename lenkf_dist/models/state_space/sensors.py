@@ -1,7 +1,7 @@
 """From a stage's raw values, with H or h and V, to the whitened likelihood that a filter takes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,7 +11,6 @@ from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
 from lenkf_dist.core.operators import MatrixOperator, Operator, dense
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family
-from lenkf_dist.likelihoods.families.multinomial import Multinomial
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.likelihoods.nonlinear import NonlinearLikelihood
@@ -40,13 +39,13 @@ class Sensor:
             function = UserFunction.wrap("observe", observe, calling, ("stage", "rows"))
             return cls(count, function, _noise(noise, count), None)
         operator = as_operator("observe", observe, size)
-        if isinstance(family, Multinomial):
+        if family and family.per_class:
             if operator.count % count or not operator.count:
                 raise InputError(
                     f"observe gives {operator.count} values for {count} responses; "
                     "a multinomial response needs one for each class after the first"
                 )
-            family = Multinomial(tuple(map(str, range(operator.count // count + 1))))
+            family = family.build(categories=tuple(map(str, range(operator.count // count + 1))))
         elif operator.count != count:
             cause = f"observe gives {operator.count}" if observe is not None else f"the state has {size}"
             raise InputError(f"the observations have {count} values a stage, but {cause}; check observe")
@@ -95,16 +94,16 @@ def _noise(noise: Any, count: int) -> MatrixCovariance:
     return as_covariance("observation_noise", noise, count, definite=True)
 
 
-def _with_noise(family: Any, noise: Any, count: int) -> Family:
+def _with_noise(family: Family, noise: Any, count: int) -> Family:
     """The observation noise is the latent's."""
-    if noise is None and not hasattr(family, "lower_bound"):
+    if noise is None and not family.in_data_units:
         return family
-    if "latent_sd" not in vars(family):
-        raise InputError("the latent noise of a bernoulli or multinomial is 1; leave out observation_noise")
+    if not family.takes("latent_sd"):
+        raise InputError("this family's latent noise is 1; leave out observation_noise")
     covariance = _noise(noise, count)
     if not isinstance(covariance, DiagonalCovariance):
         raise InputError("a family other than gaussian needs independent errors; give variances alone")
-    return replace(family, latent_sd=np.sqrt(covariance.variances))
+    return family.with_sd(np.sqrt(covariance.variances))
 
 
 def _part(noise: MatrixCovariance, rows: np.ndarray) -> MatrixCovariance:

@@ -5,7 +5,7 @@ from math import log, pi, sqrt
 import numpy as np
 from scipy import special
 
-from lenkf_dist.likelihoods.families.log_concave import Index
+from lenkf_dist.likelihoods.families._log_concave import Index
 
 LOG_ROOT_TWO_PI = log(2 * pi) / 2
 
