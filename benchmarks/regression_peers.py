@@ -10,7 +10,7 @@ import numpy as np
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.collector import Outcome
-from lenkf_dist.methods.sampler.kernels import BatchKernel, Stage
+from lenkf_dist.methods.sampler.kernels import BatchKernel, BatchStage
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.targets import Plain
 from lenkf_dist.models.priors import SpikeSlab
@@ -63,7 +63,7 @@ def bare_loop(x: np.ndarray, y: np.ndarray, stages: int) -> np.ndarray:
     for number in range(stages):
         taken = slice(start := number * BATCH % len(x), start + BATCH)
         rows = problem.rows(x[taken], y[taken], None)
-        chain |= kernel.advance(chain, Stage(number, rows, Noise(0, number, range(MEMBERS))))
+        chain = kernel.advance(chain, BatchStage(number, rows, Noise(0, number, range(MEMBERS))))
     return chain["states"]
 
 

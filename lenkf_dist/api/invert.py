@@ -22,7 +22,6 @@ from lenkf_dist.methods.sampler.passes import Expansion, chunk_runs
 from lenkf_dist.methods.sampler.plan import Plan, choose_plan, reads_batches, round_length, stage_seconds
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.settings import SamplerSettings
-from lenkf_dist.methods.sampler.targets import Controlled
 from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.models.network import Network
 from lenkf_dist.observations.tables.cells import listing
@@ -145,9 +144,9 @@ def _sample(
 def _faults(summary: xr.Dataset, ensemble: Ensemble) -> list[str]:
     problem, settings, target, faults = ensemble.problem, ensemble.settings, ensemble.target, []
     names = np.array(problem.model.names)
-    if isinstance(target, Controlled) and target.about.undetermined:
+    if target.undetermined:
         faults.append(
-            f"{listing(names[target.about.aliased].tolist())} are collinear or have no effect, so their "
+            f"{listing(list(target.aliased))} are collinear or have no effect, so their "
             "means and sds are arbitrary; leave one out with --columns, or pass --prior-sd"
         )
     rhat, ess = np.nan_to_num(summary["rhat"].values, nan=np.inf), np.nan_to_num(summary["ess"].values)

@@ -51,8 +51,8 @@ class Regression(Protocol):
         """The parameters as the user knows them."""
         return states
 
-    def connected(self, present: np.ndarray) -> np.ndarray | None:
-        """(members, predictors): which reach the output by the `present` parameters, if there are layers."""
+    def connection(self, inclusion: np.ndarray, noise: Noise) -> np.ndarray | None:
+        """If it has layers: (members, predictors), which reach the output in one draw of the selection."""
         return None
 
 

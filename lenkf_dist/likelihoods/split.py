@@ -55,17 +55,18 @@ class SplitPrior(Prior):
 
     def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         assert isinstance(update, SplitUpdate)
-        own, latent = np.hsplit(states, [-len(update.values)])
+        count = len(update.values)
+        own, latent = np.ascontiguousarray(states[:, :-count]), states[:, -count:]
         residuals, pull_back = update.residuals(own)
         gap = (latent + residuals) / update.split
-        drift = self.base.drift(update, own, noise) + pull_back(gap) / update.step.fraction
-        return np.hstack([drift, -update.metric * gap], dtype=states.dtype)
+        drift = self.base.drift(update, own, noise) + pull_back(gap / update.step.fraction)
+        return np.concatenate([drift, -update.metric * gap], axis=1, dtype=states.dtype)
 
     def draws(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         assert isinstance(update, SplitUpdate)
         count = len(update.values)
         latent = sqrt(update.metric) * self.normals(noise, Stream.LATENT, update.iteration, count)
-        return np.hstack([self.base.draws(update, states[:, :-count], noise), latent])
+        return np.concatenate([self.base.draws(update, states[:, :-count], noise), latent], axis=1)
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
         return self.base.normals(noise, stream, iteration, width)

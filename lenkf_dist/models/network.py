@@ -70,7 +70,11 @@ class Network(Regression):
 
         return self.level + self.scale * units[:, -1].astype(float), pullback
 
+    def connection(self, inclusion: np.ndarray, noise: Noise) -> np.ndarray:
+        return self.connected(noise.uniform(Stream.PARAMETER, 1, inclusion.shape[1]) < inclusion)
+
     def connected(self, present: np.ndarray) -> np.ndarray:
+        """For each row of flags on the weights, which inputs have a path to the output."""
         reaches, stop = np.ones((len(present), 1), bool), present.shape[1]
         for before, after in reversed(list(pairwise(self.widths))):
             start = stop - (before + 1) * after

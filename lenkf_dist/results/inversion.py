@@ -77,7 +77,7 @@ def summarise(
     }
     variables["draws"] = ("chain", "draw", "parameter"), outcome.draws[..., :-1]
     variables["trace"] = ("stage", "parameter"), trace[:, :-1]
-    variables["noise_sd"] = mean[-1] if estimator else outcome.chain["sd"][0]
+    variables["noise_sd"] = mean[-1] if estimator else outcome.chains["sd"][0]
     if estimator:
         variables["noise_sd_trace"] = "stage", trace[:, -1]
     if estimator == "augmentation":

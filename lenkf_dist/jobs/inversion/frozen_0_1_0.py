@@ -71,10 +71,10 @@ def _pooled(run: Ensemble) -> PhasePlan:
     is_tuned = problem.is_linear_gaussian and problem.prior.is_normal
     rate = 0.9 if is_tuned else 0.05
     if windows:
-        size, chain = run.phases[-1].schedule.size, run.outcome.chain
+        size, chains = run.phases[-1].schedule.size, run.outcome.chains
         before, slope = (
             round(size / (4 + size), 15),
-            sqrt(chain["total_change"].max() / chain["total_travel"].mean()),
+            sqrt(chains["total_change"].max() / chains["total_travel"].mean()),
         )
         rate = float(np.clip(0.07 / max(slope, 1e-9), max(before / 8, 0.002), 0.9))
         if windows in (1, 3) and rate < 0.1:
@@ -94,7 +94,7 @@ def _pooled(run: Ensemble) -> PhasePlan:
 def _batched(run: Ensemble) -> PhasePlan:
     metric, s = metrics.at_mode(run) if run.plan.is_dense else metrics.at_members(run), run.fraction
     if 0 < len(run.phases) < 16:
-        states, sd = run.outcome.chain["states"], float(np.median(run.outcome.chain["sd"]))
+        states, sd = run.outcome.chains["states"], float(np.median(run.outcome.chains["sd"]))
         shift = np.square(states.mean(axis=0)).sum() / states.var(axis=0).sum()
         if not (shift < 0.1 + 3 / len(states) and abs(sd / run.target.sd - 1) < 0.1):
             return _warming(run, "batch", metric, run.phases[0].schedule.size, run.phases[0].stages)
@@ -110,7 +110,7 @@ def _diagonal(run: Ensemble) -> PhasePlan:
         rate, stages = [(1e-2, 3000), (3e-3, 1000), (1e-3, 1000), (3e-4, 500)][len(run.phases)]
         return _warming(run, "psgld", None, 2 * rate / rows, stages * int(np.clip(rows / 500_000, 1, 4)))
     if method != "lenkf":
-        stable = 0.07 / (rows**2 * float(run.outcome.chain["square"].sum(axis=1).max()))
+        stable = 0.07 / (rows**2 * float(run.outcome.chains["square"].sum(axis=1).max()))
         size = {"sgld": stable, "psgld": 6e-4 / rows, "sgnht": sqrt(stable)}[method]
         return _sampling(run, method, None, Schedule(size), 2000)
     size, split = (

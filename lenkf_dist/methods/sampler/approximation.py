@@ -5,6 +5,7 @@ whatever the table's units and correlations, and the curvatures of likelihood an
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -23,7 +24,7 @@ class Approximation:
     sd: np.ndarray  # the noise sd that the rest is for
     misfit: np.ndarray  # at the anchor
     slope: np.ndarray  # the log-likelihood's gradient in u at the anchor
-    share: np.ndarray  # its curvature in u; with a matrix R the prior's is 1 − share
+    share: np.ndarray  # its curvature in u
     prior_slope: np.ndarray
     undetermined: np.ndarray  # how many directions neither data nor prior constrain
     aliased: np.ndarray  # which parameters have a part in those
@@ -52,6 +53,11 @@ class Approximation:
         slope, aliased = fit.gradient * root / fit.sd**2, np.zeros(len(root), bool)
         parts = fit.sd, fit.misfit, slope, likelihood * root**2, prior_gradient * root, 0, aliased
         return cls(fit.anchor, root, *map(np.asarray, parts))
+
+    @cached_property
+    def prior_share(self) -> np.ndarray:
+        """The prior's curvature in u, if R is a matrix."""
+        return 1 - self.share
 
     @property
     def arrays(self) -> Arrays:

@@ -1,25 +1,25 @@
 """What a phase keeps of its stages. None of it grows with their number.
 
-A shard holds sums under keys that start with "kept_". The noise sd rides as a last parameter.
+In a checkpoint its sums lie beside the `Chains`, under keys that start with "kept_".
+The noise sd rides as a last parameter.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.methods.sampler.kernels import Chains
 from lenkf_dist.methods.sampler.targets import Target
-from lenkf_dist.models.network import Network
-from lenkf_dist.models.priors import SpikeSlab
 
 
 class Outcome(NamedTuple):
-    """A finished phase, in the user's units except for `chain`."""
+    """A finished phase, in the user's units except for `chains`."""
 
-    chain: Arrays  # all members' last arrays, with those named "total_..." summed over shards
+    chains: Chains  # of all members
     stages: np.ndarray  # (points,) how many stages had run at each point of the trace
     trace: np.ndarray  # (points, parameters + 1) the ensemble's mean
     half: int  # how many points are in each half of the stages after burn-in
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Collector:
+class PhaseCollector:
     target: Target
     stages: int
     burn_in: int
@@ -54,9 +54,9 @@ class Collector:
         count = min(self.draws, len(self.kept))
         return self.kept[np.arange(1, count + 1) * len(self.kept) // max(count, 1) - 1]
 
-    def observe(self, shard: Arrays, number: int, noise: Noise) -> Arrays:
-        """What to add to the shard after a traced stage."""
-        parameters, sd = self.target.parameters(shard["states"]), shard["sd"]
+    def observe(self, chains: Chains, sums: Arrays, number: int, noise: Noise) -> Arrays:
+        """The sums that change after a traced stage."""
+        parameters, sd = self.target.parameters(chains["states"]), chains["sd"]
         reported = self.target.problem.model.reported(parameters)
         new = {f"kept_trace_{number}": np.append(reported.sum(axis=0), sd.sum())}
         if number < self.kept[0]:
@@ -64,17 +64,15 @@ class Collector:
         values = np.column_stack([reported, sd])
         if number in self.drawn:
             new[f"kept_draw_{number}"] = values.astype(reported.dtype, copy=False)
-        half, seen = divmod(int(np.searchsorted(self.kept, number)), len(self.kept) // 2)
-        shift = values - shard.get(f"kept_mean_{half}", 0)
-        new[f"kept_mean_{half}"] = values - shift * (seen / (seen + 1))
+        half, earlier = divmod(int(np.searchsorted(self.kept, number)), len(self.kept) // 2)
+        shift = values - sums.get(f"kept_mean_{half}", 0)
+        new[f"kept_mean_{half}"] = values - shift * (earlier / (earlier + 1))
         shift *= shift
-        shift *= seen / (seen + 1)
-        shift += shard.get(f"kept_squares_{half}", 0)
+        shift *= earlier / (earlier + 1)
+        shift += sums.get(f"kept_squares_{half}", 0)
         new[f"kept_squares_{half}"] = shift
         for name, chances in self._chances(parameters, noise).items():
-            new[f"kept_chance_{name}"] = shard.get(f"kept_chance_{name}", 0) + chances.sum(
-                axis=0, dtype=float
-            )
+            new[f"kept_chance_{name}"] = sums.get(f"kept_chance_{name}", 0) + chances.sum(axis=0, dtype=float)
         return new
 
     def gather(self, shards: list[Arrays]) -> Outcome:
@@ -84,11 +82,13 @@ class Collector:
         def summed(key: str) -> np.ndarray:
             return np.sum([shard[key] for shard in shards], axis=0)
 
-        own = [key for key in shards[0] if not key.startswith("kept_")]
-        chain = {key: summed(key) if key.startswith("total_") else joined(key) for key in own}
-        members, chances = len(chain["sd"]), [key for key in shards[0] if key.startswith("kept_chance_")]
+        own, _ = split_shard(shards[0])
+        chains, _ = split_shard(
+            {key: summed(key) if key.startswith("total_") else joined(key) for key in own}
+        )
+        members, chances = len(chains["sd"]), [key for key in shards[0] if key.startswith("kept_chance_")]
         return Outcome(
-            chain,
+            chains,
             self.traced + 1,
             np.array([summed(f"kept_trace_{number}") for number in self.traced]) / members,
             len(self.kept) // 2,
@@ -99,11 +99,13 @@ class Collector:
         )
 
     def _chances(self, parameters: np.ndarray, noise: Noise) -> Arrays:
-        prior, model = self.target.problem.prior, self.target.problem.model
-        if not isinstance(prior, SpikeSlab):
+        if (inclusion := self.target.problem.prior.inclusion(parameters)) is None:
             return {}
-        inclusion = prior.inclusion(parameters)
-        if not isinstance(model, Network):
-            return {"inclusion": inclusion}
-        present = noise.uniform(Stream.PARAMETER, 1, inclusion.shape[1]) < inclusion
-        return {"inclusion": inclusion, "connection": model.connected(present)}
+        connection = self.target.problem.model.connection(inclusion, noise)
+        return {"inclusion": inclusion} | ({} if connection is None else {"connection": connection})
+
+
+def split_shard(shard: Arrays) -> tuple[Chains, Arrays]:
+    """A checkpoint's piece, as the chains and the collector's sums."""
+    sums = {key: values for key, values in shard.items() if key.startswith("kept_")}
+    return cast(Chains, {key: values for key, values in shard.items() if key not in sums}), sums

@@ -11,11 +11,12 @@ from lenkf_dist.core.step import Schedule
 from lenkf_dist.errors import InputError
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.batches import Batches
-from lenkf_dist.methods.sampler.collector import Collector, Outcome
+from lenkf_dist.methods.sampler.collector import Outcome, PhaseCollector
 from lenkf_dist.methods.sampler.kernels import (
     BatchKernel,
+    Chains,
     DiagonalKernel,
-    Kernel,
+    MarkovKernel,
     PooledKernel,
     SplitKernel,
     TuningKernel,
@@ -31,7 +32,7 @@ from lenkf_dist.methods.sampler.sgmcmc import Psgld, Sgld, Sgnht
 from lenkf_dist.methods.sampler.targets import Controlled, Plain, Target
 
 # Stored runs hold these names.
-KERNELS: dict[str, Callable[..., Kernel]] = {
+KERNELS: dict[str, Callable[..., MarkovKernel]] = {
     "batch": BatchKernel,
     "pooled": PooledKernel,
     "tuning": TuningKernel,
@@ -86,7 +87,7 @@ class Ensemble:
         return self.plan.batch_size / self.problem.table.rows
 
     def parameters(self) -> np.ndarray:
-        return self.target.parameters(self.outcome.chain["states"])
+        return self.target.parameters(self.outcome.chains["states"])
 
     def controlled(self, metric: str, compute: Callable[[], Approximation] | None = None) -> Controlled:
         """The target under the approximation of that name, which is computed unless it is stored."""
@@ -112,21 +113,17 @@ class Ensemble:
             estimator = NoiseEstimator(problem.estimator, degrees_of_freedom(problem) + target.undetermined)
         kernel = KERNELS[planned.kernel](target, planned.schedule, planned.split, self.settings.iterations)
         batches = Batches(problem, plan.batch_size, self.settings.seed)
-        collector = Collector(target, planned.stages, planned.burn_in, planned.points, planned.draws)
+        collector = PhaseCollector(target, planned.stages, planned.burn_in, planned.points, planned.draws)
         start = self._start(planned, target)
         phase = Phase(kernel, batches, collector, estimator, plan.shards, first, planned.round_length, start)
         self.outcome, self.target = collector.gather(self.runner.complete(phase, planned.name)[:-1]), target
         self.phases.append(planned)
         self.traces.append((first + self.outcome.stages, self.outcome.trace))
 
-    def _start(self, planned: PhasePlan, target: Target) -> Arrays:
+    def _start(self, planned: PhasePlan, target: Target) -> Chains | float:
         if not self.phases:
             # A shared estimate starts where the user says, so that its trace shows it converge.
-            is_shared = self.problem.estimator in SHARED_ESTIMATORS
-            return {"sd": np.full(self.plan.members, self.problem.sd if is_shared else target.sd)}
-        chain = {
-            key: values for key, values in self.outcome.chain.items() if key in ("states", "sd", "square")
-        }
-        if planned.metric != self.phases[-1].metric:
-            chain["states"] = target.states(self.parameters())
-        return chain
+            return self.problem.sd if self.problem.estimator in SHARED_ESTIMATORS else target.sd
+        last, is_same = self.outcome.chains, planned.metric == self.phases[-1].metric
+        chains = Chains(states=last["states"] if is_same else target.states(self.parameters()), sd=last["sd"])
+        return chains | {"square": last["square"]} if "square" in last else chains

@@ -13,13 +13,11 @@ _MOST_CHEAP_DENSE = 200
 
 
 def at_mode(ensemble: Ensemble) -> str:
-    problem, name = ensemble.problem, _name(ensemble)
-    about = ensemble.controlled(name, lambda: _at_mode(ensemble)).about
-    if about.undetermined and problem.model.is_opaque:
-        names = ", ".join(np.array(problem.model.names)[about.aliased])
+    target = ensemble.controlled(name := _name(ensemble), lambda: _at_mode(ensemble))
+    if target.undetermined and ensemble.problem.model.is_opaque:
         raise InputError(
-            f"at the best fit found, {about.anchor}, the data do not determine {names}; "
-            "start from a better `initial`, or give a prior"
+            f"at the best fit found, {target.about.anchor}, the data do not determine "
+            f"{', '.join(target.aliased)}; start from a better `initial`, or give a prior"
         )
     return name
 
@@ -31,7 +29,7 @@ def at_members(ensemble: Ensemble) -> str:
     def compute() -> Approximation:
         members, sd = problem.initial[None], problem.sd
         if ensemble.phases:
-            members, sd = ensemble.parameters(), float(np.median(ensemble.outcome.chain["sd"]))
+            members, sd = ensemble.parameters(), float(np.median(ensemble.outcome.chains["sd"]))
         if not ensemble.plan.is_dense:
             return _diagonal(ensemble, expand(problem, run, members.mean(axis=0), sd, dense=False), members)
         probes = members[:8] if problem.family is None else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -11,11 +11,14 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.likelihoods.families import slope_and_curvature
 from lenkf_dist.methods.sampler.problem import Problem, Rows
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
-"""Runs a task on each item, wherever the run does, and yields the results in order."""
-
 _CHUNKS_PER_TASK = 8
 _MOST_JACOBIAN_VALUES = 1 << 21
+_Part = TypeVar("_Part")
+
+
+class Map(Protocol):
+    def __call__(self, task: Callable[[range], _Part], runs: Iterable[range], /) -> Iterator[_Part]:
+        """Run a task on each run of chunks, wherever the job runs, and yield the results in order."""
 
 
 class Expansion(NamedTuple):
@@ -35,8 +38,9 @@ class Expansion(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Expansion":
-        parts: dict[str, Any] = {name: v.copy() if v.ndim else float(v) for name, v in arrays.items()}
-        return cls(**parts)
+        return cls._make(
+            arrays[name].copy() if arrays[name].ndim else float(arrays[name]) for name in cls._fields
+        )
 
     def moved(self, anchor: np.ndarray) -> "Expansion":
         """Exact for a linear Gaussian model with the whole matrix, which so needs no further pass."""
@@ -61,7 +65,7 @@ def expand(
     totals = next(parts)
     for part in parts:
         totals = [total + more for total, more in zip(totals, part, strict=True)]
-    loss, misfit, weight, gradient, curvature = totals
+    (loss, misfit, weight), gradient, curvature = totals
     if dense:
         curvature = np.triu(curvature) + np.triu(curvature, 1).T
     return Expansion(anchor, sd, loss, misfit, weight, gradient, curvature)
@@ -98,9 +102,8 @@ class _Pass:
     dense: bool
     probes: np.ndarray
 
-    def expand(self, chunks: range) -> list[Any]:
-        model: Any = self.problem.model
-        size, sums = len(self.anchor), np.zeros(3)
+    def expand(self, chunks: range) -> list[np.ndarray]:
+        model, size, sums = self.problem.model, len(self.anchor), np.zeros(3)
         gradient, curvature = np.zeros(size), np.zeros((size, size) if self.dense else size, order="F")
         with np.errstate(all="ignore"):  # a trial point may overflow, and is then rejected
             for rows in _pieces(self.problem, chunks):
@@ -111,7 +114,7 @@ class _Pass:
                 gradient += pullback(rows.whiten(residuals, adjoint=True))[0]
                 for probe in self.probes:
                     self._add_curvature(curvature, rows.whiten(model.jacobian(probe, features).T), weights)
-        return [*sums, gradient, curvature / len(self.probes)]
+        return [sums, gradient, curvature / len(self.probes)]
 
     def _fit(self, outputs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray | None, list[float]]:
         """Residuals, each row's curvature, and these rows' loss, misfit and weight."""

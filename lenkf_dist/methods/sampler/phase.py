@@ -1,9 +1,9 @@
-"""A run of stages with one kernel, as a method for the driver. A round is a block of stages."""
+"""A run of stages with one kernel, as a method for the driver. A round is a run of stages."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import repeat
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.sampler.batches import Batches
-from lenkf_dist.methods.sampler.collector import Collector
-from lenkf_dist.methods.sampler.kernels import BatchKernel, Kernel, Stage
+from lenkf_dist.methods.sampler.collector import PhaseCollector, split_shard
+from lenkf_dist.methods.sampler.kernels import BatchStage, Chains, MarkovKernel
 from lenkf_dist.methods.sampler.noise_sd import NoiseEstimator
-from lenkf_dist.methods.sampler.targets import Controlled
+from lenkf_dist.methods.sampler.problem import Rows
 
 _DIVERGED = 1e18
 
@@ -23,27 +23,29 @@ _DIVERGED = 1e18
 class Phase:
     """Members do not interact, except between rounds if they share an estimate of the noise sd."""
 
-    kernel: Kernel
+    kernel: MarkovKernel
     batches: Batches
-    collector: Collector
+    collector: PhaseCollector
     estimator: NoiseEstimator | None
     shards: list[range]
     first: int  # the stages of earlier phases, whose noise and batches must not come again
-    block: int
-    chain: Arrays  # where all members start: their "sd", and the rest unless the target is to draw it
+    round_length: int
+    origin: Chains | float  # all members, or only their noise sd if the target is to draw them
 
     @property
     def rounds(self) -> int:
-        return -(-self.collector.stages // self.block)
+        return -(-self.collector.stages // self.round_length)
 
     def start(self, submit: Submit) -> list[Handle]:
         shards = [submit(self.initial, members, lane=i) for i, members in enumerate(self.shards)]
         return [*shards, submit(self.initial_estimate)]
 
     def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
-        numbers = range(index * self.block, min((index + 1) * self.block, self.collector.stages))
+        numbers = range(
+            index * self.round_length, min((index + 1) * self.round_length, self.collector.stages)
+        )
         # A lone shard makes its own gains, and so reads each batch once.
-        shared_gains = isinstance(self.kernel, BatchKernel) and len(self.shards) > 1
+        shared_gains = self.kernel.has_batch_gain and len(self.shards) > 1
         factors = submit(self.factors, numbers, lane=index) if shared_gains else None
         estimate = state[-1] if self.estimator and self.estimator.is_shared else None
         shards = [
@@ -55,38 +57,47 @@ class Phase:
         return [*shards, estimate], estimate
 
     def initial(self, members: range) -> Arrays:
-        shard = {key: values[members.start : members.stop] for key, values in self.chain.items()}
-        if "states" not in shard:
-            shard["states"] = self.kernel.target.start(Noise(self.batches.seed, self.first, members))
-        return shard
+        if isinstance(self.origin, dict):
+            return {
+                key: part[members.start : members.stop] for key, part in cast(Arrays, self.origin).items()
+            }
+        states = self.kernel.target.start(Noise(self.batches.seed, self.first, members))
+        return {"sd": np.full(len(members), self.origin), "states": states}
 
     def initial_estimate(self) -> Arrays:
-        return {"sd": np.asarray(self.chain["sd"][0])}
+        return {"sd": np.asarray(self.origin["sd"][0] if isinstance(self.origin, dict) else self.origin)}
 
     def factors(self, numbers: range) -> list[np.ndarray]:
-        assert isinstance(self.kernel, BatchKernel)
         with np.errstate(all="ignore"):
             return list(map(self.kernel.factor, numbers, self._batches(numbers)))
 
     def advance(
-        self, numbers: range, members: range, shard: Arrays, factors: list | None, estimate: Arrays | None
+        self,
+        numbers: range,
+        members: range,
+        shard: Arrays,
+        factors: list[np.ndarray] | None,
+        estimate: Arrays | None,
     ) -> Arrays:
-        shard, traced = shard | {"total_misfit": np.zeros(2)}, set(self.collector.traced.tolist())
+        (chains, sums), traced = split_shard(shard), set(self.collector.traced.tolist())
+        chains["total_misfit"] = np.zeros(2)
         if estimate is not None:
-            shard["sd"] = np.full(len(members), estimate["sd"])
+            chains["sd"] = np.full(len(members), estimate["sd"])
         with np.errstate(all="ignore"):  # `_check` reports a blow-up
             for number, rows, factor in zip(
                 numbers, self._batches(numbers), factors or repeat(None), strict=False
             ):
-                stage = Stage(number, rows, Noise(self.batches.seed, self.first + number, members), factor)
+                stage = BatchStage(
+                    number, rows, Noise(self.batches.seed, self.first + number, members), factor
+                )
                 if self.estimator:
-                    shard |= self._weigh_noise(self.estimator, shard, stage)
-                shard |= self.kernel.advance(shard, stage)
+                    chains = self._weigh_noise(self.estimator, chains, stage)
+                chains = self.kernel.advance(chains, stage)
                 if number in traced or number == numbers[-1]:
-                    self._check(shard["states"], stage)
+                    self._check(chains["states"], stage)
                 if number in traced:
-                    shard |= self.collector.observe(shard, number, stage.noise)
-        return shard
+                    sums |= self.collector.observe(chains, sums, number, stage.noise)
+        return cast(Arrays, chains) | sums
 
     def misfit(self, shard: Arrays) -> np.ndarray:
         """The sum and the number of a round's misfits."""
@@ -98,28 +109,22 @@ class Phase:
         total, count = np.sum(misfits, axis=0)
         return {"sd": np.asarray(self.estimator.update(before["sd"], total / count, index))}
 
-    def _batches(self, numbers: range) -> Iterable[Any]:
-        target = self.kernel.target
-        if (
-            isinstance(target, Controlled)
-            and target.is_quadratic
-            and not isinstance(self.kernel, BatchKernel)
-        ):
-            return repeat(None)
+    def _batches(self, numbers: range) -> Iterable[Rows]:
+        if self.kernel.target.is_quadratic and not self.kernel.has_batch_gain:
+            return repeat(Rows(np.empty((0, 0)), np.empty(0), None))
         return self.batches(range(self.first + numbers.start, self.first + numbers.stop))
 
-    def _weigh_noise(self, estimator: NoiseEstimator, shard: Arrays, stage: Stage) -> Arrays:
+    def _weigh_noise(self, estimator: NoiseEstimator, chains: Chains, stage: BatchStage) -> Chains:
         """Measured before the stage, since the analysis fits its batch better than the table."""
         target = self.kernel.target
-        misfit = target.misfit(shard["states"], shard["sd"], stage.rows, stage.noise)
+        misfit = target.misfit(chains["states"], chains["sd"], stage.rows, stage.noise)
         if estimator.is_shared:
-            return {"total_misfit": shard["total_misfit"] + (misfit.sum(), len(misfit))}
-        is_steady = isinstance(target, Controlled) and target.about.root.ndim == 2
-        if not is_steady and self.batches.size < target.problem.table.rows:
-            misfit = 0.95 * shard.get("misfit", misfit) + 0.05 * misfit
-        return {"misfit": misfit, "sd": estimator.draw(misfit, stage.noise)}
+            return chains | {"total_misfit": chains["total_misfit"] + (misfit.sum(), len(misfit))}
+        if not target.is_dense and self.batches.size < target.problem.table.rows:  # a noisy estimate
+            misfit = 0.95 * chains.get("misfit", misfit) + 0.05 * misfit
+        return chains | {"misfit": misfit, "sd": estimator.draw(misfit, stage.noise)}
 
-    def _check(self, states: np.ndarray, stage: Stage) -> None:
+    def _check(self, states: np.ndarray, stage: BatchStage) -> None:
         if not (states.min() > -_DIVERGED and states.max() < _DIVERGED):
             member = stage.noise.members[int(np.argmin((np.abs(states) < _DIVERGED).all(axis=1)))]
             raise DivergenceError(

@@ -7,7 +7,7 @@ log-likelihood's gradient is `gradient / σ²`, and σ enters it through `misfit
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import sqrt
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families.censored import Censored
+
+
+class TableRows(Protocol):
+    @property
+    def x(self) -> np.ndarray: ...
+
+    @property
+    def y(self) -> np.ndarray: ...
+
+    @property
+    def noise_sd(self) -> np.ndarray | None: ...
 
 
 class Table(Protocol):
@@ -29,8 +40,7 @@ class Table(Protocol):
     @property
     def block_size(self) -> int: ...
 
-    def read(self, index: int) -> Any:
-        """A chunk, with `x`, `y` and `noise_sd`."""
+    def read(self, index: int) -> TableRows: ...
 
 
 @dataclass(frozen=True)

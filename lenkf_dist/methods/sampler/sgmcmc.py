@@ -1,67 +1,53 @@
 """The paper's rivals, as kernels for the same phases: SGLD, pSGLD and SGNHT."""
 
-from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
-from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
-from lenkf_dist.core.step import Step
-from lenkf_dist.methods.sampler.kernels import Kernel, Stage
-from lenkf_dist.methods.sampler.targets import Plain
+from lenkf_dist.core.step import Step, Update, iterate
+from lenkf_dist.methods.sampler.kernels import BatchStage, Chains, LocalPrior, MarkovKernel
 
 
-@dataclass(frozen=True)
-class Sgld(Kernel):
+class Sgld(MarkovKernel):
     """Welling and Teh (2011): the forecast alone, with the whole gradient."""
 
-    def advance(self, chain: Arrays, stage: Stage) -> Arrays:
-        step = Step(self.schedule.at(stage.number))
-        return {"states": step.forecast(chain["states"], *self._forces(chain, stage))}
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        return chains | {"states": self._moved(chains, stage, LocalPrior(self._gradient(chains, stage)))}
 
-    def _forces(self, chain: Arrays, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-        states = chain["states"]
-        gradient = self.target.gradient(states, chain["sd"], stage.rows, stage.noise, 1.0)
-        return gradient, stage.noise.normal(Stream.FORECAST, 0, states.shape[1], states.dtype)
+    def _gradient(self, chains: Chains, stage: BatchStage) -> np.ndarray:
+        return self.target.gradient(chains["states"], chains["sd"], stage.rows, stage.noise, 1.0)
+
+    def _moved(self, chains: Chains, stage: BatchStage, posterior: LocalPrior) -> np.ndarray:
+        update = Update(Step(self.schedule.at(stage.number)))
+        return next(iterate(chains["states"], posterior, [update], stage.noise))
 
 
-@dataclass(frozen=True)
 class Psgld(Sgld):
     """Li, Chen, Carlson and Carin (2016): RMSprop as the metric, with their default constants."""
 
-    floor: float = 1e-5
-
-    def advance(self, chain: Arrays, stage: Stage) -> Arrays:
-        gradient, normals = self._forces(chain, stage)
-        rows = self.target.problem.table.rows if isinstance(self.target, Plain) else 1
-        latest = np.square(gradient / rows)
-        square = 0.99 * chain.get("square", latest + 1) + 0.01 * latest
-        metric = 1 / (self.floor + np.sqrt(square))
-        step = Step(self.schedule.at(stage.number))
-        states = step.forecast(chain["states"], metric * gradient, np.sqrt(metric) * normals)
-        return {"states": states, "square": square}
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        gradient = self._gradient(chains, stage)
+        latest = np.square(gradient / (1 if self.target.is_controlled else self.target.problem.table.rows))
+        square = 0.99 * chains.get("square", latest + 1) + 0.01 * latest
+        metric = 1 / (1e-5 + np.sqrt(square))
+        posterior = LocalPrior(metric * gradient, np.sqrt(metric))
+        return chains | {"states": self._moved(chains, stage, posterior), "square": square}
 
 
-@dataclass(frozen=True)
 class Sgnht(Sgld):
     """Ding and others (2014): momentum, with a friction that adapts to the gradient's noise."""
 
-    @property
-    def diffusion(self) -> float:
-        """Under a metric every curvature is 1, and this is near critical damping."""
-        return 10.0 if isinstance(self.target, Plain) else 1.0
-
-    def advance(self, chain: Arrays, stage: Stage) -> Arrays:
-        states, size = chain["states"], self.schedule.at(stage.number)
-        gradient, normals = self._forces(chain, stage)
-        if "momentum" in chain:
-            momentum, friction = chain["momentum"], chain["friction"]
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        states, size, noise = chains["states"], self.schedule.at(stage.number), stage.noise
+        # Under a metric every curvature is 1, so 1 is near critical damping.
+        diffusion = 1.0 if self.target.is_controlled else 10.0
+        if "momentum" in chains:
+            momentum, friction = chains["momentum"], chains["friction"]
         else:
-            momentum = stage.noise.normal(Stream.MOMENTUM, 0, states.shape[1], states.dtype)
-            friction = np.full((len(states), 1), self.diffusion, states.dtype)
-        momentum = (
-            momentum * (1 - size * friction) + size * gradient + sqrt(2 * self.diffusion * size) * normals
-        )
+            momentum = noise.normal(Stream.MOMENTUM, 0, states.shape[1], states.dtype)
+            friction = np.full((len(states), 1), diffusion, states.dtype)
+        kicks = sqrt(2 * diffusion * size) * noise.normal(Stream.FORECAST, 0, states.shape[1], states.dtype)
+        momentum = momentum * (1 - size * friction) + size * self._gradient(chains, stage) + kicks
         friction = friction + size * (np.square(momentum).mean(axis=1, keepdims=True) - 1)
-        return {"states": states + size * momentum, "momentum": momentum, "friction": friction}
+        return chains | {"states": states + size * momentum, "momentum": momentum, "friction": friction}

@@ -19,7 +19,8 @@ class Plain:
 
     problem: Problem
     dtype: np.dtype
-    undetermined = 0
+    is_controlled = is_quadratic = is_dense = False
+    undetermined, aliased = 0, ()  # directions that nothing constrains, and the parameters in them
 
     @property
     def sd(self) -> float:
@@ -33,6 +34,15 @@ class Plain:
 
     def states(self, parameters: np.ndarray) -> np.ndarray:
         return parameters.astype(self.dtype)
+
+    def pull(self, gradients: np.ndarray) -> np.ndarray:
+        """Gradients in the parameters, or rows of a Jacobian, to the same in the states."""
+        return gradients
+
+    def prior_drift(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """What a batch's analysis leaves to the forecast, times the column sd², as a new array."""
+        drift = self.problem.prior.gradient(states)
+        return drift * sd**2 if (sd != 1).any() else drift
 
     def gradient(
         self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
@@ -58,8 +68,9 @@ class Controlled:
     problem: Problem
     about: Approximation
     dtype: np.dtype
+    is_controlled = True
 
-    @property
+    @cached_property
     def sd(self) -> float:
         return float(self.about.sd)
 
@@ -67,10 +78,18 @@ class Controlled:
     def undetermined(self) -> int:
         return int(self.about.undetermined)
 
+    @property
+    def aliased(self) -> list[str]:
+        return np.array(self.problem.model.names)[self.about.aliased].tolist()
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return self.about.root.ndim == 2
+
     @cached_property
     def is_quadratic(self) -> bool:
         """The approximation holds the whole likelihood, so no batch has anything to add."""
-        return self.problem.is_linear_gaussian and self.about.root.ndim == 2
+        return self.problem.is_linear_gaussian and self.is_dense
 
     def start(self, noise: Noise) -> np.ndarray:
         return noise.normal(Stream.START, 0, len(self.about.anchor), self.dtype)
@@ -81,10 +100,17 @@ class Controlled:
     def states(self, parameters: np.ndarray) -> np.ndarray:
         return self.about.coordinates(parameters).astype(self.dtype)
 
-    def prior_gradient(self, states: np.ndarray) -> np.ndarray:
+    def pull(self, gradients: np.ndarray) -> np.ndarray:
+        return self.about.pull(gradients)
+
+    def prior_drift(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        drift = self._prior_gradient(states) * sd**2 + self.about.slope * self.sd**2
+        return drift.astype(states.dtype, copy=False)
+
+    def _prior_gradient(self, states: np.ndarray) -> np.ndarray:
         about = self.about
-        if self.problem.prior.is_normal and about.root.ndim == 2:
-            return about.prior_slope - (1 - about.share) * states
+        if self.problem.prior.is_normal and self.is_dense:
+            return about.prior_slope - about.prior_share * states
         return about.pull(self.problem.prior.gradient(about.parameters(states)))
 
     def gradient(
@@ -92,7 +118,7 @@ class Controlled:
     ) -> np.ndarray:
         problem, about = self.problem, self.about
         modelled = about.slope - about.share * states if problem.model.is_linear else about.slope
-        gradient = self.prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
+        gradient = self._prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
         if self.is_quadratic:
             return gradient
         outputs, pullback = problem.model.evaluate(about.parameters(states), rows.features)
@@ -105,9 +131,9 @@ class Controlled:
 
     def misfit(self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise) -> np.ndarray:
         problem, about = self.problem, self.about
-        misfit = about.misfit - 2 * about.sd**2 * (states @ about.slope)
+        misfit = about.misfit - 2 * self.sd**2 * (states @ about.slope)
         if self.is_quadratic:
-            return misfit + about.sd**2 * (np.square(states) @ about.share)
+            return misfit + self.sd**2 * (np.square(states) @ about.share)
         parameters = about.parameters(states)
         left = problem.misfit(problem.model.evaluate(parameters, rows.features)[0], rows, sd, noise)
         left -= problem.expected_misfit(self._at_anchor(rows)[0], rows, about.sd[None])
@@ -126,7 +152,7 @@ class Controlled:
 
     def _linearised_residuals(self, outputs: np.ndarray, rows: Rows) -> np.ndarray:
         """A family's residuals to first order about the anchor."""
-        centre, sd = self._at_anchor(rows)[0], float(self.about.sd)
+        centre, sd = self._at_anchor(rows)[0], self.sd
         slope, curvature = slope_and_curvature(self.problem.family_at(sd), centre, rows.response)
         if outputs.ndim == 3:
             return sd**2 * (slope - np.einsum("nab,mnb->mna", curvature[0], outputs - centre))

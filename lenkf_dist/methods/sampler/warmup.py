@@ -50,9 +50,9 @@ def _pooled(ensemble: Ensemble) -> PhasePlan:
         metric, is_tuned = metrics.at_mode(ensemble), problem.is_linear_gaussian and problem.prior.is_normal
         rate = _FASTEST if is_tuned else 0.05
     else:
-        last, chain = ensemble.phases[-1], ensemble.outcome.chain
+        last, chains = ensemble.phases[-1], ensemble.outcome.chains
         before = round(last.schedule.size / (4 + last.schedule.size), 15)
-        slope = sqrt(chain["total_change"].max() / chain["total_travel"].mean())
+        slope = sqrt(chains["total_change"].max() / chains["total_travel"].mean())
         rate = float(np.clip(_BIAS / max(slope, 1e-9), max(before / 8, _SLOWEST), _FASTEST))
         refits = windows in (1, 3) and rate < 0.1
         metric = metrics.at_members(ensemble) if refits else last.metric
@@ -86,7 +86,7 @@ def _batched(ensemble: Ensemble) -> PhasePlan:
 
 
 def _has_settled(ensemble: Ensemble) -> bool:
-    states, sd = ensemble.outcome.chain["states"], float(np.median(ensemble.outcome.chain["sd"]))
+    states, sd = ensemble.outcome.chains["states"], float(np.median(ensemble.outcome.chains["sd"]))
     shift = np.square(states.mean(axis=0)).sum() / states.var(axis=0).sum()
     return shift < 0.1 + 3 / len(states) and abs(sd / ensemble.target.sd - 1) < 0.1
 
@@ -98,7 +98,7 @@ def _diagonal(ensemble: Ensemble) -> PhasePlan:
         rate, stages = _DESCENT[len(ensemble.phases)]
         return _warming(ensemble, "psgld", None, 2 * rate / rows, stages * int(np.clip(rows / 500_000, 1, 4)))
     if settings.method != "lenkf":
-        stable = _BIAS / (rows**2 * float(ensemble.outcome.chain["square"].sum(axis=1).max()))
+        stable = _BIAS / (rows**2 * float(ensemble.outcome.chains["square"].sum(axis=1).max()))
         size = {"sgld": stable, "psgld": 6e-4 / rows, "sgnht": sqrt(stable)}[settings.method]
         return _sampling(ensemble, settings.method, None, Schedule(size), 2000)
     # The first bound holds the batches' noise down, and the second keeps any model stable.
