@@ -122,7 +122,7 @@ class BlockGain(Gain):
 
 @dataclass(frozen=True)
 class SparseGain(Gain):
-    """For a sparse M and H, with H M Hᵀ + r I = L D Lᵀ once its rows and columns are in `order`."""
+    """For a sparse M and H, with H M Hᵀ + r I = L D Lᵀ once row and column i move to `order[i]`."""
 
     operator: Operator
     cross: sparse.csr_array  # H M
@@ -135,35 +135,43 @@ class SparseGain(Gain):
         """SuperLU's own object does not pickle, so every worker would have to factorise again."""
         if not np.array_equal(factors.perm_r, factors.perm_c):
             raise _not_definite()
-        return cls(operator, cross, factors.L, factors.U.diagonal(), np.argsort(factors.perm_r))
+        return cls(operator, cross, factors.L, factors.U.diagonal(), factors.perm_r.copy())
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
-        lower, ordered = self.lower, np.ascontiguousarray(innovations.T[self.order], float)
-        _solve_sparse(lower.indptr, lower.indices, lower.data, self.pivots, ordered)
-        solved = np.empty_like(ordered)
-        solved[self.order] = ordered
+        lower, solved = self.lower, np.empty(innovations.shape[::-1])
+        for first in range(0, len(innovations), _AT_ONCE):
+            some, block = innovations[first : first + _AT_ONCE], np.zeros((len(solved), _AT_ONCE))
+            block[self.order, : len(some)] = some.T
+            _solve_sparse(lower.indptr, lower.indices.view(np.uint32), lower.data, self.pivots, block)
+            solved[:, first : first + len(some)] = block[self.order, : len(some)]
         return (self.cross.T @ solved).T
 
 
-@compiled(nogil=True, error_model="numpy")
+_AT_ONCE = 4  # members, whose values then stay in registers
+
+
+@compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 def _solve_sparse(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray, x: np.ndarray
 ) -> None:
-    """x ← (L D Lᵀ)⁻¹ x, for x of shape (observations, members)."""
+    """x ← (L D Lᵀ)⁻¹ x, for x of shape (observations, 4)."""
     for j in range(len(x)):
-        for entry in range(starts[j], starts[j + 1]):
-            i, value = rows[entry], values[entry]
-            if i > j:
-                for member in range(x.shape[1]):
-                    x[i, member] -= value * x[j, member]
+        a, b, c, d = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            i, v = rows[entry], values[entry]
+            x[i, 0], x[i, 1], x[i, 2], x[i, 3] = (
+                x[i, 0] - v * a,
+                x[i, 1] - v * b,
+                x[i, 2] - v * c,
+                x[i, 3] - v * d,
+            )
+        x[j, 0], x[j, 1], x[j, 2], x[j, 3] = a / pivots[j], b / pivots[j], c / pivots[j], d / pivots[j]
     for j in range(len(x) - 1, -1, -1):
-        for member in range(x.shape[1]):
-            x[j, member] /= pivots[j]
-        for entry in range(starts[j], starts[j + 1]):
-            i, value = rows[entry], values[entry]
-            if i > j:
-                for member in range(x.shape[1]):
-                    x[j, member] -= value * x[i, member]
+        a, b, c, d = 2 * x[j, 0], 2 * x[j, 1], 2 * x[j, 2], 2 * x[j, 3]  # the diagonal takes one away
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            i, v = rows[entry], values[entry]
+            a, b, c, d = a - v * x[i, 0], b - v * x[i, 1], c - v * x[i, 2], d - v * x[i, 3]
+        x[j, 0], x[j, 1], x[j, 2], x[j, 3] = a, b, c, d
 
 
 def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lenkf_dist.compiled import compiled
+
 Z95 = 1.959963984540054
 
 
@@ -21,9 +23,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        mean = rows.sum(axis=0, dtype=np.float64) / len(rows)
-        deviations = rows - mean.astype(rows.dtype)
-        return cls(len(rows), mean, np.einsum("ij,ij->j", deviations, deviations, dtype=np.float64))
+        return cls(len(rows), *_mean_and_squares(np.ascontiguousarray(rows)))
 
     def merge(self, other: "Moments") -> "Moments":
         samples, shift = self.samples + other.samples, other.mean - self.mean
@@ -39,6 +39,20 @@ class Moments(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         return Estimate(self.mean, self.variance)
+
+
+@compiled(nogil=True)
+def _mean_and_squares(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, squares = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
+    for row in rows:
+        for j in range(len(mean)):
+            mean[j] += row[j]
+    for j in range(len(mean)):
+        mean[j] /= len(rows)
+    for row in rows:
+        for j in range(len(mean)):
+            squares[j] += (row[j] - mean[j]) ** 2
+    return mean, squares
 
 
 def merged(parts: Iterable[Moments]) -> Moments:

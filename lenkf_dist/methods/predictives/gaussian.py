@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.core.covariances import (
     DenseCovariance,
     DiagonalCovariance,
@@ -15,7 +16,7 @@ from lenkf_dist.core.covariances import (
 )
 from lenkf_dist.core.moments import Estimate, Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.core.operators import Selection, dense, row_batches
+from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive, Samples
 from lenkf_dist.core.stage_priors import CentredPrior, GaussianPrior
@@ -198,14 +199,21 @@ class EnsemblePredictive(Predictive):
 def _tapered(scaled: np.ndarray, weights: Any) -> Any:
     if isinstance(weights, np.ndarray):
         return weights * (scaled.T @ scaled)
-    columns, (first, second) = np.ascontiguousarray(scaled.T), weights.tocoo().coords
-    products = [
-        np.einsum("ij,ij->i", columns[first[pairs]], columns[second[pairs]])
-        for pairs in row_batches(weights.nnz, 2**12)
-    ]
-    return sparse.csr_array(
-        (weights.data * np.concatenate(products), weights.indices, weights.indptr), weights.shape
-    )
+    products = _pair_products(np.ascontiguousarray(scaled.T), weights.indptr, weights.indices)
+    return sparse.csr_array((weights.data * products, weights.indices, weights.indptr), weights.shape)
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _pair_products(rows: np.ndarray, starts: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The entries of rows · rowsᵀ that a CSR matrix has."""
+    products = np.empty(len(others))
+    for i in range(len(rows)):
+        for entry in range(starts[i], starts[i + 1]):
+            total, first, second = 0.0, rows[i], rows[others[entry]]
+            for member in range(len(first)):
+                total += first[member] * second[member]
+            products[entry] = total
+    return products
 
 
 def _plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
