@@ -13,7 +13,8 @@ from lenkf_dist.observations.tables.reader import TableOptions
 from lenkf_dist.observations.tables.selection import Selection
 from lenkf_dist.observations.tables.store import ingest_table
 from lenkf_dist.outputs import PathLike, is_netcdf, staged_output
-from lenkf_dist.runtime.options import take_options
+from lenkf_dist.runtime.memory import reserve_for_arrow, shortage_here
+from lenkf_dist.runtime.options import Cost, take_options
 
 
 def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings: Any) -> xr.Dataset:
@@ -40,9 +41,19 @@ def ingest(inputs: Any, output: PathLike, *, overwrite: bool = False, **settings
     else:
         _check_known(settings, "a field, without --response", FieldOptions)
         with staged_output(output, overwrite=overwrite, inputs=[inputs, settings.get("grid")]) as scratch:
-            write_field(inputs, scratch, FieldOptions(**settings))
+            write_field(
+                inputs, scratch, FieldOptions(**settings), _admit_grid if "grid" in settings else None
+            )
     with distant_dates_allowed():
         return xr.open_zarr(output, decode_timedelta=False)
+
+
+def _admit_grid(cells: int) -> None:
+    """Points are binned a whole step at a time."""
+    cost = Cost(seconds=0, shards=1, shard_bytes=0, task_bytes=120 * cells, advice="choose a coarser --grid")
+    reserve_for_arrow()
+    if shortage := shortage_here(cost, 0, None):
+        raise shortage
 
 
 def _check_known(settings: dict[str, Any], title: str, *kinds: Any) -> None:

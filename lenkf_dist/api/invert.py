@@ -73,7 +73,12 @@ def invert(
         selection["block_size"] = len(asked.block_root)
     paths = table_paths(table)
     with open_run(options, paths, reads=[table, predict, asked.noise_covariance, asked]) as run:
-        store = open_table(table, run.scratch / "table.zarr", options=reading, **selection)
+
+        def admit(columns: int) -> None:
+            run.admit(_least_cost(0 if isinstance(asked.model, ForwardModel) else columns, sampler))
+
+        admit(0)
+        store = open_table(table, run.scratch / "table.zarr", options=reading, admit=admit, **selection)
         asked = replace(asked, noise_column=store.noise_column)
         for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):
             pass  # refuse faulty rows now, not after the run
@@ -163,6 +168,18 @@ def _faults(summary: xr.Dataset, ensemble: Ensemble) -> list[str]:
     return faults
 
 
+def _least_cost(parameters: int, sampler: SamplerSettings) -> Cost:
+    """What the members alone take, whatever the route."""
+    members = sampler.members or 1
+    shard = min(sampler.shard_size or 16, members)
+    return Cost(0, members // shard, _member_bytes(parameters, 1) * shard, 0, "lower --members or --columns")
+
+
+def _member_bytes(parameters: int, draws: int) -> int:
+    """Its state, running moments and draws, each with a place for the noise sd."""
+    return 8 * (max(parameters, 1) + 1) * (6 + draws)
+
+
 def _cost(problem: Problem, settings: SamplerSettings, plan: Plan) -> Cost:
     usual = {"pooled": 250 if problem.is_linear_gaussian else 1000, "batched": 20_000}
     size, shard, stages = problem.size, len(plan.shards[-1]), settings.stages or usual.get(plan.route, 10_000)
@@ -172,13 +189,15 @@ def _cost(problem: Problem, settings: SamplerSettings, plan: Plan) -> Cost:
     matrices = 4 * size**2 * plan.is_dense + min(batch, size) ** 2
     pass_tasks = len(chunk_runs(problem))
     lanes = max(len(plan.shards), pass_tasks * plan.is_dense)  # a pass can use more workers than the shards
+    shard_bytes = shard * _member_bytes(size, min(plan.draws, stages)) + 16 * size * min(plan.points, stages)
+    chunks = min(48 << 20, 24 * problem.table.rows * size)
     return Cost(
         seconds=stages * plan.members * stage_seconds(problem, settings, plan)
         + passes * problem.table.rows * row_seconds,
         shards=lanes,
-        shard_bytes=8 * size * (shard * (6 + plan.draws) + 2 * plan.points) * len(plan.shards) / lanes,
-        task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + (48 << 20),
-        advice="lower --batch-size, --shard-size or --draws",
+        shard_bytes=shard_bytes * len(plan.shards) / lanes,
+        task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + chunks,
+        advice="lower --members, --batch-size, --shard-size or --draws",
         tasks=stages / round_length(problem, settings, plan, stages) * 2 * (len(plan.shards) + 1)
         + passes * pass_tasks,
     )

@@ -53,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), error.exit_status)
     except OSError as error:
         return _fail(str(error), 1)
+    except MemoryError as error:
+        return _fail(f"out of memory ({error}); take less data, or use a larger machine", 1)
     except KeyboardInterrupt as stop:
         return _fail(str(stop) or "interrupted", getattr(stop, "exit_status", 130))
     finally:

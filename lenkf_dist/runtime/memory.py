@@ -1,6 +1,7 @@
 """Whether a job fits in memory, judged before it starts."""
 
 import math
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -32,6 +33,34 @@ def cgroup_bytes(membership: Path, mount: Path) -> float:
     return limit
 
 
+def process_bytes(*, is_worker: bool = False) -> float:
+    """What `ulimit -v` and `ulimit -d` leave to a process. They count what libraries only reserve."""
+    if sys.platform != "linux":  # elsewhere they are not enforced
+        return math.inf
+    process, room = psutil.Process(), math.inf
+    used = process.memory_info()
+    for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            # Estimates include Python itself. A worker inherits the limit, but not this process's data.
+            room = min(
+                room, limit - mapped + (max(used.rss, _PROCESS_BYTES) if is_worker else _PROCESS_BYTES)
+            )
+    return room
+
+
+def reserve_for_arrow() -> None:
+    """Arrow maps a gigabyte when it is first used, so a job that will use it is judged after that."""
+    if process_bytes() < math.inf:
+        import pyarrow
+
+        pyarrow.allocate_buffer(1)
+
+
+def exceeds_ulimit(cost: Cost) -> bool:
+    """Each worker would get the whole limit again, which is for the user to ask for."""
+    return worker_bytes(cost, 1) > process_bytes()
+
+
 def worker_bytes(cost: Cost, workers: int) -> float:
     """One worker's need: its shards before and after a round, and one running task."""
     return _PROCESS_BYTES + cost.task_bytes + 2 * math.ceil(cost.shards / workers) * cost.shard_bytes
@@ -40,9 +69,17 @@ def worker_bytes(cost: Cost, workers: int) -> float:
 def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError | None:
     """Why the job cannot run on this machine, with `workers` processes or, for 0, in this one."""
     each, busy = worker_bytes(cost, max(workers, 1)), min(workers, cost.shards)
+    where = "on each worker" if workers else "in one process"
     if limit is not None and each > limit:
-        where = "on each worker" if workers else "in one process"
         return _shortage(cost, each, f"{where}, and --memory-limit is {size(limit)}", "or raise the limit")
+    if each > (room := process_bytes(is_worker=workers > 0)):
+        way_out = "raise ulimit -v and -d, or share it among more --workers"
+        return _shortage(
+            cost,
+            each,
+            f"{where}, and ulimit leaves {size(room)}",
+            way_out if cost.shards > 1 else "or raise ulimit -v and -d",
+        )
     total = busy * each + (workers - busy + 1) * _PROCESS_BYTES if workers else each
     if total > (available := machine_bytes()):
         way_out = "or use fewer --workers" if workers > 1 else "or use a larger machine or a cluster"
@@ -58,9 +95,9 @@ def check_workers(cost: Cost, limit: float, workers: int | None) -> None:
 
 
 def check_result(nbytes: float) -> None:
-    if nbytes > (available := machine_bytes()):
+    if nbytes > (available := min(machine_bytes(), process_bytes() - _PROCESS_BYTES)):
         raise InputError(
-            f"the result takes {size(nbytes)} of memory, and this machine allows {size(available)}; "
+            f"the result takes {size(nbytes)} of memory, and this process may use {size(available)}; "
             "give an output, so that it goes to disk"
         )
 

@@ -91,6 +91,10 @@ class Run:
         if self._workspace:
             self._workspace.record(json.loads(text), digests())
 
+    def admit(self, least: Cost) -> None:
+        """Refuse, before its data are read, a job that cannot fit even if it costs no more than this."""
+        self._site.admit(least)
+
     def connect(self, cost: Cost) -> None:
         """Refuse a job that cannot fit, and start its cluster. Call again once the cost is better known."""
         self._site.connect(cost, self._make_probe, self._stores)

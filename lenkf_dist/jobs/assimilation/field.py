@@ -85,7 +85,15 @@ def assimilate_field(
     described = {"model": "field", "predictive": predictive, "family": family} | law | asdict(overrides)
     described |= {name: value for name, value in settings.settings.items() if name != "split"}
     with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
-        data = open_gridded(run, inputs, reading, described, holdout, train_until)
+        data = open_gridded(
+            run,
+            inputs,
+            reading,
+            described,
+            holdout,
+            train_until,
+            lambda cells: _cost(cells, 1, settings, mixture),
+        )
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
@@ -149,15 +157,15 @@ def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
     solves = stages * (settings.iterations * settings.members / WIDTH + 2)
-    # The factors take about 1,000 bytes a cell, and the solver a dozen copies of a shard.
+    # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
-        1000 + 4 * max(shard, WIDTH) * (12 + 2 * kept) + mixture * 12 * settings.members * kept
+        1500 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
     )
     return Cost(
         seconds=1e-6 * cells * solves,
         shards=shards,
         tasks=stages * (4 * shards + 2),
-        shard_bytes=4 * cells * shard * (kept if mixture else 1),
+        shard_bytes=cells * (6 * shard * (kept if mixture else 1) + 32),  # with its forecast and moments
         task_bytes=task_bytes,
-        advice="lower --members, --shard-size or --iterations, or take a smaller region with --sel",
+        advice="lower --members, --shard-size or --iterations, or take fewer cells with --sel or --grid",
     )

@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.checks import check_number
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.models.field.calibration import usual_patch_scale
@@ -19,6 +21,7 @@ from lenkf_dist.models.field.series import Series
 from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
+from lenkf_dist.runtime.options import Cost
 from lenkf_dist.runtime.run import Run
 
 FEWEST_STAGES = 6
@@ -39,12 +42,19 @@ def open_gridded(
     settings: dict[str, Any],
     holdout: float | None,
     train_until: Any,
+    cost: Callable[[int], Cost],
 ) -> GriddedData:
-    """Open the field and describe the run. `settings` are the model's own, with its seed."""
+    """Open the field and describe the run. `settings` are the model's own, with its seed, and `cost` its cost
+    for a number of cells.
+    """
     if holdout is not None:
         holdout = check_number("holdout", holdout, least=0, below=1) or None
     train_until = None if train_until is None else str(train_until)
-    store = open_field(inputs, run.scratch / "observations.zarr", reading)
+
+    def admit(cells: int) -> None:
+        run.admit(cost(max(cells, 1)))
+
+    store = open_field(inputs, run.scratch / "observations.zarr", reading, admit)
     title = f"{store.name} in {paths[0]}" if (paths := input_paths(inputs)) else store.name
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts, digests = _census(store)
@@ -57,9 +67,12 @@ def open_gridded(
         lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
     )
     elapsed = store.time.elapsed[:training]
-    kept = run.remember(
-        "cells", lambda: {"cells": _order_cells(title, store, counts.ever), "elapsed": elapsed}
-    )
+
+    def choose_cells() -> Arrays:
+        admit(int(counts.ever.sum()))
+        return {"cells": _order_cells(title, store, counts.ever), "elapsed": elapsed}
+
+    kept = run.remember("cells", choose_cells)
     training = len(kept["elapsed"])
     # New steps may change which spacing is the usual one, and the model counts in the old.
     elapsed = store.time.elapsed * (kept["elapsed"][-1] / store.time.elapsed[training - 1])

@@ -64,7 +64,15 @@ def assimilate_lstm(
         seed=seed,
     )
     with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
-        data = open_gridded(run, inputs, reading, {"model": "lstm"} | asdict(settings), holdout, train_until)
+        data = open_gridded(
+            run,
+            inputs,
+            reading,
+            {"model": "lstm"} | asdict(settings),
+            holdout,
+            train_until,
+            lambda cells: _cost(Lstm(cells, settings.hidden_units, settings.lags), settings, 1, pooled=False),
+        )
         network = Lstm(data.series.size, settings.hidden_units, settings.lags)
         run.connect(_cost(network, settings, data.store.stages, pooled=False))
         _warn_of_what_is_ignored(data)
@@ -112,10 +120,8 @@ def _warn_of_what_is_ignored(data: GriddedData) -> None:
 def _cost(network: Lstm, settings: LstmSettings, stages: int, *, pooled: bool) -> Cost:
     shard = min(settings.shard_size, settings.members)
     member_bytes = 4 * network.state_size
-    # A task holds the shard twice, and a few copies of all but its input weights.
-    task_bytes = shard * (
-        2 * member_bytes + 4 * (6 * network.core_size + settings.iterations * network.cells)
-    )
+    # A task holds one more copy of the shard, and a few of all but its input weights.
+    task_bytes = shard * (member_bytes + 4 * (6 * network.core_size + settings.iterations * network.cells))
     work = network.state_size + (settings.scheme == "paper") * 3 * settings.iterations * network.core_size
     if pooled:
         task_bytes += member_bytes * (5 * settings.members + 14 * shard)
@@ -125,5 +131,5 @@ def _cost(network: Lstm, settings: LstmSettings, stages: int, *, pooled: bool) -
         shards=-(-settings.members // shard),
         shard_bytes=shard * member_bytes,
         task_bytes=task_bytes,
-        advice="lower --members, --hidden-units or --lags, or take a smaller region with --sel",
+        advice="lower --members, --hidden-units or --lags, or take fewer cells with --sel or --grid",
     )

@@ -4,15 +4,19 @@ import time
 from contextlib import suppress
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lenkf_dist.core.method import cut_into_shards
 from lenkf_dist.errors import LenkfError
 from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
+from lenkf_dist.methods.localisation import DistanceTaper
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.runtime.options import Cost, RunOptions
 
 _SECONDS_PER_WEIGHT = 1.5e-10  # of one ancestor for one member, per component
-_SPARSE_BYTES_PER_COMPONENT = 50_000
+# A radius that is learnt is not known yet. This many neighbours for each dimension are usual.
+_USUAL_NEIGHBOURS = 18
+_TIMED_VALUES = 2**22
 
 
 def state_space_cost(
@@ -33,14 +37,18 @@ def state_space_cost(
 
     ensemble = 8 * settings.members * size
     rows = observations if system.family else min(observations, settings.batch_size or observations)
-    task_bytes = ensemble * (3 * copies + kept + 4) + 32 * settings.members * rows
+    task_bytes: float = ensemble * (3 * copies + kept + 2) + 32 * settings.members * rows
     advice = "lower members or batch_size"
     if choice.predictive != "gaussian":
         task_bytes += 24 * len(shards[0]) * settings.members * kept
-    elif choice.is_sparse and choice.method != "letkf":
-        task_bytes += ensembles * _SPARSE_BYTES_PER_COMPONENT * size
-    elif choice.method == "lenkf" or (choice.method == "enkf" and choice.taper):
-        task_bytes += 8 * size**2 * (6 + 3 * ensembles)
+    elif choice.method == "letkf":
+        # Components are analysed 64 at a time, each with its own weights and transform.
+        task_bytes += (64 if choice.taper else 1) * (32 * observations + 48 * settings.members**2)
+    elif isinstance(choice.taper, DistanceTaper) and choice.is_sparse:
+        task_bytes += ensembles * _sparse_bytes(choice.taper, min(rows / size, 1))
+        advice += ", or shorten localisation"
+    elif choice.method == "lenkf" or choice.taper:
+        task_bytes += 8 * size**2 * ((6 if choice.taper else 2) + 3 * ensembles)
         advice += ", or give the model positions and a model_noise that is not dense"
     return Cost(
         seconds=copies * each * len(shards) * (rounds - passes),
@@ -52,9 +60,22 @@ def state_space_cost(
     )
 
 
+def _sparse_bytes(taper: DistanceTaper, observed_share: float) -> float:
+    """Each pair within the radius is held several times, and the gain's factor fills in between them."""
+    size, tree = len(taper.points), KDTree(taper.points)
+    sample = taper.points[:: max(size // 64, 1)]
+    near, far = np.median(tree.query(sample, [16, 128])[0], axis=0)
+    dimensions = float(np.clip(np.log(8) / np.log(far / near), 1, 3)) if far > near > 0 else 1.0
+    neighbours = _USUAL_NEIGHBOURS * dimensions
+    if taper.radius:
+        neighbours = tree.query_ball_point(sample, taper.radius, return_length=True).mean()
+    fill = 30 * size ** (0.11 * (dimensions - 1))
+    return size * neighbours * (80 + fill * observed_share)
+
+
 def _seconds_to_propagate(system: System, members: range) -> float:
     """Timed here, on the prior's mean. A failure is left for the run to report."""
-    tried = members if system.model.vectorised else members[:1]
+    tried = members[: max(_TIMED_VALUES // system.size, 1) if system.model.vectorised else 1]
     states, times = np.tile(system.initial_mean, (len(tried), 1)), [0.0]
     with suppress(LenkfError):
         for _ in range(2):  # the first call may compile

@@ -4,9 +4,11 @@ import logging
 import time
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+
+import numpy as np
 
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.fields.merging import MergedField
@@ -20,26 +22,35 @@ from lenkf_dist.observations.fields.writing import StoreWriter
 logger = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LOGS = 15
 
+Admit = Callable[[int], None]
+"""Is told, before anything is written, how many cells a model will have at least. It may refuse them."""
 
-def open_field(inputs: Inputs, scratch: Path, options: FieldOptions) -> FieldStore:
+
+def open_field(
+    inputs: Inputs, scratch: Path, options: FieldOptions, admit: Admit | None = None
+) -> FieldStore:
     """The store itself if `inputs` is one and `options` ask nothing of it, else a new one at `scratch`."""
     paths = input_paths(inputs)
     if len(paths) == 1 and is_field_store(paths[0]):
         store = FieldStore(paths[0])
         if store.was_made_with(options):
+            if admit:
+                admit(store.cells if store.is_binned else _surely_observed(store.read(0)[None]))
             return store
-    write_field(inputs, scratch, options)
+    write_field(inputs, scratch, options, admit)
     return FieldStore(scratch)
 
 
-def write_field(inputs: Inputs, path: Path, options: FieldOptions) -> None:
+def write_field(inputs: Inputs, path: Path, options: FieldOptions, admit: Admit | None = None) -> None:
     """Write a store at `path`, replacing what is there. It is complete once it has consolidated metadata."""
     label, searches = label_of(inputs), named_missing(options)[1]
     path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as cleanup:
         field = MergedField(read_pieces(inputs, options, path.parent, cleanup))
+        if admit and field.header.is_binned:
+            admit(field.header.grid.cells)
         writer = StoreWriter(path, field.header, options, [str(name) for name in input_paths(inputs)])
-        survey = _copy(field, writer, ())
+        survey = _copy(field, writer, (), admit)
         _report_doubtful(field, label)
         if searches and any(piece.may_hide_fills for piece in field.pieces):
             packings = {
@@ -55,15 +66,25 @@ def write_field(inputs: Inputs, path: Path, options: FieldOptions) -> None:
     writer.finish(1 - survey.present / survey.total)
 
 
-def _copy(field: MergedField, writer: StoreWriter, fills: Sequence[float]) -> Survey:
+def _copy(
+    field: MergedField, writer: StoreWriter, fills: Sequence[float], admit: Admit | None = None
+) -> Survey:
     survey, logged = Survey(), time.monotonic()
     for start, values, weights in field.stream(writer.chunk_stages, fills):
+        if admit and start == 0:
+            admit(_surely_observed(values))
         survey.add(values)
         writer.write(start, values, weights)
         if time.monotonic() - logged > _SECONDS_BETWEEN_LOGS:
             logged = time.monotonic()
             logger.info("read %d of %d steps", start + len(values), len(field.header.time.values))
     return survey
+
+
+def _surely_observed(values: np.ndarray) -> int:
+    """The cells with a value in these stages. The extremes do not count, as they may be undeclared fills."""
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    return int(np.count_nonzero(((values > low) & (values < high)).any(axis=0)))
 
 
 def _report_doubtful(field: MergedField, label: str) -> None:

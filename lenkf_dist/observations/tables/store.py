@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import chain
 from pathlib import Path
@@ -82,10 +82,18 @@ def ingest_table(
     return _open(Path(output))
 
 
-def open_table(source: Any, scratch: Path, *, options: TableOptions = DETECT, **selection: Any) -> TableStore:
+def open_table(
+    source: Any,
+    scratch: Path,
+    *,
+    options: TableOptions = DETECT,
+    admit: Callable[[int], None] = lambda _: None,
+    **selection: Any,
+) -> TableStore:
     """Use an ingested store in place, hold a small table in memory, or else ingest to `scratch`.
 
     The other keywords are the fields of `Selection`. A store needs none, not even `response`.
+    `admit` is told the number of predictors after the first rows, and may refuse them.
     """
     paths = table_paths(source)
     if isinstance(source, TableStore):
@@ -97,6 +105,7 @@ def open_table(source: Any, scratch: Path, *, options: TableOptions = DETECT, **
             )
         return _checked(_open(paths[0]), selection)
     selector, records = _select(source, Selection(**selection), options)
+    admit(len(selector.columns))
     held: list[np.ndarray] = []
     for batch in records:
         held.append(batch)

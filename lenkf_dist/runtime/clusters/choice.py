@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.executors import Executor, InProcess
-from lenkf_dist.runtime.memory import check_workers, shortage_here
+from lenkf_dist.runtime.memory import check_workers, exceeds_ulimit, reserve_for_arrow, shortage_here
 from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.signals import Stop
 
@@ -41,6 +41,19 @@ class Site:
     @property
     def workers(self) -> int:
         return len(self._roster.addresses) if self._roster else 0
+
+    def admit(self, least: Cost) -> None:
+        """Start nothing, and refuse a job that costs at least this if no choice of workers can hold it."""
+        options = self._options
+        if options._queue:
+            check_workers(least, options._queue.worker_bytes, options._queue.workers)
+        elif not (options.scheduler or options.scheduler_file or self._existing_client()):
+            reserve_for_arrow()
+            limit = options.memory_bytes
+            if shortage := shortage_here(least, options.workers or 0, limit):
+                others = _useful_counts(least) if options.workers is None else ()
+                if all(shortage_here(least, count, limit) for count in others):
+                    raise shortage
 
     def connect(self, cost: Cost, make_probe: Callable[[], Path], stores: list[Path]) -> None:
         options = self._options
@@ -107,11 +120,14 @@ def _worker_counts(cost: Cost) -> list[int]:
     """The numbers of local workers worth trying, best first."""
     if cost.seconds < _SECONDS_WORTH_A_CLUSTER:
         return [0]
+    overhead = _SECONDS_PER_TASK * cost.tasks
+    return [*(n for n in _useful_counts(cost) if cost.seconds / n + overhead < 0.8 * cost.seconds), 0]
+
+
+def _useful_counts(cost: Cost) -> range:
     from dask.system import CPU_COUNT
 
-    overhead = _SECONDS_PER_TASK * cost.tasks
-    counts = range(min(CPU_COUNT, cost.shards), 1, -1)
-    return [*(n for n in counts if cost.seconds / n + overhead < 0.8 * cost.seconds), 0]
+    return range(1 if exceeds_ulimit(cost) else min(CPU_COUNT, cost.shards), 1, -1)
 
 
 def _current_client() -> "Client | None":
