@@ -11,10 +11,10 @@ from lenkf_dist.models.field.geometry import on_sphere
 LENGTH_KM = 1200.0
 
 
-def correlation(field):
+def correlation(field, length=LENGTH_KM):
     lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
     points = on_sphere(lat.ravel(), lon.ravel())
-    scaled = np.sqrt(3) * cdist(points, points) / LENGTH_KM
+    scaled = np.sqrt(3) * cdist(points, points) / length
     return (1 + scaled) * np.exp(-scaled)
 
 

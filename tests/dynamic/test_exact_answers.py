@@ -1,6 +1,7 @@
 """Users' linear models against the Kalman filter, in every form that they can be given."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy import sparse
 from lenkf_dist import Observation, StateSpaceModel, assimilate
 from lenkf_dist.core.covariances import SparseCovariance
 from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.step import Step
 from lenkf_dist.jobs.assimilation import state_space_choices as choices
 from lenkf_dist.methods import fused
 
@@ -84,6 +86,30 @@ def test_each_method_matches_the_kalman_filter(settings):
     model = replace(MODEL, positions=np.arange(4), model_noise=sparse.csr_array(BANDED))
     result = assimilate(VALUES, model=model, members=200, **settings)
     assert max(standard_errors(exact(model, np.eye(4)), result, 200)) < 4
+
+
+@pytest.mark.parametrize("shard_size", [MEMBERS, 100])
+def test_the_tolerance_catches_a_wrong_noise_scale_under_the_default_predictive(monkeypatch, shard_size):
+    monkeypatch.setattr(fused, "LARGEST_FUSED_STATE", 0)  # another test holds the kernel to this path
+
+    def worst_variance():
+        result = assimilate(VALUES, model=MODEL, members=MEMBERS, shard_size=shard_size)
+        return standard_errors(exact(MODEL, np.eye(4)), result, MEMBERS)[1]
+
+    assert worst_variance() < 4
+    monkeypatch.setattr(Step, "analysis_sd", 1.2)
+    assert worst_variance() > 4
+
+
+@pytest.mark.parametrize("settings", [{}, {"iterations": 12, "burn_in": 11, "step_size": 1.0}])
+@pytest.mark.parametrize("shard_size", [1, 2, 7])
+def test_small_shards_analyse_as_well_as_one(monkeypatch, settings, shard_size):
+    monkeypatch.setattr(fused, "LARGEST_FUSED_STATE", 0)
+    run = partial(assimilate, VALUES, model=MODEL, members=140, **settings)
+    result = run(shard_size=shard_size)
+    assert max(standard_errors(exact(MODEL, np.eye(4)), result, 140)) < 4
+    if not settings:  # the default's noise is that of the whole ensemble
+        xr.testing.assert_allclose(result, run(shard_size=140), rtol=1e-9)
 
 
 def test_observations_may_change_in_number_place_and_noise():

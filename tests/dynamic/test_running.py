@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client, get_task_stream
 from scipy import sparse
 
 from lenkf_dist import InputError, Observation, RunError, StateSpaceModel, assimilate
@@ -89,6 +90,21 @@ def test_workers_read_the_file_run_the_model_and_give_the_same_bits(scheduler, t
         tmp_path / "depth.zarr", model=replace(model, propagate=on_a_worker), scheduler=scheduler, **settings
     )
     xr.testing.assert_equal(remote, assimilate(FIELD[:3], model=model, **settings))
+
+
+def test_shards_are_analysed_on_both_workers_with_one_gain_a_stage(scheduler):
+    size, values = 1200, np.random.default_rng(0).standard_normal((3, 1200))
+    model = replace(MODEL, initial_mean=np.zeros(size), positions=np.arange(size))
+    settings = {"model": model, "members": 12, "shard_size": 3}
+    with Client(scheduler, set_as_default=False) as client, get_task_stream(client) as stream:
+        remote = assimilate(values, scheduler=scheduler, **settings)
+    tasks = pd.DataFrame(
+        [(task["key"].split("-")[0], task["worker"]) for task in stream.data], columns=["kind", "on"]
+    )
+    for kind in ("forecast", "analyse"):
+        assert tasks[tasks.kind == kind].on.value_counts().tolist() == [6, 6]
+    assert (tasks.kind == "plan").sum() == 3
+    xr.testing.assert_equal(remote, assimilate(values, **settings))
 
 
 def test_a_resume_takes_new_stages_and_refuses_any_change(tmp_path):

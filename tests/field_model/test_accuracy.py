@@ -1,11 +1,14 @@
 """The field model against exact answers and known truths."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 from simulated_fields import LENGTH_KM, anomalies, correlation, kalman, observe
 
-from lenkf_dist import assimilate
+from lenkf_dist import LenkfWarning, assimilate
+from lenkf_dist.core.step import Step
 
 KNOWN = {
     "harmonics": 0,
@@ -120,6 +123,50 @@ def test_any_step_keeps_the_stationary_spread_without_observations(case, step_si
     observed = case[1][:30, :4, :4].where(case[1].time.dt.year[:30] == 2000)
     result = assimilate(observed, **KNOWN, step_size=step_size, iterations=1, members=256, shard_size=256)
     assert rms(result.forecast_sd[20:]) == pytest.approx(1, abs=0.06)
+
+
+def errors_of_the_printed_first_stage(observed, members=1000, iterations=6, size=0.3, length=300.0):
+    """In standard errors. Under the first stage's Gaussian prior, each iteration is linear in the state."""
+    settings = {
+        "scheme": "paper",
+        "step_size": size,
+        "step_decay": 0,
+        "members": members,
+        "shard_size": members,
+    }
+    settings |= KNOWN | {"correlation_length": length, "obs_error_sd": 0.5, "iterations": iterations}
+    with warnings.catch_warnings(action="ignore", category=LenkfWarning):
+        first = assimilate(observed, **settings, burn_in=iterations - 1).isel(time=0)
+    values = (first.observed - first.forecast_mean).values.ravel()
+    prior, seen = correlation(observed, length), np.isfinite(values)
+    size /= sum(first.fitted_variances)  # the step is in the units of the standardised anomalies
+    gain = seen * size / (size + 2 * 0.25)
+    contraction = (1 - gain)[:, None] * (np.eye(len(prior)) - size / 2 * np.linalg.inv(prior))
+    mean, covariance = np.zeros(len(prior)), prior
+    for _ in range(iterations):
+        mean = contraction @ mean + gain * np.nan_to_num(values)
+        covariance = contraction @ covariance @ contraction.T + np.diag(
+            size * (1 - gain) ** 2 + 0.5 * gain**2
+        )
+    variance = covariance.diagonal()[seen]
+    means = ((first.analysis_mean - first.forecast_mean).values.ravel() - mean)[seen] / np.sqrt(variance)
+    variances = first.analysis_sd.values.ravel()[seen] ** 2 / variance - 1
+    return np.abs(means).max() * np.sqrt(members), np.abs(variances).max() * np.sqrt(members / 2)
+
+
+def test_the_paper_scheme_has_the_law_of_the_printed_recursion(case, monkeypatch):
+    observed = case[0][:6, :4, :5].copy()
+    observed[0, 1, 1:3] = np.nan
+    assert max(errors_of_the_printed_first_stage(observed)) < 4
+    monkeypatch.setattr(Step, "analysis_sd", 1.0)
+    assert errors_of_the_printed_first_stage(observed)[1] > 4
+
+
+def test_the_tolerance_catches_a_wrong_noise_scale(case, monkeypatch):
+    _, observed, _, variance = (part[:30] for part in case)
+    monkeypatch.setattr(Step, "analysis_sd", 1.1)
+    result = assimilate(observed, **KNOWN)
+    assert float((result.analysis_sd**2 / variance).where(observed.notnull()).mean()) > 1.06
 
 
 def test_the_paper_scheme_improves_on_its_forecast_as_it_iterates(case):

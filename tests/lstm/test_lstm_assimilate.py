@@ -25,9 +25,9 @@ RUNS = {
 }
 
 
-def field(stages=16, shape=(4, 5), gaps=0.2):
+def field(stages=16, shape=(4, 5), gaps=0.2, seed=0):
     """Two persistent patterns and noise, with land in one corner and an empty stage."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     factors = np.zeros((stages, 2))
     for stage in range(1, stages):
         factors[stage] = 0.8 * factors[stage - 1] + 0.6 * rng.standard_normal(2)
@@ -72,13 +72,19 @@ def test_a_forecast_has_not_seen_its_stage_and_units_do_not_matter(settings):
 
 
 def test_default_forecasts_and_gaps_beat_climatology_with_intervals_that_hold():
-    result = run(field(240, (6, 8), gaps=0.1), members=20, shard_size=20, train_until=2009, holdout=0.2)
-    for target, method in ("observed", "forecast"), ("holdout", "analysis"):
+    settings = {"members": 20, "shard_size": 20, "train_until": 2009, "holdout": 0.2}
+    results = [run(field(240, (6, 8), 0.1, seed), seed=seed, **settings) for seed in range(4)]
+    result = xr.concat(results, "run").isel(time=slice(120, None))
+    for target, values, method in ("observed", "observed", "forecast"), ("holdout", "held_out", "analysis"):
         rmse = result[f"overall_{target}_rmse"]
-        assert rmse.loc[method] < 0.85 * rmse.loc["climatology"]
-        # The cells move together, so the 120 scored stages are the sample.
-        coverage = result[f"overall_{target}_coverage"].loc[method]
-        assert abs(coverage - 0.95) < 2 * (0.95 * 0.05 / 120) ** 0.5
+        assert (rmse.sel(estimate=method) < 0.85 * rmse.sel(estimate="climatology")).all()
+        errors = abs(result[values] - result[f"{method}_mean"]) / np.hypot(
+            result[f"{method}_sd"], result.obs_error_sd
+        )
+        # One run's coverage varies by 0.012, so that of four by 0.006. Gaps are covered a little too often.
+        least, most = (0.932, 0.968) if method == "forecast" else (0.95, 0.98)
+        covered = [(errors < 1.96 * factor).sum() / errors.count() for factor in (1 / 1.2, 1, 1.2)]
+        assert covered[0] < least < covered[1] < most < covered[2]  # so an sd that is a fifth off would fail
 
 
 def test_mini_batches_change_the_papers_scheme_but_still_fit():
