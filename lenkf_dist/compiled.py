@@ -41,7 +41,9 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _Entries(self._cache_path, self._impl.filename_base, _stamp(function.__module__))
+        self._cache_file = _StampedIndex(
+            self._cache_path, self._impl.filename_base, _stamp(function.__module__)
+        )
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -56,7 +58,7 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
-class _Entries(IndexDataCacheFile):
+class _StampedIndex(IndexDataCacheFile):
     """Each entry says what it is: after a race or a failed write, the index points at other code."""
 
     def save(self, key: Any, data: Any) -> None:

@@ -93,8 +93,8 @@ class StateSideGain(Gain):
 
     @classmethod
     def build(cls, operator: Operator, root: np.ndarray, ridge: float) -> "StateSideGain":
-        seen = operator.apply(root.T)
-        return cls(operator, root, _ridged_factor(seen @ seen.T, ridge))
+        projected = operator.apply(root.T)
+        return cls(operator, root, _ridged_factor(projected @ projected.T, ridge))
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return _solve_rows(self.factor, self.operator.adjoint(innovations) @ self.root) @ self.root.T

@@ -10,7 +10,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.series import WILD, Series
+from lenkf_dist.models.field.series import WILD, FieldSeries
 from lenkf_dist.observations.fields import FieldStore
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
@@ -23,7 +23,7 @@ SUSPECT = 2 * WILD
 
 def gridded_result(
     store: FieldStore,
-    series: Series,
+    series: FieldSeries,
     climatology: Climatology,
     basis: np.ndarray,
     *,
@@ -68,7 +68,7 @@ def _on_grid(store: FieldStore, cells: np.ndarray, layers: int, values: np.ndarr
 class GriddedScores(ResultCollector):
     """The observations, their errors, and how well each of `ESTIMATES` predicts them."""
 
-    series: Series
+    series: FieldSeries
     climatology: Climatology
     basis: np.ndarray
     counts_wild: bool
@@ -103,18 +103,18 @@ class GriddedScores(ResultCollector):
         anomalies = visible.values - baselines[0].mean[visible.cells]
         is_wild = anomalies**2 > SUSPECT**2 * (baselines[0].variance[visible.cells] + visible.known)
         record, maps = {"wild_count": np.array(is_wild.sum())}, {"obs_error_sd": np.sqrt(noise)}
-        for target, name, seen in zip(
+        for target, name, observed in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):
-            maps[name], cells = seen.spread_over(self.series.size), seen.cells
-            errors = [seen.known + seen.share * variance[cells] for variance in noises]
+            maps[name], cells = observed.spread_over(self.series.size), observed.cells
+            errors = [observed.known + observed.share * variance[cells] for variance in noises]
             maps["obs_error_sd"][cells] = np.sqrt(errors[0])
             predictions = [
                 (e.mean[cells], e.variance[cells] + error)
                 for e, error in zip((conclusion.analysis, conclusion.forecast), errors, strict=True)
             ]
             predictions += [(e.mean[cells], e.variance[cells]) for e in baselines]
-            scores = np.array([gaussian_scores(seen.values, *prediction) for prediction in predictions])
+            scores = np.array([gaussian_scores(observed.values, *prediction) for prediction in predictions])
             record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
             record[f"{target}_count"] = np.array(len(cells))
         return record | {name: self.frame.place(values) for name, values in maps.items()}

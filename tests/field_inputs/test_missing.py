@@ -4,7 +4,7 @@ import xarray as xr
 from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning, ingest
-from lenkf_dist.observations.fields.sentinels import Survey
+from lenkf_dist.observations.fields.sentinels import Extremes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GAPS = np.random.default_rng(1).random(truth().shape) < 0.2
@@ -95,7 +95,7 @@ def test_real_values_that_look_like_fills_are_kept():
         rng.poisson(0.1, 5000),
         np.maximum(rng.normal(0, 5, 5000), 0) ** 3,
     ):
-        survey = Survey()
+        survey = Extremes()
         survey.add(values.astype(float))
         assert survey.sentinels("x") == []
 
@@ -103,7 +103,7 @@ def test_real_values_that_look_like_fills_are_kept():
 def test_two_sentinels_beside_a_long_tail():
     rain = np.random.default_rng(3).gamma(0.5, 400, 5000)
     rain[:50], rain[50:60] = -99, -999
-    survey = Survey()
+    survey = Extremes()
     for part in np.split(rain, 10):
         survey.add(part)
     with pytest.warns(LenkfWarning):

@@ -21,7 +21,7 @@ from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds
 from lenkf_dist.models.field.fitting import Overrides, fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields import FieldOptions, input_paths
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.runtime.options import Cost, RunOptions
@@ -124,7 +124,7 @@ def _warn_if_unmoved(result: xr.Dataset) -> None:
         warnings.warn(message, LenkfWarning, stacklevel=2)
 
 
-def _model(fit: FieldFit, data: GriddedData, series: Series, period: range) -> FieldModel:
+def _model(fit: FieldFit, data: GriddedData, series: FieldSeries, period: range) -> FieldModel:
     return FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
 
 
@@ -132,7 +132,7 @@ def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) ->
     """The model depends on neither the seed nor the size of the ensemble."""
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
 
-    def fit_to(series: Series, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
+    def fit_to(series: FieldSeries, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
         return fit_field(series, data.clock, data.training, overrides, run.map, known)
 
     # A given model error is the user's statement of the spread, and is left alone.
@@ -164,7 +164,7 @@ def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
     return Cost(
         seconds=1e-6 * cells * solves,
         shards=shards,
-        tasks=stages * (4 * shards + 2),
+        tasks=stages * (4 * shards + 3),
         shard_bytes=cells * (6 * shard * (kept if mixture else 1) + 32),  # with its forecast and moments
         task_bytes=task_bytes,
         advice="lower --members, --shard-size or --iterations, or take fewer cells with --sel or --grid",

@@ -37,8 +37,8 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
             cause = f"an unknown category: the training steps have only {known}; correct it, or refit on it"
             refuse(values, ~np.isin(values, categories), where, cause)
         if stage < data.training:
-            seen = data.series.read(stage).values
-            lowest, highest = seen.min(initial=lowest), seen.max(initial=highest)
+            visible = data.series.read(stage).values
+            lowest, highest = visible.min(initial=lowest), visible.max(initial=highest)
     if categorical:
         refuse_single_class(lowest, highest, store.name)
     else:

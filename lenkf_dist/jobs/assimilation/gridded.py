@@ -17,7 +17,7 @@ from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
@@ -30,7 +30,7 @@ FEWEST_STAGES = 6
 @dataclass(frozen=True)
 class GriddedData:
     store: FieldStore
-    series: Series  # the cells that are modelled, with the holdout hidden
+    series: FieldSeries  # the cells that are modelled, with the holdout hidden
     clock: Clock
     training: int  # the number of stages that a model may be fitted to
 
@@ -82,7 +82,7 @@ def open_gridded(
             f"{late} cells first observed after the model was fitted stay missing; --overwrite refits it"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)
-    series = Series(store, cells, _points(store)[cells], elapsed)
+    series = FieldSeries(store, cells, _points(store)[cells], elapsed)
     if holdout:
         series = series.hiding(
             Patches(holdout, usual_patch_scale(series.points), settings["seed"], Stream.HOLDOUT)
@@ -104,9 +104,9 @@ def _census(store: FieldStore) -> tuple[_Counts, dict[str, str]]:
     digests = {"its grid": _digest(places)}
     for stage, label in enumerate(store.time.axis.stamps()):
         values, weights = store.read(stage), store.read_weights(stage)
-        seen = np.isfinite(values)
-        counts.by_stage[stage] = seen.sum()
-        counts.ever[seen] = True
+        present = np.isfinite(values)
+        counts.by_stage[stage] = present.sum()
+        counts.ever[present] = True
         digests[f"step {label}"] = _digest(values) + ("" if weights is None else _digest(weights))
     return counts, digests
 

@@ -167,8 +167,8 @@ def _check_aligned(state: xr.DataArray, observed: xr.DataArray) -> None:
 
 
 def _warn_if_lost(misfit: np.ndarray) -> None:
-    seen = np.flatnonzero(~np.isnan(misfit))
-    windows = seen[len(seen) % _MISFIT_STAGES :].reshape(-1, _MISFIT_STAGES)
+    scored = np.flatnonzero(~np.isnan(misfit))
+    windows = scored[len(scored) % _MISFIT_STAGES :].reshape(-1, _MISFIT_STAGES)
     medians = np.median(misfit[windows], axis=1) if len(windows) else np.zeros(0)
     if (medians > _WORST_MISFIT).any():
         first, *_, last = windows[medians.argmax()]

@@ -22,7 +22,7 @@ _TIMED_VALUES = 2**22
 def state_space_cost(
     system: System, choice: FilterChoice, observations: int, ensembles: int, passes: int, options: RunOptions
 ) -> Cost:
-    """`seconds` counts only the work that shards share, since the rest gains nothing from a cluster."""
+    """`seconds` counts only the propagation and the resampling, for which a cluster surely pays."""
     settings, size = choice.settings, system.size
     shards = cut_into_shards(settings.members, settings.shard_size)
     kept = settings.iterations - settings.burn_in
@@ -56,7 +56,7 @@ def state_space_cost(
         shard_bytes=ensemble * copies / len(shards),
         task_bytes=task_bytes,
         advice=advice,
-        tasks=(2 * len(shards) + 3) * rounds,
+        tasks=(4 * len(shards) + 5) * rounds,
     )
 
 

@@ -11,7 +11,7 @@ from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.stage import Collector, Conclusion
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.patches import Patches, gap_depth
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import FieldSeries
 
 _FRACTION = 0.1
 _WANTED_VALUES = 400_000
@@ -25,7 +25,7 @@ def usual_patch_scale(points: np.ndarray) -> float:
     return max(2.5 * spacing(points), extent(points) / 200)
 
 
-def calibration_folds(series: Series, stages: int) -> list[Patches]:
+def calibration_folds(series: FieldSeries, stages: int) -> list[Patches]:
     """One set of patches, or several where one would hide too few values to measure a 95% interval."""
     patches = _like_real_gaps(series, stages)
     period = patches.stages or range(stages)
@@ -38,7 +38,7 @@ def calibration_folds(series: Series, stages: int) -> list[Patches]:
     return [replace(patches, seed=fold) for fold in range(count)]
 
 
-def _like_real_gaps(series: Series, stages: int) -> Patches:
+def _like_real_gaps(series: FieldSeries, stages: int) -> Patches:
     """Patches over the last training stages, with gaps as deep as the real ones."""
     while stages > 1 and not len(series.read(stages - 1).cells):  # steps appended for a forecast
         stages -= 1
@@ -67,7 +67,7 @@ def _like_real_gaps(series: Series, stages: int) -> Patches:
 class NeededFactors(Collector):
     """Records, for hidden values, the factor on the variance that would just have covered each."""
 
-    series: Series
+    series: FieldSeries
     varies: np.ndarray  # a cell that never changes is covered by any interval
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lenkf_dist.errors import InputError
-from lenkf_dist.models.field.doubt import Doubt
+from lenkf_dist.models.field.borrowing import Neighbours
+from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import YEAR, Clock
-from lenkf_dist.models.field.series import Observed, Series
-from lenkf_dist.models.field.smoothing import Smoother
+from lenkf_dist.models.field.series import FieldSeries, Observed
 
 # How many observations a cell's neighbours are worth, for each statistic.
 _SD_STRENGTH, _MEMORY_STRENGTH, _SEASONAL_SD_STRENGTH = 30.0, 100.0, 1000.0
@@ -49,36 +49,36 @@ class Climatology:
     def sd(self, terms: np.ndarray) -> np.ndarray:
         return self.scale * np.exp(self.scale_cycle @ terms[1:3]) if len(terms) > 1 else self.scale
 
-    def standardise(self, terms: np.ndarray, seen: Observed) -> Observed:
-        mean, sd = self.mean(terms)[seen.cells], self.sd(terms)[seen.cells]
-        return seen._replace(values=(seen.values - mean) / sd, known=seen.known / sd**2)
+    def standardise(self, terms: np.ndarray, observed: Observed) -> Observed:
+        mean, sd = self.mean(terms)[observed.cells], self.sd(terms)[observed.cells]
+        return observed._replace(values=(observed.values - mean) / sd, known=observed.known / sd**2)
 
 
-def fit_climatology(series: Series, clock: Clock, stages: int, harmonics: int | None) -> Climatology:
+def fit_climatology(series: FieldSeries, clock: Clock, stages: int, harmonics: int | None) -> Climatology:
     """Fit to the first `stages` stages."""
-    return fit_with_doubt(screened(series, stages), clock, stages, harmonics)[0]
+    return fit_with_error(screened(series, stages), clock, stages, harmonics)[0]
 
 
-def fit_with_doubt(
-    series: Series, clock: Clock, stages: int, harmonics: int | None
-) -> tuple[Climatology, Doubt]:
-    smoother, waves = Smoother(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
+def fit_with_error(
+    series: FieldSeries, clock: Clock, stages: int, harmonics: int | None
+) -> tuple[Climatology, MeanError]:
+    neighbours, waves = Neighbours(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
     origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages])
     strengths = _cross_validated_strengths(series.points, grams, moments)
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     del grams
-    counts, coefficients = gram[:, 0, 0], smoother.regress(gram, moment, strengths)
+    counts, coefficients = gram[:, 0, 0], neighbours.regress(gram, moment, strengths)
     if harmonics is None:
         residual = squares + _misfit(coefficients, gram, moment)
         variance = residual / max(counts.sum() - np.minimum(counts / 2, len(strengths)).sum(), 1)
         waves, kept = useful_waves(waves, coefficients, gram / max(variance, 1e-300))
         if not kept.all():
             gram = gram[:, kept][:, :, kept]
-            coefficients = smoother.regress(gram, moment[:, kept], strengths[kept])
+            coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept])
     coefficients[:, 0] += origin
     fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages)
-    roughness = smoother.roughness(coefficients)
-    return fit, Doubt.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
+    roughness = neighbours.roughness(coefficients)
+    return fit, MeanError.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
 
 
 def useful_waves(
@@ -91,9 +91,9 @@ def useful_waves(
     return waves[useful], np.r_[True, useful.repeat(2)]
 
 
-def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages: int) -> Climatology:
+def refit_spread(climatology: Climatology, series: FieldSeries, clock: Clock, stages: int) -> Climatology:
     """Estimate the spread and the memory from the anomalies, and find the constant cells."""
-    basis, smoother = clock.basis(climatology.waves), Smoother(series.points)
+    basis, neighbours = clock.basis(climatology.waves), Neighbours(series.points)
     counts, squares, pairs, products, pair_squares = np.zeros((5, series.size))
     seasonal, seasonal_counts = np.zeros((2, series.size, 2))
     before, lowest, highest = np.full((3, series.size), np.nan)
@@ -101,21 +101,21 @@ def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages:
         values = series.read(stage).spread_over(series.size)
         lowest, highest = np.fmin(lowest, values), np.fmax(highest, values)
         now = values - climatology.mean(basis[stage])
-        seen, square = np.isfinite(now), np.nan_to_num(now**2)
-        counts += seen
+        observed, square = np.isfinite(now), np.nan_to_num(now**2)
+        counts += observed
         squares += square
         if len(climatology.waves):
             seasonal += np.outer(square, basis[stage, 1:3])
-            seasonal_counts += np.outer(seen, basis[stage, 1:3])
+            seasonal_counts += np.outer(observed, basis[stage, 1:3])
         if stage and is_one_step(series.elapsed, stage):
-            both = seen & np.isfinite(before)
+            both = observed & np.isfinite(before)
             pairs += both
             products += np.where(both, now * before, 0)
             pair_squares += np.where(both, now**2 + before**2, 0) / 2
         before = now
     varies = (counts < _FEWEST_FOR_CONSTANT) | (highest > lowest)
     freedom = np.maximum(counts - basis.shape[1], counts / 2) * varies
-    scale = smoother.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH)
+    scale = neighbours.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH)
     if not scale.max() > 1e-12 * np.abs(climatology.coefficients).max():
         raise InputError(
             "the field does not vary about its seasonal cycle, so there is nothing to assimilate"
@@ -123,9 +123,9 @@ def refit_spread(climatology: Climatology, series: Series, clock: Clock, stages:
     scale = np.maximum(scale * varies, 1e-3 * np.sqrt(np.mean(scale**2)))
     # For a small wave in the log of the sd, its amplitude is the mean of (anomaly² / variance − 1) × wave.
     excess = _ratio(seasonal * counts[:, None], squares[:, None]) - seasonal_counts * (squares > 0)[:, None]
-    cycle = np.column_stack([smoother.average(e, counts, _SEASONAL_SD_STRENGTH) for e in excess.T])
+    cycle = np.column_stack([neighbours.average(e, counts, _SEASONAL_SD_STRENGTH) for e in excess.T])
     cycle *= counts.sum() / (counts.sum() + _SEASONAL_SD_STRENGTH / 10)
-    memory = smoother.average(pairs * _ratio(products, pair_squares), pairs, _MEMORY_STRENGTH)
+    memory = neighbours.average(pairs * _ratio(products, pair_squares), pairs, _MEMORY_STRENGTH)
     scale /= np.sqrt(np.i0(2 * np.hypot(*cycle.T)))  # the year's mean variance stays as it was
     constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
     coefficients = np.where(varies[:, None], climatology.coefficients, constants)
@@ -142,10 +142,10 @@ def _cross_validated_strengths(points: np.ndarray, grams: np.ndarray, moments: n
         # The first points are spread evenly, so these are a few regions at full resolution.
         near = np.unique(KDTree(points, balanced_tree=False).query(points[:8], _TRIAL_CELLS // 8)[1])
         points, grams, moments = points[near], grams[:, near], moments[:, near]
-    smoother = Smoother(points)
+    neighbours = Neighbours(points)
 
     def error(strengths: np.ndarray) -> float:
-        return _misfit(smoother.regress(grams[0], moments[0], strengths), grams[1], moments[1])
+        return _misfit(neighbours.regress(grams[0], moments[0], strengths), grams[1], moments[1])
 
     best = np.ones(moments.shape[2])
     for group in (np.arange(len(best)) == 0, np.arange(len(best)) > 0)[: len(best)]:
@@ -158,7 +158,7 @@ def _misfit(coefficients: np.ndarray, gram: np.ndarray, moment: np.ndarray) -> f
     return float((coefficients * (np.einsum("nij,nj->ni", gram, coefficients) - 2 * moment)).sum())
 
 
-def _normal_equations(series: Series, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, float]:
+def _normal_equations(series: FieldSeries, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, float]:
     """A typical value; then about it each cell's XᵀX and Xᵀy for two halves, and the total of y²."""
     stages, terms = basis.shape
     origin, squares = None, 0.0
@@ -168,14 +168,14 @@ def _normal_equations(series: Series, basis: np.ndarray) -> tuple[float, np.ndar
     for start in range(0, stages, _STAGES_AT_ONCE):
         rows = basis[start : start + _STAGES_AT_ONCE]
         values = np.array([series.read(start + i).spread_over(series.size) for i in range(len(rows))])
-        seen = np.isfinite(values)
-        if not seen.any():
+        observed = np.isfinite(values)
+        if not observed.any():
             continue
-        origin = float(values[seen].mean()) if origin is None else origin
-        values = np.where(seen, values - origin, 0)
+        origin = float(values[observed].mean()) if origin is None else origin
+        values = np.where(observed, values - origin, 0)
         first = in_first[start : start + len(rows), None]
         for half, chosen in enumerate((rows * first, rows * ~first)):
-            gram[half] += np.tensordot(seen.T.astype(float), chosen[:, :, None] * rows[:, None, :], 1)
+            gram[half] += np.tensordot(observed.T.astype(float), chosen[:, :, None] * rows[:, None, :], 1)
             moment[half] += values.T @ chosen
         squares += float(np.square(values).sum())
     if origin is None:

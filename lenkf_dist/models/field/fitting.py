@@ -9,14 +9,14 @@ import numpy as np
 from lenkf_dist.checks import check_integer, check_number
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
-from lenkf_dist.models.field.climatology import Climatology, fit_with_doubt, refit_spread
-from lenkf_dist.models.field.doubt import Doubt
+from lenkf_dist.models.field.climatology import Climatology, fit_with_error, refit_spread
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.likelihood import LAGS, Cases, Dependence, draw_cases, fit_dependence
+from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import Observed, Series
+from lenkf_dist.models.field.series import FieldSeries, Observed
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
@@ -49,7 +49,7 @@ class Overrides:
 
 
 def fit_field(
-    series: Series,
+    series: FieldSeries,
     clock: Clock,
     stages: int,
     overrides: Overrides,
@@ -58,7 +58,7 @@ def fit_field(
 ) -> tuple[FieldFit, Dependence]:
     """Fit to the first `stages` stages, keeping a `known` dependence. `spread` may run on workers."""
     series = screened(series, stages)
-    climatology, doubt = fit_with_doubt(series, clock, stages, overrides.harmonics)
+    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics)
     basis = clock.basis(climatology.waves)[:stages]
     dependence = known or _fit_dependence(series, basis, climatology, overrides, None)
     if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
@@ -67,7 +67,7 @@ def fit_field(
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(spread))
         climatology = refit_spread(fit.climatology, series, clock, stages)
     dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence)
-    return replace(assemble(series, climatology, dependence, overrides), doubt=doubt), dependence
+    return replace(assemble(series, climatology, dependence, overrides), mean_error=mean_error), dependence
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _MeanRefit:
     """
 
     fit: FieldFit
-    series: Series
+    series: FieldSeries
     basis: np.ndarray
 
     def run(self, spread: Map) -> Climatology:
@@ -91,29 +91,29 @@ class _MeanRefit:
     def moment(self, stages: np.ndarray) -> np.ndarray:
         moment = np.zeros_like(self.fit.climatology.coefficients)
         for stage in stages:
-            seen, terms = self.series.read(stage), self.basis[stage]
-            if len(seen.cells):
-                batch = self.fit.batch(terms, seen)
+            observed, terms = self.series.read(stage), self.basis[stage]
+            if len(observed.cells):
+                batch = self.fit.batch(terms, observed)
                 filled = self.fit.anomalies.covariance.gain(batch.operator, 1).apply(batch.values[None])[0]
                 moment += np.outer(filled * self.fit.climatology.sd(terms), terms)
         return moment
 
 
 def _fit_dependence(
-    series: Series,
+    series: FieldSeries,
     basis: np.ndarray,
     climatology: Climatology,
     overrides: Overrides,
     start: Dependence | None,
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
-        seen = climatology.standardise(basis[stage], series.read(stage))
+        observed = climatology.standardise(basis[stage], series.read(stage))
         if climatology.varies.any():
-            seen = seen.where(climatology.varies[seen.cells])
+            observed = observed.where(climatology.varies[observed.cells])
         if overrides.obs_error_sd is None:
-            return seen
-        given = (overrides.obs_error_sd / climatology.sd(basis[stage])[seen.cells]) ** 2
-        return seen._replace(known=seen.known + seen.share * given, share=0 * seen.share)
+            return observed
+        given = (overrides.obs_error_sd / climatology.sd(basis[stage])[observed.cells]) ** 2
+        return observed._replace(known=observed.known + observed.share * given, share=0 * observed.share)
 
     return dependence_of(
         series, len(basis), anomalies, overrides, start=start, wanted=_CASES if start else _CASES // 5
@@ -121,7 +121,7 @@ def _fit_dependence(
 
 
 def dependence_of(
-    series: Series,
+    series: FieldSeries,
     stages: int,
     anomalies: Callable[[int], Observed],
     overrides: Overrides,
@@ -163,7 +163,7 @@ def _stage_before(elapsed: np.ndarray, stage: int, steps: float) -> int | None:
 
 
 def assemble(
-    series: Series, climatology: Climatology, dependence: Dependence, overrides: Overrides
+    series: FieldSeries, climatology: Climatology, dependence: Dependence, overrides: Overrides
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
     if overrides.persistence is None:
@@ -176,4 +176,4 @@ def assemble(
         dependence = replace(dependence, nugget=nugget)
         climatology = replace(climatology, scale=scale, scale_cycle=0 * climatology.scale_cycle)
     noise = ObservationError(dependence.nugget, overrides.obs_error_sd or np.nan)
-    return FieldFit(climatology, dependence.kernel, anomalies, noise, Doubt.none())
+    return FieldFit(climatology, dependence.kernel, anomalies, noise, MeanError.none())

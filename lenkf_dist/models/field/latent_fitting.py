@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import Observed, Series
-from lenkf_dist.models.field.smoothing import Smoother
+from lenkf_dist.models.field.series import FieldSeries, Observed
 
 _PASSES = 8
 _SD_STRENGTH = 60.0
@@ -24,7 +24,7 @@ _LEAST_NUGGET = 0.05
 
 
 def fit_latent_field(
-    series: Series, clock: Clock, stages: int, family: Family, overrides: Overrides
+    series: FieldSeries, clock: Clock, stages: int, family: Family, overrides: Overrides
 ) -> FieldFit:
     """`overrides` are on the latent scale, and its observation error is the latent noise."""
     waves = clock.resolved_waves(series.elapsed[:stages], overrides.harmonics)
@@ -32,14 +32,17 @@ def fit_latent_field(
     basis = clock.basis(climatology.waves)
 
     def working_responses(stage: int) -> Observed:
-        seen = series.read(stage)
-        share, anomaly = information[seen.cells], _latent_anomaly(climatology, basis[stage], seen, family)[0]
-        return seen._replace(values=anomaly / share, known=1 / share - 1)
+        observed = series.read(stage)
+        share, anomaly = (
+            information[observed.cells],
+            _latent_anomaly(climatology, basis[stage], observed, family)[0],
+        )
+        return observed._replace(values=anomaly / share, known=1 / share - 1)
 
     def uncensored(stage: int) -> Observed:
-        seen = series.read(stage)
-        anomaly, variance = _latent_anomaly(climatology, basis[stage], seen, family)
-        return seen._replace(values=anomaly).where(variance == 0)
+        observed = series.read(stage)
+        anomaly, variance = _latent_anomaly(climatology, basis[stage], observed, family)
+        return observed._replace(values=anomaly).where(variance == 0)
 
     found = dependence_of(series, stages, working_responses, overrides, robust=False)
     # The margins already fix the total variance; the dependence only says how it is shared.
@@ -63,19 +66,19 @@ def fit_latent_field(
 
 
 def _latent_anomaly(
-    climatology: Climatology, terms: np.ndarray, seen: Observed, family: Family
+    climatology: Climatology, terms: np.ndarray, observed: Observed, family: Family
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each standardised latent, given its own response alone."""
-    mean, sd = climatology.mean(terms)[seen.cells], climatology.scale[seen.cells]
-    latent, variance = family.with_sd(sd).moments(mean, seen.values)
+    mean, sd = climatology.mean(terms)[observed.cells], climatology.scale[observed.cells]
+    latent, variance = family.with_sd(sd).moments(mean, observed.values)
     return (latent - mean) / sd, np.minimum(variance / sd**2, 1 - 1e-6)
 
 
 def _fit_margins(
-    series: Series, clock: Clock, stages: int, waves: np.ndarray, family: Family, prune: bool
+    series: FieldSeries, clock: Clock, stages: int, waves: np.ndarray, family: Family, prune: bool
 ) -> tuple[Climatology, np.ndarray]:
     """The latent's climatology, and the share of its variance that a response reveals at each cell."""
-    size, terms, smoother = series.size, 1 + 2 * len(waves), Smoother(series.points)
+    size, terms, neighbours = series.size, 1 + 2 * len(waves), Neighbours(series.points)
     level, spread = _first_guess(series, stages, family)
     coefficients = np.tile(np.r_[level, np.zeros(terms - 1)], (size, 1))
     fit = Climatology.of_means(waves, coefficients, spread)
@@ -85,9 +88,9 @@ def _fit_margins(
         gram, moment = np.zeros((size, terms, terms)), np.zeros((size, terms))
         counts, revealed, score, score_squares = np.zeros((4, size))
         for stage, row in enumerate(basis):
-            seen = series.read(stage)
-            cells, sd = seen.cells, fit.scale[seen.cells]
-            anomaly, variance = _latent_anomaly(fit, row, seen, family)
+            observed = series.read(stage)
+            cells, sd = observed.cells, fit.scale[observed.cells]
+            anomaly, variance = _latent_anomaly(fit, row, observed, family)
             curvature = (1 - variance) / sd**2
             gram[cells] += curvature[:, None, None] * np.outer(row, row)
             moment[cells] += np.outer(anomaly / sd + curvature * fit.mean(row)[cells], row)
@@ -98,20 +101,22 @@ def _fit_margins(
             score_squares[cells] += np.maximum(2 * anomaly**2, 2 * (1 - variance) ** 2)
         typical = np.mean(fit.scale**2)
         strengths = np.clip(1 / np.maximum(roughness, 1e-300), 1e-3 / typical, 30 / typical)
-        fit = replace(fit, coefficients=smoother.regress(gram, moment, strengths))
+        fit = replace(fit, coefficients=neighbours.regress(gram, moment, strengths))
         if prune and done == 2:
             waves, kept = useful_waves(waves, fit.coefficients, gram)
             fit = replace(fit, waves=waves, coefficients=fit.coefficients[:, kept])
-        roughness = smoother.roughness(fit.coefficients)
+        roughness = neighbours.roughness(fit.coefficients)
         if family.takes("latent_sd"):
             score += np.minimum(terms, revealed / 2)  # the degrees of freedom that the mean has used
-            target = smoother.average(score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH)
+            target = neighbours.average(
+                score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH
+            )
             scale = np.clip(np.exp(target), np.maximum(fit.scale / 2, spread / 100), 2 * fit.scale)
             fit = replace(fit, scale=scale)
-    return fit, smoother.average(revealed, counts, 1.0).clip(1e-3, 1)
+    return fit, neighbours.average(revealed, counts, 1.0).clip(1e-3, 1)
 
 
-def _first_guess(series: Series, stages: int, family: Family) -> tuple[float, float]:
+def _first_guess(series: FieldSeries, stages: int, family: Family) -> tuple[float, float]:
     if not family.takes("latent_sd"):
         return 0.0, 1.0
     count, total, squares = 0, 0.0, 0.0

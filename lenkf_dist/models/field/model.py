@@ -13,9 +13,9 @@ from lenkf_dist.core.stage import AdditiveModel, Conclusion, Likelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.doubt import Doubt
 from lenkf_dist.models.field.kernel import Kernel
-from lenkf_dist.models.field.series import WILD, Observed, Series
+from lenkf_dist.models.field.mean_error import MeanError
+from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
 _LEAST_NOISE = 1e-6
@@ -31,12 +31,13 @@ class ObservationError:
         return np.full(len(scale), self.nugget) if np.isnan(self.sd) else (self.sd / scale) ** 2
 
 
-_PARTS: dict[str, type] = {
-    "climatology": Climatology,
-    "kernel": Kernel,
-    "anomalies": AnomalyModel,
-    "noise": ObservationError,
-    "doubt": Doubt,
+# The prefix of each part's arrays in a checkpoint: its attribute and its type.
+_PARTS: dict[str, tuple[str, type]] = {
+    "climatology": ("climatology", Climatology),
+    "kernel": ("kernel", Kernel),
+    "anomalies": ("anomalies", AnomalyModel),
+    "noise": ("noise", ObservationError),
+    "doubt": ("mean_error", MeanError),
 }
 
 
@@ -46,7 +47,7 @@ class FieldFit:
     kernel: Kernel
     anomalies: AnomalyModel
     noise: ObservationError
-    doubt: Doubt
+    mean_error: MeanError
     # From hidden patches: what the variance must be multiplied by for 95% intervals to hold.
     gap_factor: float = 1.0
     forecast_factor: float = 1.0
@@ -54,8 +55,8 @@ class FieldFit:
 
     def to_arrays(self) -> Arrays:
         arrays = {
-            f"{part}.{field.name}": getattr(getattr(self, part), field.name)
-            for part, kind in _PARTS.items()
+            f"{part}.{field.name}": getattr(getattr(self, attribute), field.name)
+            for part, (attribute, kind) in _PARTS.items()
             for field in fields(kind)
         }
         arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training]
@@ -65,7 +66,7 @@ class FieldFit:
     def from_arrays(cls, arrays: Arrays) -> "FieldFit":
         parts: list[Any] = [
             kind(*(arrays[f"{part}.{field.name}"][()] for field in fields(kind)))
-            for part, kind in _PARTS.items()
+            for part, (_, kind) in _PARTS.items()
         ]
         return cls(*parts, *arrays["factors"])
 
@@ -80,30 +81,32 @@ class FieldFit:
         later = (1 + used) / (1 - used) if stage >= self.training else 1
         return self.gap_factor * later, self.forecast_factor * later
 
-    def errors(self, terms: np.ndarray, seen: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
 
-        That last part (a doubtful mean, a wild value, a constant cell) must not move the neighbours.
+        That last part (an uncertain mean, a wild value, a constant cell) must not move the neighbours.
         """
-        seen, scale = self.climatology.standardise(terms, seen), self.climatology.sd(terms)
-        noise = np.maximum(seen.known + seen.share * self.noise.variance(scale)[seen.cells], _LEAST_NOISE)
-        private = (self.doubt.variance(terms, len(scale)) / scale**2)[seen.cells]
-        private += np.maximum(np.abs(seen.values) / WILD - 1, 0) ** 2
-        private += 1e3 * ~self.climatology.varies[seen.cells]
-        return seen.values, noise, private
+        observed, scale = self.climatology.standardise(terms, observed), self.climatology.sd(terms)
+        noise = np.maximum(
+            observed.known + observed.share * self.noise.variance(scale)[observed.cells], _LEAST_NOISE
+        )
+        private = (self.mean_error.variance(terms, len(scale)) / scale**2)[observed.cells]
+        private += np.maximum(np.abs(observed.values) / WILD - 1, 0) ** 2
+        private += 1e3 * ~self.climatology.varies[observed.cells]
+        return observed.values, noise, private
 
-    def batch(self, terms: np.ndarray, seen: Observed) -> LinearLikelihood:
+    def batch(self, terms: np.ndarray, observed: Observed) -> LinearLikelihood:
         """The whitened measurement of the anomalies."""
-        anomalies, noise, private = self.errors(terms, seen)
+        anomalies, noise, private = self.errors(terms, observed)
         weights = (noise + private) ** -0.5
-        operator = Selection(seen.cells, weights.astype(np.float32), len(self.climatology.scale))
+        operator = Selection(observed.cells, weights.astype(np.float32), len(self.climatology.scale))
         return LinearLikelihood(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
 
 
 @dataclass(frozen=True)
 class FieldModel(AdditiveModel):
     fit: FieldFit
-    series: Series
+    series: FieldSeries
     basis: np.ndarray
     period: range  # the stages of the series that the filter runs over
 
@@ -122,28 +125,34 @@ class FieldModel(AdditiveModel):
         return self.fit.anomalies.propagate(states, self._steps(stage))
 
     def likelihood(self, stage: int) -> Likelihood:
-        seen = self.series.read(self.period[stage])
-        return self.fit.batch(self.basis[self.period[stage]], seen) if len(seen.cells) else Unobserved()
+        observed = self.series.read(self.period[stage])
+        return (
+            self.fit.batch(self.basis[self.period[stage]], observed) if len(observed.cells) else Unobserved()
+        )
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         fit, stage = self.fit, self.period[conclusion.stage]
         forecast, analysis = conclusion.forecast, conclusion.analysis
-        terms, seen = self.basis[stage], self.series.read(stage)
+        terms, observed = self.basis[stage], self.series.read(stage)
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
-        doubt = fit.doubt.variance(terms, len(sd)) / sd**2
+        mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2
         gap_factor, forecast_factor = fit.factors(stage)
-        forecast = Estimate(forecast.mean, forecast.variance * forecast_factor + doubt)
-        analysis = self._calibrated(terms, seen, analysis, gap_factor, doubt) if len(seen.cells) else forecast
+        forecast = Estimate(forecast.mean, forecast.variance * forecast_factor + mean_error)
+        analysis = (
+            self._calibrated(terms, observed, analysis, gap_factor, mean_error)
+            if len(observed.cells)
+            else forecast
+        )
         # Observations never widen an interval.
         analysis = Estimate(analysis.mean, np.minimum(analysis.variance, forecast.variance))
         forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
         return Conclusion(stage, forecast, analysis, noise=sd**2 * fit.noise.variance(sd))
 
     def _calibrated(
-        self, terms: np.ndarray, seen: Observed, analysis: Estimate, factor: float, doubt: np.ndarray
+        self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray
     ) -> Estimate:
-        (anomalies, noise, private), cells = self.fit.errors(terms, seen), seen.cells
-        mean, variance = analysis.mean.copy(), analysis.variance * factor + doubt
+        (anomalies, noise, private), cells = self.fit.errors(terms, observed), observed.cells
+        mean, variance = analysis.mean.copy(), analysis.variance * factor + mean_error
         # The factor widens what a cell's neighbours say of it, not what its own observation says.
         own = np.minimum(analysis.variance[cells] / (noise + private), 1)
         shared = analysis.variance[cells] * factor / (1 + (factor - 1) * own)

@@ -14,7 +14,7 @@ from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.geometry import extent
 from lenkf_dist.models.field.model import FieldModel
-from lenkf_dist.models.field.series import Observed, Series
+from lenkf_dist.models.field.series import FieldSeries, Observed
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class LatentFieldModel(FieldModel):
         )
 
     def _calibrated(
-        self, terms: np.ndarray, seen: Observed, analysis: Estimate, factor: float, doubt: np.ndarray
+        self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray
     ) -> Estimate:
         """No latent is ever seen, so none can be hidden to calibrate on."""
         return analysis
@@ -97,19 +97,19 @@ def category_probabilities(choices: Expectation, categories: int) -> Expectation
 
 
 @dataclass(frozen=True, kw_only=True)
-class CategorySeries(Series):
+class CategorySeries(FieldSeries):
     """A field of categories as one yes-or-no field for each, with a cell's answers next to each other.
 
     If `nested`, a category is asked about only where no earlier one occurred, and the last never.
     The answers are then independent Bernoulli responses.
     """
 
-    base: Series
+    base: FieldSeries
     categories: np.ndarray
     nested: bool
 
     @classmethod
-    def of(cls, base: Series, categories: np.ndarray, *, nested: bool) -> "CategorySeries":
+    def of(cls, base: FieldSeries, categories: np.ndarray, *, nested: bool) -> "CategorySeries":
         layers = np.arange(len(categories) - nested)
         cells = (base.cells[:, None] * len(layers) + layers).ravel()
         # An extra axis keeps the categories' fields far apart, under one kernel.
@@ -130,9 +130,9 @@ class CategorySeries(Series):
         visible, hidden = self.base.split(stage)
         return self._answers(visible), self._answers(hidden)
 
-    def _answers(self, seen: Observed) -> Observed:
+    def _answers(self, observed: Observed) -> Observed:
         layers = np.arange(len(self.categories) - self.nested)
-        codes = np.searchsorted(self.categories, seen.values)[:, None]
+        codes = np.searchsorted(self.categories, observed.values)[:, None]
         rows, asked = np.nonzero((codes >= layers) | (not self.nested))
         answers = (codes[rows, 0] == asked).astype(float)
-        return seen.where(rows)._replace(cells=seen.cells[rows] * len(layers) + asked, values=answers)
+        return observed.where(rows)._replace(cells=observed.cells[rows] * len(layers) + asked, values=answers)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lenkf_dist.models.field.series import WILD, Screen, Series
+from lenkf_dist.models.field.series import WILD, FieldSeries, Screen
 
 _FEWEST_VALUES = 6
 
 
-def screened(series: Series, stages: int) -> Series:
+def screened(series: FieldSeries, stages: int) -> FieldSeries:
     """Each cell's range is judged without its largest and smallest value."""
     counts, totals, squares = np.zeros((3, series.size))
     origin, lowest, highest = np.full((3, series.size), np.nan)

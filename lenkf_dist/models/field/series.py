@@ -46,13 +46,13 @@ class Screen(NamedTuple):
     reach: np.ndarray
     most_known: float
 
-    def passes(self, seen: Observed) -> np.ndarray:
-        is_near = np.abs(seen.values - self.centre[seen.cells]) <= self.reach[seen.cells]
-        return is_near & (seen.known <= max(self.most_known, 4 * np.median(seen.known)))
+    def passes(self, observed: Observed) -> np.ndarray:
+        is_near = np.abs(observed.values - self.centre[observed.cells]) <= self.reach[observed.cells]
+        return is_near & (observed.known <= max(self.most_known, 4 * np.median(observed.known)))
 
 
 @dataclass(frozen=True)
-class Series:
+class FieldSeries:
     """The model's cells are numbered from 0; `cells` says where each lies in the source."""
 
     source: Source
@@ -66,7 +66,7 @@ class Series:
     def size(self) -> int:
         return len(self.cells)
 
-    def hiding(self, patches: Patches) -> "Series":
+    def hiding(self, patches: Patches) -> "FieldSeries":
         return replace(self, patches=(*self.patches, patches))
 
     def read(self, stage: int) -> Observed:
@@ -76,11 +76,11 @@ class Series:
     def split(self, stage: int) -> tuple[Observed, Observed]:
         """The visible observations, and those that only the last set of patches hides."""
         values, weights = self.source.read(stage)[self.cells], self.source.read_weights(stage)
-        seen = np.flatnonzero(np.isfinite(values))
-        known, share = np.zeros(len(seen)), np.ones(len(seen))
+        observed = np.flatnonzero(np.isfinite(values))
+        known, share = np.zeros(len(observed)), np.ones(len(observed))
         if weights is not None:
-            (known if self.source.has_errors else share)[:] = 1 / weights[self.cells[seen]]
-        visible = Observed(seen, values[seen].astype(float), known, share)
+            (known if self.source.has_errors else share)[:] = 1 / weights[self.cells[observed]]
+        visible = Observed(observed, values[observed].astype(float), known, share)
         hidden = visible.where(np.empty(0, int))
         for patches in self.patches:
             covered = patches.cover(stage, self.points[visible.cells])

@@ -204,10 +204,10 @@ class _CalibratedTransition(Transition):
 
 def _compress(readout: np.ndarray, values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One whitened observation per hidden unit, with the likelihood of all the observed cells."""
-    seen = ~np.isnan(values)
-    weights = (readout[:, :-1] * seen).astype(float)
+    present = ~np.isnan(values)
+    weights = (readout[:, :-1] * present).astype(float)
     gram = weights @ weights.swapaxes(1, 2) / variance[:, None, None]
-    pull = times(weights, np.where(seen, values - readout[:, -1], 0).astype(float)) / variance[:, None]
+    pull = times(weights, np.where(present, values - readout[:, -1], 0).astype(float)) / variance[:, None]
     # The ridge stands for an observation too vague to matter, and lets few cells or none through.
     ridge = 1e-8 + 1e-12 * np.einsum("mii->m", gram)
     root = np.linalg.cholesky(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
@@ -218,22 +218,22 @@ def _learn_readout(
     shard: Blocks, covariance: np.ndarray, features: np.ndarray, errors: np.ndarray, stage: int
 ) -> Blocks:
     """The Kalman update of the output layer, and one stochastic-approximation step for the noise."""
-    seen = ~np.isnan(errors[0])
-    errors, noise = np.where(seen, errors, 0), shard["noise_variance"]
+    present = ~np.isnan(errors[0])
+    errors, noise = np.where(present, errors, 0), shard["noise_variance"]
     cross = times(covariance, features)
     variance = noise + np.vecdot(features, cross)
     gain = cross / variance[:, None]
     readout = gain.astype(np.float32)[:, :, None] * errors[:, None, :]
     readout += shard["readout"]
     squares, share = errors**2, noise / variance
-    implied = squares.sum(axis=1) * share**2 + seen.sum() * noise * (1 - share)
-    noise = noise + (implied - seen.sum() * noise) / (len(seen) * min(stage + 2, MEMORY_STAGES))
-    sightings = shard["sightings"] + seen
-    rate = seen / np.minimum(sightings + 4, MEMORY_STAGES)
+    implied = squares.sum(axis=1) * share**2 + present.sum() * noise * (1 - share)
+    noise = noise + (implied - present.sum() * noise) / (len(present) * min(stage + 2, MEMORY_STAGES))
+    sightings = shard["sightings"] + present
+    rate = present / np.minimum(sightings + 4, MEMORY_STAGES)
     return {
         "readout": readout,
         # Cells share one covariance: the average over those that were seen and those that were not.
-        "readout_covariance": covariance - seen.mean() * gain[:, :, None] * cross[:, None, :],
+        "readout_covariance": covariance - present.mean() * gain[:, :, None] * cross[:, None, :],
         "noise_variance": np.maximum(noise, LEAST_VARIANCE),
         "unexplained": shard["unexplained"] + rate * (squares - shard["unexplained"]),
         "sightings": sightings,

@@ -7,14 +7,14 @@ import numpy as np
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.series import Series
+from lenkf_dist.models.field.series import FieldSeries
 
 
 @dataclass(frozen=True)
 class ScaledSeries:
     """Standardised anomalies or, given the data's `extremes`, the paper's map of them onto ±1."""
 
-    series: Series
+    series: FieldSeries
     climatology: Climatology
     basis: np.ndarray
     extremes: np.ndarray | None
@@ -49,7 +49,7 @@ class ScaledSeries:
         return self.extremes.mean(), np.ptp(self.extremes) / 2
 
 
-def extremes(series: Series, stages: int) -> np.ndarray:
+def extremes(series: FieldSeries, stages: int) -> np.ndarray:
     """The least and the greatest value in the first `stages` stages."""
     least, greatest = np.inf, -np.inf
     for stage in range(stages):

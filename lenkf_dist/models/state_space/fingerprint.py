@@ -37,12 +37,14 @@ class Trial:
 
     def digests(self, _: object = None) -> dict[str, str]:
         """This calls the user's functions, so it belongs on a worker."""
-        system, seen = self.system, self.system.series[0]
+        system, observation = self.system, self.system.series[0]
         normals = np.random.default_rng(0).standard_normal((1, system.size))
         state = system.initial_mean + normals * np.sqrt(system.initial_covariance.variances) / 10
         digests = {}
-        if len(seen.values) and isinstance(observe := system.sensor(0, seen).observe, UserFunction):
-            count = len(seen.values)
+        if len(observation.values) and isinstance(
+            observe := system.sensor(0, observation).observe, UserFunction
+        ):
+            count = len(observation.values)
             digests["what the model's observe returns"] = _behaviour(
                 partial(observe, state, count, 0, None, rows=np.arange(count))
             )
@@ -60,8 +62,10 @@ def all_digests(system: System, times: np.ndarray, trial: dict[str, str]) -> dic
         for name, part in _parts(system.model)
     }
     for stage, time in enumerate(times):
-        seen = system.series[stage]
-        digests[f"stage {stage}"] = _digest(str(time), seen.values, seen.observe, seen.noise)
+        observation = system.series[stage]
+        digests[f"stage {stage}"] = _digest(
+            str(time), observation.values, observation.observe, observation.noise
+        )
         if stage == 0:
             digests |= trial
     return digests

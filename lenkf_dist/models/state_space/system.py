@@ -89,10 +89,10 @@ class System(Tunable):
         return self.propagator(states, states.shape[1], stage, members, **self.parameters)
 
     def likelihood(self, stage: int) -> AnyLikelihood:
-        seen = self.series[stage]
-        if not len(seen.values):
+        observation = self.series[stage]
+        if not len(observation.values):
             return Unobserved()
-        return self.sensor(stage, seen).likelihood(stage, seen.values, self.noise_factor)
+        return self.sensor(stage, observation).likelihood(stage, observation.values, self.noise_factor)
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         if self.keeps_observed:
@@ -101,15 +101,23 @@ class System(Tunable):
 
     def whitening_log_determinant(self, stages: int) -> float:
         """What a log-likelihood of the whitened values of the first `stages` lacks: −½ Σ log |V_t|."""
-        observed = ((stage, seen) for stage in range(stages) if len((seen := self.series[stage]).values))
-        return -sum(self.sensor(stage, seen).log_determinant(seen.values) for stage, seen in observed) / 2
+        observed = (
+            (stage, observation) for stage in range(stages) if len((observation := self.series[stage]).values)
+        )
+        return (
+            -sum(
+                self.sensor(stage, observation).log_determinant(observation.values)
+                for stage, observation in observed
+            )
+            / 2
+        )
 
-    def sensor(self, stage: int, seen: Observation) -> Sensor:
-        count, usual = len(seen.values), seen.observe is None and seen.noise is None
+    def sensor(self, stage: int, observation: Observation) -> Sensor:
+        count, usual = len(observation.values), observation.observe is None and observation.noise is None
         if usual and count in self._sensors:
             return self._sensors[count]
-        observe = self.model.observe if seen.observe is None else seen.observe
-        noise = self.model.observation_noise if seen.noise is None else seen.noise
+        observe = self.model.observe if observation.observe is None else observation.observe
+        noise = self.model.observation_noise if observation.noise is None else observation.noise
         try:
             sensor = Sensor.build(count, observe, noise, self.family, self.size, self.propagator.calling)
         except InputError as error:
@@ -120,15 +128,15 @@ class System(Tunable):
         """Check the observations before any work is done. Where all stages are alike, the first will do."""
         nonlinear, most, lowest, highest, family = False, 0, np.inf, -np.inf, None
         for stage in range(1 if is_regular and not self.family else self.stages):
-            if not len((seen := self.series[stage]).values):
+            if not len((observation := self.series[stage]).values):
                 continue
-            sensor = self.sensor(stage, seen)
+            sensor = self.sensor(stage, observation)
             nonlinear, most = nonlinear or isinstance(sensor.observe, UserFunction), max(most, sensor.count)
             if family := sensor.family:
-                family.check(seen.values, f"stage {stage} of the observations")
+                family.check(observation.values, f"stage {stage} of the observations")
                 lowest, highest = (
-                    np.fmin.reduce(seen.values, initial=lowest),
-                    np.fmax.reduce(seen.values, initial=highest),
+                    np.fmin.reduce(observation.values, initial=lowest),
+                    np.fmax.reduce(observation.values, initial=highest),
                 )
         if is_regular and all(np.isnan(self.series[stage].values).all() for stage in range(self.stages)):
             raise InputError("the observations are all missing; for a forecast alone, pass a list of None")

@@ -15,7 +15,7 @@ from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece, block_length
 from lenkf_dist.observations.fields.point_sources import Points
 from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
-from lenkf_dist.observations.fields.sentinels import Survey, named_missing
+from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.target_grid import TargetGrid
 from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
 from lenkf_dist.observations.fields.timeline import Timeline
@@ -31,7 +31,7 @@ class PointBinner:
     def __init__(self, label: str, options: FieldOptions, spool: IO[bytes], workdir: Path) -> None:
         self._label, self._options, self._spool, self._workdir = label, options, spool, workdir
         self._target = TargetGrid(options.grid)
-        self._census, self._survey = TimeCensus(), Survey()
+        self._census, self._survey = TimeCensus(), Extremes()
         self._incomplete = 0
         self._first: Points | None = None
 

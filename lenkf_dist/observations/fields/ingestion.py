@@ -14,7 +14,7 @@ from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
 from lenkf_dist.observations.fields.options import FieldOptions
-from lenkf_dist.observations.fields.sentinels import Survey, named_missing
+from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.sources import label_of, read_pieces
 from lenkf_dist.observations.fields.store import FieldStore, is_field_store
 from lenkf_dist.observations.fields.writing import StoreWriter
@@ -68,8 +68,8 @@ def write_field(inputs: Inputs, path: Path, options: FieldOptions, admit: Admit 
 
 def _copy(
     field: MergedField, writer: StoreWriter, fills: Sequence[float], admit: Admit | None = None
-) -> Survey:
-    survey, logged = Survey(), time.monotonic()
+) -> Extremes:
+    survey, logged = Extremes(), time.monotonic()
     for start, values, weights in field.stream(writer.chunk_stages, fills):
         if admit and start == 0:
             admit(_surely_observed(values))

@@ -14,7 +14,7 @@ from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
 from lenkf_dist.observations.fields.samples import Samples
 from lenkf_dist.observations.fields.selection import parse_assignments, pop_period, select_region
-from lenkf_dist.observations.fields.sentinels import Survey, named_missing
+from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
 from lenkf_dist.observations.fields.writing import Header
 
@@ -33,7 +33,7 @@ def ragged_piece(
     cell_of = np.full(stations.cells, -1)
     cell_of[region.index[dim]] = np.where(region.inside, np.arange(region.grid.cells), -1)
 
-    census, survey = TimeCensus(), Survey()
+    census, survey = TimeCensus(), Extremes()
     for batch in samples.batches():
         census.add(batch.time)
         survey.add(batch.values)

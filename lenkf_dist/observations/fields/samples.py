@@ -22,7 +22,7 @@ from lenkf_dist.observations.fields.unpacking import Unpacker
 
 
 @dataclass(frozen=True)
-class Batch:
+class RecordBatch:
     """Selected records, with each one's position along every dimension that it belongs to."""
 
     time: TimeAxis
@@ -72,7 +72,7 @@ class Samples:
                         return True
         return bool(self._links) and self.station_dim is None
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[RecordBatch]:
         """The records with a time that meet every --sel."""
         wanted = parse_assignments(self._options.sel)
         name = checked(self.time or "time", self.variables, "--time-var")
@@ -96,7 +96,9 @@ class Samples:
                 time = decode_time(name, distinct, attrs, self._options).take(inverse)
                 within = in_period(time, period)
                 if within.any():
-                    yield Batch(time.take(within), values[kept][within], _take(_take(index, kept), within))
+                    yield RecordBatch(
+                        time.take(within), values[kept][within], _take(_take(index, kept), within)
+                    )
 
     def resolve(self, key: str) -> str:
         alias = {"latitude": self.lat, "longitude": self.lon}.get(place_named(key) or "")

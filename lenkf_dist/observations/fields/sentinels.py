@@ -24,7 +24,7 @@ def named_missing(options: FieldOptions) -> tuple[list[float], bool]:
         raise InputError(f"--missing-value takes numbers or 'none', not {options.missing_value!r}") from None
 
 
-class Survey:
+class Extremes:
     """The lowest and highest distinct values of a stream, with their counts."""
 
     def __init__(self) -> None:

@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables.cells import MISSING
-from lenkf_dist.observations.tables.layout import Layout, detect_layout, split_records
+from lenkf_dist.observations.tables.layout import TextLayout, detect_layout, split_records
 from lenkf_dist.observations.tables.origin import BATCH_BYTES, Origin, TableOptions
 from lenkf_dist.observations.text import open_text
 
@@ -81,7 +81,7 @@ def _blocks(start: str, stream: io.TextIOWrapper) -> Iterator[str]:
             yield block if block.endswith("\n") else block + "\n"
 
 
-def _parse_regular(block: str, lines: int, first_line: int, layout: Layout) -> pd.DataFrame | None:
+def _parse_regular(block: str, lines: int, first_line: int, layout: TextLayout) -> pd.DataFrame | None:
     """Parse with Arrow, or return None unless each line is one well-formed row."""
     if layout.delimiter == " " and ("  " in block or "\t" in block):
         return None
@@ -127,7 +127,7 @@ def _without_empty_rows(batch: pd.DataFrame, block: str, delimiter: str) -> pd.D
     return batch[keep]
 
 
-def _parse_any(block: str, first_line: int, layout: Layout, path: Path) -> pd.DataFrame:
+def _parse_any(block: str, first_line: int, layout: TextLayout, path: Path) -> pd.DataFrame:
     """Parse row by row, which copes with comments, spare cells and cells that span lines."""
     named = [index for index, name in enumerate(layout.names) if name]
     rows, lines = [], []
@@ -151,7 +151,7 @@ def _parse_any(block: str, first_line: int, layout: Layout, path: Path) -> pd.Da
     return pd.DataFrame(rows, index=lines, columns=[layout.names[index] for index in named], dtype=object)
 
 
-def _swallows_rows(cells: list[str], layout: Layout) -> bool:
+def _swallows_rows(cells: list[str], layout: TextLayout) -> bool:
     """Whether a cell that spans lines holds what look like further rows of the table."""
     inner = [line for cell in cells for line in cell.split("\n")[1:]]
     return len(layout.names) > 2 and any(

@@ -38,7 +38,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     delimiter: str
     decimal: str | None
     names: list[str]  # "" for a column with neither a name nor values
@@ -56,7 +56,7 @@ def split_records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> 
         done = reader.line_num
 
 
-def detect_layout(name: str, lines: list[str], options: TableOptions) -> Layout:
+def detect_layout(name: str, lines: list[str], options: TableOptions) -> TextLayout:
     skipped = options.skip_rows or 0
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     if declared and options.skip_rows is None:
@@ -78,7 +78,7 @@ def detect_layout(name: str, lines: list[str], options: TableOptions) -> Layout:
         if all(_is_plain(cells[index]) for cells in body[:20] if index < len(cells))
     }
     decimal = options.decimal or _decimal([cell for cells in body for cell in cells][:20_000], delimiter)
-    return Layout(delimiter, decimal, names, numeric, records[start - 1].last_line)
+    return TextLayout(delimiter, decimal, names, numeric, records[start - 1].last_line)
 
 
 def _is_value(cell: str) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-class Moments:
+class ColumnMoments:
     """Mean, spread and range of each column, merged by Chan's update so that offsets cost no digits."""
 
     def __init__(self, width: int) -> None:
@@ -39,7 +39,7 @@ class Summary:
     """The statistics of the predictors and the response, and a digest of everything stored."""
 
     def __init__(self, width: int) -> None:
-        self._x, self._y = Moments(width), Moments(1)
+        self._x, self._y = ColumnMoments(width), ColumnMoments(1)
         self._hash = hashlib.sha256()
 
     def add(self, arrays: dict[str, np.ndarray]) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 from lenkf_dist.errors import InputError
 from lenkf_dist.results.report.reading import Result, as_result, labels_of, load, settings_of, spread
 from lenkf_dist.results.report.style import units_of
-from lenkf_dist.results.report.time_axis import TimeAxis
+from lenkf_dist.results.report.time_axis import PlottedTimes
 
 _SAMPLE_VALUES = 1_000_000
 _MOST_PIXELS = 800
@@ -27,7 +27,7 @@ class FieldView:
         if not mean.ndim or not mean.size:
             raise InputError("the result has no stages to show; select a range of times, not one or none")
         self.time_dim = _time_dimension(self.data)
-        self.time = TimeAxis(self.data[self.time_dim])
+        self.time = PlottedTimes(self.data[self.time_dim])
         self.space_dims = [dim for dim in mean.dims if dim != self.time_dim]
         self.shape = tuple(mean.sizes[dim] for dim in self.space_dims)
         self.cells = math.prod(self.shape)

@@ -25,7 +25,7 @@ from lenkf_dist.results.report.style import (
     new_figure,
     panels,
 )
-from lenkf_dist.results.report.time_axis import TimeAxis
+from lenkf_dist.results.report.time_axis import PlottedTimes
 
 _MOST_STAGES = 240
 _MOST_VALUES_READ = 20_000_000
@@ -92,7 +92,7 @@ def _find_cell(view: FieldView, cell: Mapping[str, Any]) -> dict[Hashable, int]:
 
 def plot_histories(data: xr.Dataset, names: list[Hashable], dim: Hashable) -> Figure:
     """One panel for each variable along `dim`, with a line for each entry of any other dimension."""
-    time, stages = TimeAxis(data[dim]), np.arange(data.sizes[dim])
+    time, stages = PlottedTimes(data[dim]), np.arange(data.sizes[dim])
     stages = stages[:: -(-len(stages) // 3000)]
     figure, axes = panels(len(names), 2, 1.9)
     for ax, name in zip(axes, names, strict=True):

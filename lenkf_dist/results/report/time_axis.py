@@ -15,7 +15,7 @@ from lenkf_dist.results.report.style import literal, units_of
 
 
 @dataclass(frozen=True)
-class TimeAxis:
+class PlottedTimes:
     coordinate: xr.DataArray
 
     @property

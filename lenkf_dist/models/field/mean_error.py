@@ -15,13 +15,13 @@ _USUAL_LEVERAGE = 4
 
 
 @dataclass(frozen=True)
-class Doubt:
+class MeanError:
     cells: np.ndarray
     leverages: np.ndarray  # each cell's (XᵀX)⁻¹, scaled so that 1 is the most that is usual
     drifts: np.ndarray  # the variance of each coefficient, if it comes from the neighbours alone
 
     @classmethod
-    def none(cls) -> "Doubt":
+    def none(cls) -> "MeanError":
         return cls(np.empty(0, int), np.empty((0, 1, 1)), np.empty((0, 1)))
 
     @classmethod
@@ -32,7 +32,7 @@ class Doubt:
         gram: np.ndarray,
         coefficients: np.ndarray,
         roughness: np.ndarray,
-    ) -> "Doubt":
+    ) -> "MeanError":
         terms = gram.shape[1]
         usual = np.minimum(_USUAL_LEVERAGE * terms / np.maximum(gram[:, :1, :1], 1), 1.5)
         leverages = np.linalg.inv(gram + 1e-6 * np.eye(terms)) / usual

@@ -10,7 +10,7 @@ from lenkf_dist.models.field.geometry import neighbour_graph
 _FLOOR = 1e-4
 
 
-class Smoother:
+class Neighbours:
     def __init__(self, points: np.ndarray) -> None:
         graph = neighbour_graph(points)
         self._laplacian = (sparse.diags_array(graph.sum(axis=1)) - graph).tocsr()
