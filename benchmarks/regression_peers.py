@@ -10,12 +10,12 @@ import numpy as np
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.methods.sampler.diagnostics import effective_size, pooled_variance
 from lenkf_dist.methods.sampler.kernels import BatchKernel, BatchStage
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.targets import Plain
 from lenkf_dist.models.priors import SpikeSlab
 from lenkf_dist.models.regression import LinearModel
-from lenkf_dist.results.diagnostics import effective_size, pooled_variance
 from pipelines.paper_tables import TRUE_COEFFICIENTS
 
 MEMBERS, BATCH, SPIKE_SD = 100, 100, 0.1

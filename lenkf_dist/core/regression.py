@@ -31,6 +31,11 @@ class Regression(Protocol):
         """Which parameters a prior covers. The others are flat."""
         return np.ones(len(self.names), bool)
 
+    @property
+    def constants(self) -> dict[str, np.ndarray | float]:
+        """What a result must hold besides the draws to rebuild it: numbers, or one for each predictor."""
+        return {}
+
     def start(self, noise: Noise) -> np.ndarray:
         """The members' first parameters, in float64."""
 

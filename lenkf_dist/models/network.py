@@ -43,6 +43,11 @@ class Network(Regression):
                 names += [*(f"w{layer}[{source},{unit}]" for source in sources), f"b{layer}[{unit}]"]
         return names
 
+    @property
+    def constants(self) -> dict[str, np.ndarray | float]:
+        inputs = {"input_centre": self.input_centre, "input_scale": self.input_scale}
+        return {**inputs, "output_level": self.level, "output_scale": self.scale}
+
     def start(self, noise: Noise) -> np.ndarray:
         # Smaller than He's, with which the first steps of the printed algorithm blow up.
         sds = 0.6 / np.sqrt(self.widths[:-1] + 1)

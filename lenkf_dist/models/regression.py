@@ -34,11 +34,8 @@ class LinearModel(Regression):
     @property
     def coefficients(self) -> np.ndarray:
         """Which parameters are not intercepts."""
-        return self.per_parameter(np.ones(len(self.columns))).astype(bool)
-
-    def per_parameter(self, values: np.ndarray) -> np.ndarray:
-        """One value per column, laid out as the parameters are, with 0 for the intercepts."""
-        return np.tile(values if self.centre is None else np.append(values, 0), len(self.classes) or 1)
+        terms = np.arange(len(self.columns) + (self.centre is not None))
+        return np.tile(terms < len(self.columns), len(self.classes) or 1)
 
     def start(self, noise: Noise) -> np.ndarray:
         return np.tile(np.where(self.coefficients, 0.0, self.level), (len(noise.members), 1))

@@ -1,12 +1,12 @@
 """What an inversion's result holds."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
 from lenkf_dist.methods.sampler.collector import Outcome
-from lenkf_dist.results.diagnostics import effective_size, pooled_variance, split_rhat
+from lenkf_dist.methods.sampler.diagnostics import Marginals
 from lenkf_dist.results.layout import Layout, Variable
 
 _SUMMARIES = {
@@ -45,7 +45,7 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def labels(names: Any) -> np.ndarray:
+def labels(names: Iterable[str]) -> np.ndarray:
     return np.array(list(names), dtype=object)
 
 
@@ -55,34 +55,23 @@ def inversion_layout(fixed: xr.Dataset) -> Layout:
     return Layout(described(fixed), variables, {"parameter": fixed.sizes["parameter"]})
 
 
-def summarise(
-    outcome: Outcome, traces: list[tuple[np.ndarray, np.ndarray]], estimator: str | None
+def inversion_result(
+    outcome: Outcome, summary: Marginals, traces: list[tuple[np.ndarray, np.ndarray]], estimator: str | None
 ) -> xr.Dataset:
     """The result of the last phase, with the traces of all."""
-    mean, (lower, upper) = (
-        outcome.means.mean(axis=(0, 1)),
-        np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1)),
-    )
-    summaries = (
-        mean,
-        np.sqrt(pooled_variance(outcome)),
-        lower,
-        upper,
-        split_rhat(outcome),
-        effective_size(outcome),
-    )
     stages, trace = (np.concatenate(parts) for parts in zip(*traces, strict=True))
-    variables: dict[str, Any] = {
-        name: ("parameter", values[:-1]) for name, values in zip(_SUMMARIES, summaries, strict=True)
-    }
+    variables: dict[str, object] = {name: ("parameter", getattr(summary, name)[:-1]) for name in _SUMMARIES}
     variables["draws"] = ("chain", "draw", "parameter"), outcome.draws[..., :-1]
     variables["trace"] = ("stage", "parameter"), trace[:, :-1]
-    variables["noise_sd"] = mean[-1] if estimator else outcome.chains["sd"][0]
+    variables["noise_sd"] = summary.posterior_mean[-1] if estimator else outcome.chains["sd"][0]
     if estimator:
         variables["noise_sd_trace"] = "stage", trace[:, -1]
     if estimator == "augmentation":
         variables["noise_sd_draws"] = ("chain", "draw"), outcome.draws[..., -1]
-        variables |= {"noise_sd_lower": lower[-1], "noise_sd_upper": upper[-1]}
+        variables |= {
+            "noise_sd_lower": summary.posterior_lower[-1],
+            "noise_sd_upper": summary.posterior_upper[-1],
+        }
     if "inclusion" in outcome.chances:
         variables["inclusion_probability"] = "parameter", outcome.chances["inclusion"]
     if "connection" in outcome.chances:

@@ -80,7 +80,7 @@ def test_a_changed_rule_takes_over_a_warm_up_after_its_stored_phases(tmp_path, m
 def test_a_checkpoint_without_choices_gets_those_of_its_release(name, tmp_path, monkeypatch):
     job, path = partial(JOBS[name], tmp_path / "r.zarr", resume=True), "r.zarr.checkpoint/run/manifest.json"
     with monkeypatch.context() as patch:
-        patch.setattr("lenkf_dist.api.invert.choose_plan", frozen_0_1_0.choose_plan)
+        patch.setattr("lenkf_dist.jobs.inversion.sampling.choose_plan", frozen_0_1_0.choose_plan)
         expected = JOBS[name]()
         interrupt(job, patch, "warm-up-2" if name == "pooled" else "sampling")
     manifest = json.loads((tmp_path / path).read_text())

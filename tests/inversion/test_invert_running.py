@@ -11,12 +11,12 @@ from lenkf_dist.cli.main import main
 from lenkf_dist.methods.sampler import plan
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import Outcome
+from lenkf_dist.methods.sampler.diagnostics import effective_size, split_rhat
 from lenkf_dist.methods.sampler.phase import Phase
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.regression import LinearModel
 from lenkf_dist.observations.tables import shuffle
 from lenkf_dist.observations.tables.store import open_table
-from lenkf_dist.results.diagnostics import effective_size, split_rhat
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run has not converged")
 

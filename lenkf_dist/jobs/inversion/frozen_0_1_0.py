@@ -10,14 +10,14 @@ import numpy as np
 
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler import metrics
+from lenkf_dist.methods.sampler.diagnostics import effective_size, split_rhat
 from lenkf_dist.methods.sampler.ensemble import Ensemble
-from lenkf_dist.methods.sampler.plan import PhasePlan, Plan
+from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.settings import SamplerSettings
-from lenkf_dist.results.diagnostics import effective_size, split_rhat
 
 
-def choose_plan(problem: Problem, settings: SamplerSettings) -> Plan:
+def choose_plan(problem: Problem, settings: SamplerSettings) -> InversionPlan:
     model, p, rows, block = problem.model, problem.size, problem.table.rows, problem.table.block_size
     route = "pooled" if p <= 3000 and not model.is_multimodal else "diagonal"
     if not settings.calibrated:
@@ -35,7 +35,7 @@ def choose_plan(problem: Problem, settings: SamplerSettings) -> Plan:
         max(min(200_000 // p, 200), 50, draws + 1),
         pooled or (route == "batched" and p <= 3000),
     )
-    return Plan(route, is_dense, members, shard, batch, draws, points, is_inferred=True)
+    return InversionPlan(route, is_dense, members, shard, batch, draws, points, is_inferred=True)
 
 
 def next_phase(run: Ensemble) -> PhasePlan | None:

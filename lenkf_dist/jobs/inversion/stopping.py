@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT, effective_size, split_rhat
 from lenkf_dist.methods.sampler.ensemble import Ensemble
 from lenkf_dist.methods.sampler.plan import PhasePlan, round_length
 from lenkf_dist.methods.sampler.warmup import warm_up
-from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT, effective_size, split_rhat
 
 _GROWTH = 4
 _MOST_AUTOMATIC_STAGES = 40_000

@@ -25,7 +25,7 @@ from lenkf_dist.methods.sampler.mode import degrees_of_freedom
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS, NoiseEstimator
 from lenkf_dist.methods.sampler.passes import Expansion, Map
 from lenkf_dist.methods.sampler.phase import Phase
-from lenkf_dist.methods.sampler.plan import PhasePlan, Plan
+from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.settings import SamplerSettings
 from lenkf_dist.methods.sampler.sgmcmc import Psgld, Sgld, Sgnht
@@ -59,7 +59,7 @@ class Ensemble:
 
     problem: Problem
     settings: SamplerSettings
-    plan: Plan
+    plan: InversionPlan
     runner: Runner
     fit: Expansion | None  # at the first mode, where the plan has a dense metric
     dtype: np.dtype  # of the states, where it has not

@@ -1,7 +1,7 @@
 """What an inversion chooses for itself, and the rule for its route and sizes.
 
-A `Plan` and each `PhasePlan` are stored with the run before any work depends on them, and the stored ones
-win on a resume. So the rules may change, but a field that is added here needs a default.
+The plan of the run and of each phase is stored before any work depends on it, and the stored one wins on a
+resume. So the rules may change, but a field that is added here needs a default.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and chec
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
-class Plan(NamedTuple):
+class InversionPlan(NamedTuple):
     route: str  # docs/invert.md describes each
     is_dense: bool  # the metric is a matrix
     members: int
@@ -54,7 +54,7 @@ class PhasePlan:
         return self.name.startswith("sampling")
 
 
-def choose_plan(problem: Problem, settings: SamplerSettings) -> Plan:
+def choose_plan(problem: Problem, settings: SamplerSettings) -> InversionPlan:
     """From the problem's shape alone."""
     model, size, route = problem.model, problem.size, _route(problem, settings)
     usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
@@ -66,7 +66,9 @@ def choose_plan(problem: Problem, settings: SamplerSettings) -> Plan:
     draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // size, 4 * members))) // members)
     points = max(min(_TRACED_VALUES // size, 200), 50, draws + 1)
     is_dense = route in ("pooled", "batched") and size <= _MOST_DENSE
-    return Plan(route, is_dense, members, shard, _batch_size(problem, settings, route), draws, points)
+    return InversionPlan(
+        route, is_dense, members, shard, _batch_size(problem, settings, route), draws, points
+    )
 
 
 def reads_batches(problem: Problem, route: str) -> bool:
@@ -74,7 +76,7 @@ def reads_batches(problem: Problem, route: str) -> bool:
     return not (route == "pooled" and problem.is_linear_gaussian)
 
 
-def stage_seconds(problem: Problem, settings: SamplerSettings, plan: Plan) -> float:
+def stage_seconds(problem: Problem, settings: SamplerSettings, plan: InversionPlan) -> float:
     """A rough figure for one stage of one member."""
     size, rows = problem.size, plan.batch_size
     seconds = 1e-6 + 3e-9 * size + 6e-11 * size**2 * (plan.route == "pooled")
@@ -85,7 +87,7 @@ def stage_seconds(problem: Problem, settings: SamplerSettings, plan: Plan) -> fl
     return seconds * (settings.iterations if plan.route == "printed" and not problem.model.is_linear else 1)
 
 
-def round_length(problem: Problem, settings: SamplerSettings, plan: Plan, stages: int) -> int:
+def round_length(problem: Problem, settings: SamplerSettings, plan: InversionPlan, stages: int) -> int:
     length = int(_SECONDS_PER_ROUND / (1e-4 + stage_seconds(problem, settings, plan) * len(plan.shards[0])))
     if problem.model.is_opaque:
         length = min(length, _MOST_USER_STAGES)

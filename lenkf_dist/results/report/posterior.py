@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lenkf_dist.errors import InputError
-from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT
+from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.report.posterior_view import PosteriorView
 from lenkf_dist.results.report.reading import Result, labels_of, load, spread
 from lenkf_dist.results.report.style import BLANK, BLUE, GREY, INK, RED, SKY, literal, new_figure, panels

@@ -5,8 +5,8 @@ from collections.abc import Container, Hashable
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.collectors import STATE_VARIABLES
-from lenkf_dist.results.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.report import posterior
 from lenkf_dist.results.report.calibration import draw_calibration, standardised_errors
 from lenkf_dist.results.report.field_view import FieldView

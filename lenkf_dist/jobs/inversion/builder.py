@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.api.inversion.settings import ModelSettings, digest
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.errors import InputError
+from lenkf_dist.jobs.inversion.settings import ModelSettings, digest
 from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel, UserRegression
@@ -48,9 +48,9 @@ class Builder:
     @property
     def dtype(self) -> np.dtype:
         """Of the states, where the metric is not a matrix."""
-        if isinstance(self.model, LinearModel):
+        if self.model.is_linear:
             return self.table.dtype if self.settings.family == "gaussian" else np.dtype(float)
-        return np.dtype(np.float32 if isinstance(self.model, Network) else float)
+        return np.dtype(np.float32 if self._is_network else float)
 
     @cached_property
     def family(self) -> Family | None:
@@ -123,25 +123,24 @@ class Builder:
 
     def prior(self, sd: float) -> ParameterPrior:
         """`sd` is the noise sd, or an estimate of it, which sets the default width of the spike."""
-        settings, model = self.settings, self.model
-        covered = model.coefficients if isinstance(model, LinearModel) else np.ones(len(model.names), bool)
+        settings, covered = self.settings, self.model.coefficients
         if callable(settings.prior):
             return UserPrior(settings.prior, covered)
         if settings.prior == "normal":
-            width = settings.prior_sd or (1.0 if isinstance(model, Network) else np.inf)
+            width = settings.prior_sd or (1.0 if self._is_network else np.inf)
             return NormalPrior(covered / width**2)
         spike, slab = (covered * width for width in self._spike_and_slab(sd))
         if (spike >= slab)[covered].any():
             raise InputError(
                 f"--spike-sd must be below the slab's sd, {slab[covered].min():g}; set --prior-sd"
             )
-        inclusion = 0.01 if isinstance(model, Network) else 1 / max(covered.sum(), 2)
+        inclusion = 0.01 if self._is_network else 1 / max(covered.sum(), 2)
         return SpikeSlab.build(spike, slab, settings.prior_inclusion or inclusion)
 
     def digests(self) -> dict[str, str]:
         """Code cannot be compared, so a resume compares what it returns."""
         found, probe = {"the table": self.table.digest}, self.model.start(Noise(0, 0, range(1)))
-        if isinstance(self.model, UserRegression):
+        if self.model.is_opaque:
             found["the forward model"] = digest(self.model.evaluate(probe, self.some_rows)[0])
         if callable(self.settings.prior):
             found["the prior"] = digest(self.prior(self.sd).gradient(probe + 0.5))
@@ -153,15 +152,18 @@ class Builder:
         named = {"parameter": model.names, "column": table.columns, "category": table.categories}
         fixed = xr.Dataset(coords={name: labels(values) for name, values in named.items() if values})
         fixed.attrs = {"response": table.response, "rows": table.rows, "dropped_rows": table.dropped_rows}
-        if isinstance(model, Network):
-            fixed["input_centre"], fixed["input_scale"] = (
-                ("column", model.input_centre),
-                ("column", model.input_scale),
-            )
-            fixed.attrs |= {"output_level": model.level, "output_scale": model.scale}
+        for name, value in model.constants.items():
+            if np.ndim(value):
+                fixed[name] = "column", value
+            else:
+                fixed.attrs[name] = value
         if root is not None:
             fixed["block_sd"] = "place", np.linalg.norm(root, axis=1)
         return fixed
+
+    @property
+    def _is_network(self) -> bool:
+        return self.settings.model == "network"
 
     @property
     def _has_units(self) -> bool:
@@ -184,20 +186,21 @@ class Builder:
 
     def _spike_and_slab(self, sd: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         settings, model, slab = self.settings, self.model, self.settings.prior_sd or 1.0
-        if isinstance(model, Network):
+        if self._is_network:
             # Weights are known more closely from more rows, so smaller ones can count as connections.
             share = float(np.clip(2 / self.table.rows**0.5, 0.02, 0.1)) if self.calibrated else 0.05**0.5
             return settings.spike_sd or slab * share, slab
         if settings.prior_sd or not self.calibrated:
             return settings.spike_sd or slab / 10, slab
-        if not isinstance(model, LinearModel):
+        if model.is_opaque:
             raise InputError(
                 "--prior spike-slab needs --prior-sd with your own model, whose units are unknown"
             )
         noise = sd * self._typical_row_sd() if self._has_units else 1.0
         if settings.chosen_estimator and self.table.rows < 2 * len(model.names):
             noise = min(noise, self._signal / 4)  # so wide a table does not reveal it before selection
-        per_unit = model.per_parameter(1 / self._column_sizes)
+        per_unit = np.zeros(len(model.names))
+        np.place(per_unit, model.coefficients, 1 / self._column_sizes)  # once for each class
         return settings.spike_sd or noise / 10 * per_unit, max(self._signal, noise) * per_unit
 
     def _typical_row_sd(self) -> float:
@@ -208,10 +211,10 @@ class Builder:
     def _check_determined(self) -> None:
         """Without a prior's scale, refuse what the data leave open."""
         settings, table, model = self.settings, self.table, self.model
-        if settings.prior_sd or callable(settings.prior) or isinstance(model, Network):
+        if settings.prior_sd or callable(settings.prior) or self._is_network:
             return
         constant = [name for name, size in zip(table.columns, self._column_sizes, strict=True) if not size]
-        if constant and isinstance(model, LinearModel):
+        if constant and model.is_linear:
             twin = " and cannot be told from the intercept" * settings.intercept
             raise InputError(
                 f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with --columns, "

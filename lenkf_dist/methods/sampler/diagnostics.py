@@ -1,4 +1,6 @@
-"""R-hat and effective sample size for members that share their mini-batches."""
+"""A phase's summaries, with R-hat and effective sample size for members that share their mini-batches."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,6 +8,23 @@ from lenkf_dist.methods.sampler.collector import Outcome
 
 MOST_RHAT = 1.05
 LEAST_ESS = 400
+
+
+class Marginals(NamedTuple):
+    """Each is (parameters + 1,), with the noise sd last."""
+
+    posterior_mean: np.ndarray
+    posterior_sd: np.ndarray
+    posterior_lower: np.ndarray
+    posterior_upper: np.ndarray
+    rhat: np.ndarray
+    ess: np.ndarray
+
+
+def marginals(outcome: Outcome) -> Marginals:
+    mean, sd = outcome.means.mean(axis=(0, 1)), np.sqrt(pooled_variance(outcome))
+    lower, upper = np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1))
+    return Marginals(mean, sd, lower, upper, split_rhat(outcome), effective_size(outcome))
 
 
 def pooled_variance(outcome: Outcome) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""From the arguments of `invert` to the problem that is sampled."""

@@ -1,0 +1,119 @@
+"""An inversion from its table to its result."""
+
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+import xarray as xr
+
+from lenkf_dist.core.method import Arrays, Method
+from lenkf_dist.errors import LenkfWarning
+from lenkf_dist.jobs.inversion import frozen_0_1_0
+from lenkf_dist.jobs.inversion.builder import Builder
+from lenkf_dist.jobs.inversion.cost import forecast_cost, least_cost
+from lenkf_dist.jobs.inversion.faults import check_noise, find_faults
+from lenkf_dist.jobs.inversion.prediction import new_rows, predict_rows
+from lenkf_dist.jobs.inversion.settings import ModelSettings
+from lenkf_dist.jobs.inversion.stopping import next_phase
+from lenkf_dist.methods.sampler.diagnostics import marginals
+from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
+from lenkf_dist.methods.sampler.mode import first_fit
+from lenkf_dist.methods.sampler.passes import Expansion
+from lenkf_dist.methods.sampler.plan import (
+    InversionPlan,
+    choose_plan,
+)
+from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.settings import SamplerSettings
+from lenkf_dist.models.forward import ForwardModel
+from lenkf_dist.observations.tables.reader import TableOptions, table_paths
+from lenkf_dist.observations.tables.store import open_table
+from lenkf_dist.results.inversion import inversion_layout, inversion_result
+from lenkf_dist.runtime.options import RunOptions
+from lenkf_dist.runtime.run import Run, open_run
+
+
+def sample_posterior(
+    table: Any,
+    response: str | None,
+    columns: list[str] | None,
+    drop_missing: bool,
+    predict: Any,
+    asked: ModelSettings,
+    sampler: SamplerSettings,
+    reading: TableOptions,
+    options: RunOptions,
+) -> xr.Dataset:
+    selection: dict[str, Any] = {"response": response, "columns": columns, "drop_missing": drop_missing}
+    selection |= {"noise_column": asked.noise_column}
+    if asked.family == "multinomial":
+        selection["categorical_response"] = True
+    if asked.block_root is not None:
+        selection["block_size"] = len(asked.block_root)
+    paths = table_paths(table)
+    with open_run(options, paths, reads=[table, predict, asked.noise_covariance, asked]) as run:
+
+        def admit(columns: int) -> None:
+            run.admit(least_cost(0 if isinstance(asked.model, ForwardModel) else columns, sampler))
+
+        admit(0)
+        store = open_table(table, run.scratch / "table.zarr", options=reading, admit=admit, **selection)
+        asked = replace(asked, noise_column=store.noise_column)
+        for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):
+            pass  # refuse faulty rows now, not after the run
+        builder = Builder(asked, store, str(paths[0]) if paths else "the table", sampler.calibrated)
+        problem = builder.problem()
+        chosen = {
+            "response": store.response,
+            "columns": None if columns is None else store.columns,
+            "drop_missing": drop_missing,
+        }
+        run.describe("inversion", chosen | asked.record | asdict(sampler) | asdict(reading), builder.digests)
+        # Only release 0.1.0 saved work without a plan.
+        rule = frozen_0_1_0.choose_plan if run.has_saved_work else choose_plan
+        plan = InversionPlan(**run.choose("plan", lambda: rule(problem, sampler)._asdict()))
+        run.connect(forecast_cost(problem, sampler, plan))
+        run.lay_out(inversion_layout(builder.fixed()))
+        closing = _closing(_sampled(run, builder, problem, sampler, plan), builder)
+        if predict is not None:
+            model = asked.model if isinstance(asked.model, ForwardModel) else None
+            result = run.written().drop_vars(closing.variables, errors="ignore").merge(closing)
+            closing = closing.merge(predict_rows(result, predict, model, reading))
+        return run.finish(closing)
+
+
+def _sampled(
+    run: Run, builder: Builder, problem: Problem, settings: SamplerSettings, plan: InversionPlan
+) -> Ensemble:
+    def complete(method: Method, name: str) -> list[Arrays]:
+        return [run.executor.result(piece) for piece in run.execute(method, name=name, recorded=False)]
+
+    if builder.family:
+        list(run.map(builder.check_chunk, range(builder.table.chunks)))
+    fit = None
+    if plan.is_dense:
+        fit = Expansion.from_arrays(run.remember("mode", lambda: first_fit(problem, run.map).arrays))
+        model = problem.model.checked(fit.anchor, builder.some_rows)
+        problem = replace(problem, model=model, prior=builder.prior(fit.sd))
+    runner = Runner(run.map, run.remember, run.choose, complete)
+    ensemble = Ensemble(problem, settings, plan, runner, fit, builder.dtype)
+    ensemble.run(frozen_0_1_0.next_phase if plan.is_inferred else next_phase)
+    return ensemble
+
+
+def _closing(ensemble: Ensemble, builder: Builder) -> xr.Dataset:
+    check_noise(ensemble, builder.most_plausible_sd)
+    summary = marginals(ensemble.outcome)
+    closing = inversion_result(ensemble.outcome, summary, ensemble.traces, ensemble.problem.estimator)
+    plan, faults = ensemble.plan, find_faults(summary, ensemble)
+    for fault in faults:
+        warnings.warn(fault, LenkfWarning, stacklevel=4)
+    return closing.assign_attrs(
+        route=plan.route,
+        members=plan.members,
+        batch_size=plan.batch_size,
+        step_size=ensemble.phases[-1].schedule.size,
+        stages=ensemble.stages_run,
+        converged=int(not faults),
+        warnings="; ".join(faults),
+    )
