@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-hpc test-install lint bench clean
+.PHONY: demo test test-hpc test-install lint reference bench clean
 
 demo: .venv/core.installed
 	pipelines/gridded.sh data/pacific_winds.nc build/demo --holdout 0.3 --overwrite
@@ -21,6 +21,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+reference: .venv/core.installed
+	$(BIN)/python docs/generate.py
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(PARTS)

@@ -9,8 +9,9 @@ from lenkf_dist.core.covariances import DenseCovariance
 from lenkf_dist.core.operators import MatrixOperator
 from lenkf_dist.core.stage import AdditiveModel
 from lenkf_dist.likelihoods.linear import LinearLikelihood
+from lenkf_dist.options import RunOptions
 from lenkf_dist.results.collectors import Frame, state_collectors
-from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import open_run
 
 

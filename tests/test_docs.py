@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import lenkf_dist
+from docs.generate import generated
 from lenkf_dist.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).parent.parent
@@ -72,3 +73,8 @@ def test_the_reference_names_every_public_name():
     assert [
         name for name in lenkf_dist.__all__ if f"`{name}" not in text or not hasattr(lenkf_dist, name)
     ] == []
+
+
+def test_the_reference_and_the_stub_are_current():
+    stale = [path.name for path, text in generated().items() if path.read_text("utf-8") != text]
+    assert stale == [], "run `make reference`"

@@ -8,34 +8,29 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from lenkf_dist.errors import LenkfError, LenkfWarning
+from lenkf_dist.cli.flags import add_flags
+from lenkf_dist.errors import LenkfError, LenkfWarning, showing_flags
+from lenkf_dist.options.commands import COMMANDS
 from lenkf_dist.version import __version__
-
-# Each is a module here with `add_arguments(parser)` and `run(args)`.
-COMMANDS = {
-    "ingest": "turn files into a chunked Zarr store",
-    "assimilate": "filter a time series of fields: analysis, forecast and intervals",
-    "invert": "sample the posterior of a regression on a table",
-    "report": "write one HTML page about a result",
-    "run": "run the job that a TOML file describes",
-}
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
-    """The parser, with the flags of `command` alone so that no other module is imported."""
+    """The parser, with the flags of `command` alone. Each command is a module here with `run(args)`."""
     parser = argparse.ArgumentParser(
         prog="lenkf", description="The Langevinized Ensemble Kalman Filter on Dask.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"lenkf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
+    for name in COMMANDS:
+        summary = COMMANDS[name].summary
         # An abbreviation that works today would break when a later flag shares it.
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
-            import_module(f"lenkf_dist.cli.{name}").add_arguments(subparser)
+            add_flags(subparser, name)
     return parser
 
 
+@showing_flags()
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)

@@ -7,40 +7,32 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lenkf_dist.options import JobOptions
+
 if TYPE_CHECKING:
-    from lenkf_dist.cli.jobs.job import Job
+    from lenkf_dist.cli.job_files.job import Job
 
 logger = logging.getLogger(__name__)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("job", metavar="JOB.toml", help="paths in it are relative to its folder")
-    add("--check", action="store_true", help="check the job, show what would run, and write nothing")
-    either = parser.add_mutually_exclusive_group().add_argument
-    either("--resume", action="store_true", help="continue the sampling step from its last checkpoint")
-    either("--overwrite", action="store_true", help="replace the output of every step")
-    add("--quiet", action="store_true", help="show no progress")
-
-
 def run(args: argparse.Namespace) -> None:
-    from lenkf_dist.cli.jobs.check import check_job
-    from lenkf_dist.cli.jobs.job import read_job
+    from lenkf_dist.cli.job_files.check import check_job
+    from lenkf_dist.cli.job_files.job import read_job
     from lenkf_dist.runtime.clusters.mpi import Mpi
 
-    path = Path(args.job).expanduser()
-    job = read_job(path, resume=args.resume, overwrite=args.overwrite, quiet=args.quiet)
+    path, options = Path(args.job).expanduser(), JobOptions(resume=args.resume, overwrite=args.overwrite)
+    job = read_job(path, resume=options.resume, overwrite=options.overwrite, quiet=args.quiet)
     with chdir(path.parent):
         if args.check:
-            check_job(job, str(path))
+            check_job(job, path)
             print(job.describe())
         elif isinstance(job.cluster, Mpi):
             with job.cluster.start() as address:
                 if address:
-                    check_job(job, str(path))
+                    check_job(job, path)
                     _run_steps(job, {"scheduler": address})
         else:
-            check_job(job, str(path))
+            check_job(job, path)
             _run_steps(job, {"_queue": job.cluster} if job.cluster else {})
 
 

@@ -1,7 +1,6 @@
 """A filter's scheme: how many steps a stage takes, of what size, and on which mini-batches."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,9 +27,9 @@ class Scheme:
         return self.name == "calibrated"
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """As a result stores them."""
-        return {"scheme" if key == "name" else key: value for key, value in asdict(self).items()}
+    def chosen(self) -> dict[str, int]:
+        """The settings that a job may have chosen, as a result stores them."""
+        return {"shard_size": self.shard_size, "iterations": self.iterations, "burn_in": self.burn_in}
 
     @property
     def one_full_step(self) -> "Scheme":

@@ -22,8 +22,6 @@ from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.errors import DivergenceError
 
-SCHEMES = ("calibrated", "paper")
-
 
 def iterate(
     start: np.ndarray, prior: "Prior", updates: Iterable["Update"], noise: Noise

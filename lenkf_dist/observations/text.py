@@ -64,7 +64,7 @@ def _choose_encoding(path: Path, asked: str | None, remedy: str) -> tuple[str, s
         if start.startswith(mark):
             return encoding, "strict"
     if asked is not None:
-        return known_encoding(asked), "strict"
+        return asked, "strict"
     if b"\0" in start:
         return _unmarked_utf16(path, start), "strict"
     line = _first_line_outside_utf8(path)
@@ -84,14 +84,6 @@ def _choose_encoding(path: Path, asked: str | None, remedy: str) -> tuple[str, s
 def _as_cp1252(error: Any) -> tuple[str, int]:
     """Only the offending bytes, so that one pasted character does not garble the rest of a UTF-8 file."""
     return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-def known_encoding(encoding: str) -> str:
-    try:
-        "".encode(encoding)
-    except LookupError:
-        raise InputError(f"unknown --encoding {encoding!r}; try utf-8, cp1252 or shift_jis") from None
-    return encoding
 
 
 def _unmarked_utf16(path: Path, start: bytes) -> str:

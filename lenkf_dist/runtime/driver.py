@@ -10,10 +10,10 @@ from typing import Protocol
 
 from lenkf_dist.core.method import Arrays, Handle, Method, Submit
 from lenkf_dist.errors import InputError
+from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker
 from lenkf_dist.runtime.executors import Executor, WorkersLost
 from lenkf_dist.runtime.manifest import FORMAT_VERSION
-from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.progress import progress
 from lenkf_dist.signals import Stop
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from lenkf_dist.errors import InputError
-from lenkf_dist.runtime.options import Cost
+from lenkf_dist.runtime.cost import Cost
 
 # Python with this package's imports, its compiled kernels and its caches of chunks.
 _PROCESS_BYTES = 350e6

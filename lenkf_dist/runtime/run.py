@@ -25,7 +25,8 @@ from uuid import uuid4
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Handle, Method
-from lenkf_dist.errors import DivergenceError, InputError, RunError
+from lenkf_dist.errors import DivergenceError, InputError, RunError, kw, spelled
+from lenkf_dist.options import RunOptions
 from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
@@ -33,11 +34,11 @@ from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, expor
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
+from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.driver import Driver, Sink, Upgrade
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
 from lenkf_dist.runtime.memory import check_result
-from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.runtime.workspace import Workspace
 from lenkf_dist.signals import Interrupted, Stop, interruptible
 
@@ -84,12 +85,13 @@ class Run:
     ) -> None:
         """State all that the result depends on. A resume may add digests at the end, and change nothing.
 
+        The options that are stored count by themselves, and `settings` has what the job made of any.
         `observed` gives a stage's input, by which a result without checksums is told from another's.
         """
-        text, self._observed = as_json(settings), observed
+        text, self._observed = as_json(settings := self.options.stored | settings), observed
         self._attrs = provenance(kind, settings["seed"], text)
         if self._workspace:
-            self._workspace.record(json.loads(text), digests())
+            self._workspace.record(json.loads(text), digests(), self.options)
 
     def admit(self, least: Cost) -> None:
         """Refuse, before its data are read, a job that cannot fit even if it costs no more than this."""
@@ -237,5 +239,8 @@ def _in_plain_words(error: BaseException, options: RunOptions, resumable: bool) 
     elif isinstance(error, MemoryError):
         error = RunError(f"out of memory ({error}); lower --members, or use a larger machine")
     if resumable and isinstance(error, RunError | Interrupted) and not isinstance(error, DivergenceError):
-        error.args = (f"{error}. Saved work is kept: pass --resume to continue",)
+        error.args = (
+            message := spelled(f"{error}. Saved work is kept: pass {kw('resume', True)} to continue"),
+        )
+        vars(error)["marked"] = message
     return error

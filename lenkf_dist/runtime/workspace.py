@@ -16,7 +16,8 @@ from typing import Any
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError
-from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, swap_in
+from lenkf_dist.options.declaring import Group, Options
+from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, resolve_output, swap_in
 from lenkf_dist.results.ledger import Ledger
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest
@@ -106,27 +107,28 @@ class Workspace:
     def has_progress(self) -> bool:
         return any(self.folder.glob(f"*/{MARKER_NAME}")) or any(self.folder.glob("*.npz"))
 
-    def record(self, settings: dict[str, Any], digests: dict[str, str]) -> None:
+    def record(self, settings: dict[str, Any], digests: dict[str, str], options: Options) -> None:
         """Note what the run depends on, refusing anything that differs from the run being resumed."""
-        self._manifest = Manifest(settings, digests)
+        self._manifest = Manifest(settings, digests, defaulted=sorted(settings.keys() - options.changed))
         if not self.is_resumed:
             Ledger(self.ledger).save()
             self.commit()
             return
-        before = Manifest.load(self._manifest_path)
-        if changes := before.changes(self._manifest):
+        before = Manifest.load(self.manifest_path)
+        if changes := before.changes(self._manifest, type(options)):
             raise InputError(
                 f"cannot resume {self.output}: {'; '.join(changes)}. Undo that, or pass --overwrite"
                 + f", or delete {self.folder} to give up that replacement" * (self.folder.name != "run")
             )
         self._manifest.remembered, self._manifest.choices = before.remembered, before.choices
+        self._manifest.defaulted = sorted({*before.defaulted, *self._manifest.defaulted})
 
     def commit(self) -> None:
         """Bind the run to its data. New time steps are bound only once saved work depends on them."""
         if not self._is_committed:
             assert self._manifest is not None, "record comes first"
             (self.folder / _FINISHED).unlink(missing_ok=True)
-            self._manifest.save(self._manifest_path)
+            self._manifest.save(self.manifest_path)
             self._is_committed = True
 
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
@@ -179,12 +181,12 @@ class Workspace:
         return (self.folder / _FINISHED).exists() or not self.folder.exists()
 
     @property
-    def _manifest_path(self) -> Path:
+    def manifest_path(self) -> Path:
         return self.folder / "manifest.json"
 
     @property
     def _is_alive(self) -> bool:
-        if not self._manifest_path.exists():
+        if not self.manifest_path.exists():
             return False
         is_moving = self.folder.name == "replacement" and (self.folder / _FINISHED).exists()
         return is_moving or self.store.exists() or not (self.folder / _LAID_OUT).exists()
@@ -207,5 +209,17 @@ class Workspace:
             sync(run.folder.parent)
 
     def _clear(self) -> None:
-        self._manifest_path.unlink(missing_ok=True)
+        self.manifest_path.unlink(missing_ok=True)
         remove(self.folder)
+
+
+def options_of_run(group: type[Group], given: dict[str, Any]) -> Group:
+    """The checked options. A run that is resumed keeps the defaults that it was started with."""
+    inherited = None
+    if given.get("resume") and "output" in given:
+        with suppress(InputError, OSError):  # claiming the output will say what is wrong
+            if earlier := Workspace.earlier_run(
+                resolve_output(given["output"]), overwrite=False, resume=True
+            ):
+                inherited = Manifest.load(earlier.manifest_path).defaults(group)
+    return group(inherited, **given)

@@ -12,12 +12,13 @@ from lenkf_dist.core.step import Step
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives.mixture import MixturePredictive
+from lenkf_dist.options import FilterOptions
 
 MEMBERS = 400
 
 
 def mixture_filter(system, members=MEMBERS, shard_size=200, **settings):
-    settings = choose_scheme(mixture=True, members=members, shard_size=shard_size, **settings)
+    settings = choose_scheme(FilterOptions(members=members, shard_size=shard_size, **settings))
     return Filter(system, MixturePredictive(), settings)
 
 

@@ -89,7 +89,7 @@ def test_bad_observations(observations, message):
         ({}, {"localisation": 3}, "needs positions"),
         ({}, {"inflation": 0.5}, "at least 1"),
         ({}, {"split": 0.5}, "only where observe is a function"),
-        ({}, {"method": "enkf", "batch_size": 1}, "batch_size belongs to the method lenkf"),
+        ({}, {"method": "enkf", "batch_size": 1}, "--batch-size belongs to the method lenkf"),
         ({}, {"scheme": "paper", "inflation": 1.1}, "needs the Gaussian predictive"),
         ({"model_noise": 0}, {"scheme": "paper"}, "positive definite"),
         ({"initial_mean": np.zeros(10**6), "observe": [0, 1]}, {}, "give the model positions"),

@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 from field_inputs.field_files import field, save, truth, values_of
 
-from lenkf_dist.observations.fields import FieldOptions, open_field
+from lenkf_dist.observations.fields import open_field
 from lenkf_dist.observations.series import open_series
 from lenkf_dist.observations.tables.reader import read_batches
+from lenkf_dist.options import FieldOptions
 
 GAPS = np.random.default_rng(1).random(truth().shape) < 0.2
 SMALL = np.arange(GAPS.size).reshape(GAPS.shape) % 7
@@ -33,7 +34,7 @@ def check(request, tmp_path):
             found = {
                 "field": values_of(store),
                 "series": [stages[stage].values for stage in range(len(stages))],
-                "table": next(read_batches(source(table, "table.nc")))["sst"],
+                "table": next(read_batches(source(table, "table.nc"), options=FieldOptions()))["sst"],
             }
         for reader, values in found.items():
             np.testing.assert_array_equal(np.ravel(values), expected.ravel(), reader)

@@ -1,5 +1,3 @@
-import argparse
-import dataclasses
 import pickle
 import tracemalloc
 from pathlib import Path
@@ -11,8 +9,7 @@ from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError, ingest
 from lenkf_dist.cli.main import main
-from lenkf_dist.cli.reading import add_reading_arguments
-from lenkf_dist.observations.fields import FieldOptions, FieldStore, piece, slabs
+from lenkf_dist.observations.fields import FieldStore, piece, slabs
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::xarray.SerializationWarning")
 SAMPLE = Path(__file__).parents[2] / "data" / "pacific_winds.nc"
@@ -36,12 +33,6 @@ def test_a_table_with_a_response_is_for_inversion(tmp_path):
     assert xr.open_zarr(tmp_path / "t.zarr").sizes["sample"] == 3
     with pytest.raises(InputError, match="--calendar is not a setting"):
         ingest(tmp_path / "t.csv", tmp_path / "u.zarr", response="y", calendar="noleap")
-
-
-def test_every_option_has_a_flag():
-    parser = argparse.ArgumentParser()
-    add_reading_arguments(parser)
-    assert vars(parser.parse_args([])) == dataclasses.asdict(FieldOptions())
 
 
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])

@@ -17,6 +17,7 @@ from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.regression import LinearModel
 from lenkf_dist.observations.tables import shuffle
 from lenkf_dist.observations.tables.store import open_table
+from lenkf_dist.options import SelectionOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run has not converged")
 
@@ -59,7 +60,7 @@ def test_resume_gives_the_same_bits(store, tmp_path, monkeypatch, job):
 
 @pytest.mark.parametrize("size", [7, 200, 1999])
 def test_batches_see_every_row_equally_often(store, tmp_path, size):
-    table = open_table(store, tmp_path)
+    table = open_table(store, tmp_path, SelectionOptions())
     problem = Problem(table, LinearModel(["x1"], None, np.dtype(float)), None, None, None, 1.0, None)
     batches = [rows.features[:, 0] for rows in Batches(problem, size, 0)(range(100 * 2000 // size))]
     assert all(len(set(batch)) == size for batch in batches)
@@ -141,7 +142,7 @@ TABLE = "a,b,y\n1,2,3.1\n2,1,3.9\n3,5,9.2\n4,3,9.1\n5,9,15.3\n6,2,11\n"
         (TABLE, "--noise-covariance absent.csv", "absent.csv"),
         (TABLE, "--spike-sd 1", "only to --prior spike-slab"),
         (TABLE, "--prior spike-slab --prior-sd 1 --spike-sd 2", "must be below"),
-        (TABLE, "--family poisson --noise-sd 1", "only to --family gaussian or censored"),
+        (TABLE, "--family poisson --noise-sd 1", "only to --family gaussian or --family censored"),
         (TABLE, "--stages 10 --burn-in 9", "--burn-in must leave"),
         (TABLE, "--split 1", "--split must be"),
     ],
@@ -158,7 +159,7 @@ def test_python_only_refusals():
     for settings, message in [
         ({"noise_covariance": [[1, 2], [2, 1]]}, "not positive definite"),
         ({"prior": lambda beta: beta[:1]}, r"shape \(1,\), not \(3,\)"),
-        ({"memebrs": 3}, "--memebrs is not a setting"),
+        ({"memebrs": 3}, "no setting 'memebrs'; did you mean --members"),
         ({"predict": np.zeros((4, 2))}, r"shape \(n, 3\)"),
         ({"predict": np.full((4, 3), np.nan)}, "missing"),
     ]:

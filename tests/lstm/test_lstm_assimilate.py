@@ -112,9 +112,9 @@ def test_uneven_steps_are_pointed_out():
     [
         ({"lags": 0}, InputError, "--lags must be"),
         ({"split": 1}, InputError, "--split must be"),
-        ({"noise_variance": 0.01}, InputError, "only in --scheme paper"),
-        ({"method": "sgd"}, InputError, "--members has no meaning"),
-        ({"scheme": "paper", "burn_in": 4}, InputError, "--burn-in must be"),
+        ({"noise_variance": 0.01}, InputError, "only to --scheme paper"),
+        ({"method": "sgd"}, InputError, "--members applies only to --method lenkf"),
+        ({"scheme": "paper", "burn_in": 4}, InputError, "--burn-in 4 leaves none"),
         ({"hidden_units": 10**5, "lags": 10**5}, InputError, "lower --members, --hidden-units or --lags"),
         ({"step_size": 4}, DivergenceError, "must be below 4"),
         ({"scheme": "paper", "step_size": 1}, DivergenceError, "diverged at stage 0"),

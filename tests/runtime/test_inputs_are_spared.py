@@ -97,7 +97,7 @@ def forced_by(forcing):
 CALLS = {
     "in.nc": [
         lambda to: assimilate(POINTS, **to, grid="in.nc"),
-        lambda to: assimilate(POINTS, **to, grid=xr.open_dataset("in.nc"), model="lstm"),
+        lambda to: assimilate(POINTS, **to, grid=Path("in.nc"), model="lstm"),
         lambda to: assimilate(FIELD, **to, model=own(initial_mean=xr.load_dataset("in.nc").v[0])),
         lambda to: assimilate(list(xr.open_dataset("in.nc").v), **to, model=own()),
         lambda to: assimilate([Observation(xr.open_dataset("in.nc").v[0])], **to, model=own()),

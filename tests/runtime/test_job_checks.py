@@ -79,6 +79,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("assimilate", FIELD | {"model": "lstm", "hidden_units": 0}, "units must be"),
         ("assimilate", FIELD | {"model": "lstm", "harmonics": 1}, "not a setting of the lstm model"),
         ("assimilate", FIELD | {"scheme": "paper", "predictive": "gaussian"}, "leave one of them out"),
+        ("assimilate", FIELD | {"resume": True, "overwrite": True}, "give only one"),
         ("assimilate", FIELD | {"workers": -1}, "workers must be"),
         ("assimilate", FIELD | {"output": "a.nc", "overwrite": True}, "would overwrite the input"),
         ("assimilate", FIELD | {"output": "old.html"}, "already exists"),

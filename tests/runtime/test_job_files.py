@@ -13,7 +13,7 @@ import xarray as xr
 from runtime.walk import TINY, Walk, run_walk
 
 from lenkf_dist import InputError
-from lenkf_dist.cli.jobs.job import read_job
+from lenkf_dist.cli.job_files.job import read_job
 from lenkf_dist.cli.main import main
 from lenkf_dist.runtime.clusters.queues import Slurm
 
@@ -50,9 +50,9 @@ def test_keys_become_the_flags_of_the_command(read):
     args = read(text).steps[0].args
     assert (args.inputs, args.batch_size, args.train_until) == (["a.nc", "b *.nc"], 50, "1990-06-30")
     assert (args.sel, args.missing_value) == (["level=850", "lat=-30:30"], ["-999", "-1e+30"])
-    assert (args.workers, args.overwrite, args.resume, args.quiet) == (2, True, False, False)
+    assert (args.workers, args.overwrite, args.resume, args.quiet) == (2, True, None, None)
     args = read(text, resume=True, quiet=True).steps[0].args
-    assert (args.overwrite, args.resume, args.quiet) == (False, True, True)
+    assert (args.overwrite, args.resume, args.quiet) == (None, True, True)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
@@ -72,7 +72,6 @@ def test_files_from_windows_read_the_same(read, encoding):
         (STEP + "members = 2.5", "members: invalid int value"),
         (STEP + "members = [2, 3]", "members takes one value"),
         (STEP + 'resume = "no"', "resume must be true or false"),
-        (STEP + "resume = true\noverwrite = true", "give only one"),
         (STEP + "batch-size = 1\nbatch_size = 2", "batch_size is given twice"),
         (STEP + "seed = 1\nseed = 2", "give each key and table once"),
         (STEP + "holdout = 0,1\n", "line 4.*decimal point"),

@@ -7,8 +7,8 @@ import pytest
 from runtime.walk import TINY, Walk, run_walk
 
 from lenkf_dist import InputError
+from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.memory import cgroup_bytes
-from lenkf_dist.runtime.options import RunOptions
 
 LARGE = replace(TINY, seconds=1e4, shards=8, shard_bytes=1e8, task_bytes=1e9)
 

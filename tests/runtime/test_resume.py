@@ -164,7 +164,7 @@ def test_what_cannot_be_computed_again_is_refused(output):
 
     (run / "fit.npz").unlink()
     refused(r"fit\.npz is missing or damaged")
-    (run / "manifest.json").write_text(json.dumps({"format_version": 2}))
+    (run / "manifest.json").write_text(json.dumps({"format_version": 99}))
     refused("later release")
     (run / "manifest.json").write_text("{")
     refused(r"manifest\.json is damaged")

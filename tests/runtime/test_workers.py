@@ -19,8 +19,8 @@ from distributed import Client, LocalCluster, get_worker
 from runtime.walk import TINY, Walk, at_most, die, run_walk
 
 from lenkf_dist import InputError, RunError
+from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.clusters.local import local_cluster
-from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.run import open_run
 
 WALK = Walk(rounds=12, shards=3)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.options import RunOptions
+from lenkf_dist.runtime.cost import Cost
 
 TINY = Cost(seconds=0, shards=2, shard_bytes=0, task_bytes=0, advice="lower --members")
 

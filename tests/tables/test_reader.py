@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables import delimited
-from lenkf_dist.observations.tables.reader import TableOptions, read_batches, to_dates, to_labels, to_matrix
+from lenkf_dist.observations.tables.reader import read_batches, to_dates, to_labels, to_matrix
 from lenkf_dist.observations.text import read_text
+from lenkf_dist.options import TableOptions
 
 CLEAN = "höhe,b,y\n1.5,-2,1200.25\n0.125,4,7\n3,5e-3,-8.5\n"
 NAMES = ["höhe", "b", "y"]
@@ -159,7 +160,7 @@ def test_numbers_can_name_columns(saved):
 def test_line_numbers_hold_across_blocks(saved, monkeypatch):
     monkeypatch.setattr(delimited, "BATCH_BYTES", 700)
     rows = [f'{i},{i},"two\nlines"\n' if i % 97 == 0 else f"{i},{i},\n\n" for i in range(600)]
-    batches = list(read_batches(saved("a,y,note\n" + "".join(rows))))
+    batches = list(read_batches(saved("a,y,note\n" + "".join(rows)), options=TableOptions()))
     assert len(batches) > 3
     assert [line for batch in batches for line in batch.index] == list(range(2, 1202, 2))
     assert np.concatenate([to_matrix(batch, ["a"]) for batch in batches]).ravel().tolist() == list(range(600))
@@ -203,7 +204,7 @@ def test_day_and_month_are_never_guessed(saved):
 
 
 def test_labels_ignore_spelling(saved):
-    (batch,) = read_batches(saved("k,v\n1,0\n a ,0\n1.0,0\nNA,0\na,0\n"))
+    (batch,) = read_batches(saved("k,v\n1,0\n a ,0\n1.0,0\nNA,0\na,0\n"), options=TableOptions())
     codes, labels = to_labels(batch, "k")
     assert [labels[code] if code >= 0 else None for code in codes] == ["1", "a", "1", None, "a"]
 

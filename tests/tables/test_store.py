@@ -15,9 +15,18 @@ from scipy import stats
 
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables import origin, shuffle, store
-from lenkf_dist.observations.tables.store import ingest_table, open_table
+from lenkf_dist.observations.tables import store as stores
+from lenkf_dist.options import SelectionOptions
 
 ROWS = 6003
+
+
+def ingest_table(source, output, **options):
+    return stores.ingest_table(source, output, SelectionOptions(**options))
+
+
+def open_table(source, scratch, **options):
+    return stores.open_table(source, scratch, SelectionOptions(**options))
 
 
 @pytest.fixture(autouse=True)

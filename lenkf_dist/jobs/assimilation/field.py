@@ -2,12 +2,11 @@
 
 import logging
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.checks import check_choice
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, LenkfWarning
@@ -18,82 +17,30 @@ from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
-from lenkf_dist.models.field.fitting import Overrides, fit_field
+from lenkf_dist.models.field.fitting import fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.observations.fields import FieldOptions, input_paths
+from lenkf_dist.observations.fields import check_reading, input_paths
+from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.results.gridded import gridded_result
-from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run, open_run
 
 logger = logging.getLogger(__name__)
 
 
-def assimilate_field(
-    inputs: Any,
-    reading: FieldOptions,
-    options: RunOptions,
-    *,
-    members: int = 64,
-    scheme: str = "calibrated",
-    predictive: str | None = None,
-    iterations: int | None = None,
-    burn_in: int | None = None,
-    batch_size: int | None = None,
-    step_size: float | None = None,
-    step_decay: float | None = None,
-    shard_size: int = WIDTH,
-    seed: int = 0,
-    holdout: float | None = None,
-    train_until: Any = None,
-    harmonics: int | None = None,
-    persistence: float | None = None,
-    correlation_length: float | None = None,
-    model_error_sd: float | None = None,
-    obs_error_sd: float | None = None,
-    family: str = "gaussian",
-    latent_sd: float | None = None,
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
-) -> xr.Dataset:
-    predictive = check_choice(
-        "predictive", predictive or ("mixture" if scheme == "paper" else "gaussian"), ("gaussian", "mixture")
-    )
-    if scheme == "paper" and predictive != "mixture":
-        raise InputError("--scheme paper uses --predictive mixture; leave one of them out")
+def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
+    family, predictive, overrides = options.family, options.predictive, options.only(FitOptions)
     mixture = predictive == "mixture"
-    settings = choose_scheme(
-        mixture=mixture,
-        members=members,
-        shard_size=shard_size,
-        scheme=scheme,
-        iterations=iterations,
-        burn_in=burn_in,
-        batch_size=batch_size,
-        step_size=step_size,
-        step_decay=step_decay,
-        seed=seed,
-        gaussian_observations=family == "gaussian",
-    )
-    law: dict[str, Any] = {"latent_sd": latent_sd, "lower_bound": lower_bound, "upper_bound": upper_bound}
+    if not (options.calibrated or mixture) and "predictive" in options.given:
+        raise InputError("--scheme paper uses --predictive mixture; leave one of them out")
+    settings = choose_scheme(options, is_linear_gaussian=family == "gaussian" and not mixture)
     # A field of categories is a chain of yes-or-no fields.
-    response = make_family("bernoulli" if family == "multinomial" else family, **law)
-    if response and obs_error_sd is not None:
-        raise InputError(f"--obs-error-sd is for Gaussian values; --family {family} has its own noise")
-    overrides = Overrides(harmonics, persistence, correlation_length, model_error_sd, obs_error_sd)
-    described = {"model": "field", "predictive": predictive, "family": family} | law | asdict(overrides)
-    described |= {name: value for name, value in settings.settings.items() if name != "split"}
-    with open_run(options, input_paths(inputs), reads=[inputs, reading.grid]) as run:
-        data = open_gridded(
-            run,
-            inputs,
-            reading,
-            described,
-            holdout,
-            train_until,
-            lambda cells: _cost(cells, 1, settings, mixture),
-        )
+    response = make_family("bernoulli" if family == "multinomial" else family, **options.law)
+    check_reading(options)
+    with open_run(options, input_paths(inputs), reads=[inputs, options.grid]) as run:
+        data = open_gridded(run, inputs, options, settings, lambda cells: _cost(cells, 1, settings, mixture))
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
@@ -105,7 +52,7 @@ def assimilate_field(
             cells = data.series.size * (1 if categories is None else len(categories) - 1)
             run.connect(_cost(cells, data.store.stages, settings, mixture))
             model, (layout, collectors) = response_model(
-                run, data, response, categories, replace(overrides, obs_error_sd=latent_sd)
+                run, data, response, categories, overrides.replace(obs_error_sd=options.latent_sd)
             )
         run.lay_out(layout)
         run.execute(Filter(model, make_predictive(predictive, model), settings, collectors))
@@ -128,7 +75,7 @@ def _model(fit: FieldFit, data: GriddedData, series: FieldSeries, period: range)
     return FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
 
 
-def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) -> FieldFit:
+def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool) -> FieldFit:
     """The model depends on neither the seed nor the size of the ensemble."""
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
 
@@ -139,7 +86,8 @@ def _fit(run: Run, data: GriddedData, overrides: Overrides, calibrated: bool) ->
     if not calibrated or overrides.model_error_sd is not None:
         return fit_to(data.series)[0]
     folds, records, dependence = calibration_folds(data.series, data.training), [], None
-    settings = choose_scheme(mixture=False, members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
+    ensemble = FilterOptions(members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
+    settings = choose_scheme(ensemble, is_linear_gaussian=True)
     for patches in folds:
         series, period = data.series.hiding(patches), patches.stages or range(data.training)
         fit, dependence = fit_to(series, dependence)

@@ -8,10 +8,10 @@ from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology
-from lenkf_dist.models.field.fitting import Overrides
 from lenkf_dist.models.field.latent_fitting import fit_latent_field
 from lenkf_dist.models.field.model import FieldFit
 from lenkf_dist.models.field.responses import CategorySeries, LatentFieldModel
+from lenkf_dist.options import FitOptions
 from lenkf_dist.results.collectors import ResultCollector
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.results.layout import Layout
@@ -47,7 +47,7 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
 
 
 def response_model(
-    run: Run, data: GriddedData, family: Family, categories: np.ndarray | None, overrides: Overrides
+    run: Run, data: GriddedData, family: Family, categories: np.ndarray | None, overrides: FitOptions
 ) -> tuple[LatentFieldModel, tuple[Layout, list[ResultCollector]]]:
     modelled = scored = data.series
     if categories is not None:

@@ -3,25 +3,26 @@
 import hashlib
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.checks import check_number
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
+from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.observations.fields import FieldOptions, FieldStore, input_paths, open_field
+from lenkf_dist.observations.fields import FieldStore, input_paths, open_field
+from lenkf_dist.options import FieldOptions, GriddedOptions
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
-from lenkf_dist.runtime.options import Cost
+from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run
 
 FEWEST_STAGES = 6
@@ -36,20 +37,10 @@ class GriddedData:
 
 
 def open_gridded(
-    run: Run,
-    inputs: Any,
-    reading: FieldOptions,
-    settings: dict[str, Any],
-    holdout: float | None,
-    train_until: Any,
-    cost: Callable[[int], Cost],
+    run: Run, inputs: Any, options: GriddedOptions, scheme: Scheme, cost: Callable[[int], Cost]
 ) -> GriddedData:
-    """Open the field and describe the run. `settings` are the model's own, with its seed, and `cost` its cost
-    for a number of cells.
-    """
-    if holdout is not None:
-        holdout = check_number("holdout", holdout, least=0, below=1) or None
-    train_until = None if train_until is None else str(train_until)
+    """Open the field and describe the run. `cost` is the model's, for a number of cells."""
+    reading, holdout, train_until = options.only(FieldOptions), options.holdout, options.train_until
 
     def admit(cells: int) -> None:
         run.admit(cost(max(cells, 1)))
@@ -59,10 +50,9 @@ def open_gridded(
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts, digests = _census(store)
     _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
-    shared = {"holdout": holdout, "train_until": train_until} | asdict(reading) | {"var": store.name}
     run.describe(
         "assimilation",
-        settings | _plain(shared),
+        scheme.chosen | _plain(reading.given) | {"var": store.name},
         lambda: digests,
         lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
     )
@@ -85,7 +75,7 @@ def open_gridded(
     series = FieldSeries(store, cells, _points(store)[cells], elapsed)
     if holdout:
         series = series.hiding(
-            Patches(holdout, usual_patch_scale(series.points), settings["seed"], Stream.HOLDOUT)
+            Patches(holdout, usual_patch_scale(series.points), options.seed, Stream.HOLDOUT)
         )
     return GriddedData(store, series, _clock(store), training)
 
@@ -153,7 +143,7 @@ def _clock(store: FieldStore) -> Clock:
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:
     """Selections may hold slices and dates, which JSON cannot."""
-    return {k: v if v is None or type(v) in (str, int, float) else repr(v) for k, v in settings.items()}
+    return {k: v if type(v) in (str, int, float) else repr(v) for k, v in settings.items()}
 
 
 def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = None) -> xr.Dataset:

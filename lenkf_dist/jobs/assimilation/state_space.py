@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.checks import check_number
 from lenkf_dist.core.unknowns import OBSERVATION_NOISE
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.jobs.assimilation.state_space_choices import choose_filter
@@ -18,8 +17,8 @@ from lenkf_dist.models.state_space.definition import StateSpaceModel
 from lenkf_dist.models.state_space.fingerprint import Trial, all_digests
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.observations.series import Series, open_series
+from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.results.state_space import error_variable, state_space_result, state_template
-from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.run import open_run
 from lenkf_dist.zarr_names import check_zarr_names
 
@@ -27,82 +26,18 @@ from lenkf_dist.zarr_names import check_zarr_names
 _MISFIT_STAGES, _WORST_MISFIT = 20, 3.0
 
 
-def assimilate_state_space(
-    inputs: Any,
-    model: StateSpaceModel,
-    options: RunOptions,
-    *,
-    var: str | None = None,
-    members: int = 100,
-    seed: int = 0,
-    method: str = "lenkf",
-    scheme: str = "calibrated",
-    predictive: str = "auto",
-    localisation: float | bool | None = None,
-    inflation: float | None = None,
-    iterations: int | None = None,
-    burn_in: int | None = None,
-    batch_size: int | None = None,
-    step_size: float | None = None,
-    step_decay: float | None = None,
-    split: float | None = None,
-    shard_size: int | None = None,
-    timeout: float | None = None,
-    keep_draws: bool = False,
-    family: str = "gaussian",
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
-    estimate: Any = None,
-    estimator: str | None = None,
-    passes: int | None = None,
-) -> xr.Dataset:
-    """docs/own-model.md and docs/estimation.md describe the settings."""
-    if not isinstance(model, StateSpaceModel):
-        raise InputError(f'model must be "field", "lstm" or a StateSpaceModel, not {model!r:.60}')
-    series = open_series(inputs, var)
-    responses = make_family(family, lower_bound=lower_bound, upper_bound=upper_bound)
-    timeout = None if timeout is None else check_number("timeout", timeout, above=0)
-    system = System.build(model, series.stages, responses, timeout)
+def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
+    model, series = options.model, open_series(inputs, options.var)
+    assert isinstance(model, StateSpaceModel)
+    responses = make_family(options.family, **options.law)
+    system = System.build(model, series.stages, responses, options.timeout)
     survey = system.survey(series.is_regular)
     system = replace(system, keeps_observed=series.is_regular and model.observe is None)
-    estimation = Estimation.choose(system, estimate, estimator, passes)
-    tuning: dict[str, Any] = {
-        "method": method,
-        "predictive": predictive,
-        "localisation": localisation,
-        "inflation": inflation,
-    }
-    choice = choose_filter(
-        system,
-        survey.nonlinear,
-        len(estimation.augmented),
-        **tuning,
-        members=members,
-        shard_size=shard_size,
-        split=split,
-        scheme=scheme,
-        iterations=iterations,
-        burn_in=burn_in,
-        batch_size=batch_size,
-        step_size=step_size,
-        step_decay=step_decay,
-        seed=seed,
-    )
+    estimation = Estimation.choose(system, options)
+    choice = choose_filter(system, survey.nonlinear, len(estimation.augmented), options)
     estimation.check(choice)
-    described = (
-        {"model": "own"}
-        | tuning
-        | {"predictive": choice.predictive}
-        | choice.settings.settings
-        | estimation.settings
-    )
-    described |= {
-        "family": family,
-        "lower_bound": lower_bound,
-        "upper_bound": upper_bound,
-        "keep_draws": bool(keep_draws),
-    }
-    has_misfit = choice.is_gaussian and method == "lenkf"
+    chosen = {"model": "own", "predictive": choice.predictive} | choice.settings.chosen | estimation.settings
+    has_misfit = choice.is_gaussian and options.method == "lenkf"
     layout, collectors = state_space_result(
         series.time,
         state := _state(system, series),
@@ -110,7 +45,7 @@ def assimilate_state_space(
         misfit=has_misfit,
         quantiles=not choice.is_gaussian,
         traced=estimation.traced,
-        draws=members if keep_draws else 0,
+        draws=options.members if options.keep_draws else 0,
     )
     if options.output is not None:
         check_zarr_names([*layout.fixed.variables, *(f"{name}_trace_lower" for name in estimation.names)])
@@ -120,7 +55,7 @@ def assimilate_state_space(
         run.connect(state_space_cost(system, choice, survey.most, copies, estimation.passes, options))
         run.describe(
             "assimilation",
-            described,
+            chosen,
             lambda: all_digests(system, series.time.values, next(run.map(Trial(system).digests, [None]))),
             lambda stage: state.variable.copy(data=series.stages[stage].values.reshape(state.shape)),
         )
@@ -177,5 +112,5 @@ def _warn_if_lost(misfit: np.ndarray) -> None:
             "the filter expects, so its intervals are too narrow there; check the model, estimate its "
             "noise, or raise members or inflation",
             LenkfWarning,
-            stacklevel=5,
+            stacklevel=4,
         )

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lenkf_dist.checks import check_choice, check_integer, check_number
 from lenkf_dist.core.covariances import DenseCovariance
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import AdditiveModel, Collector, Predictive
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.likelihoods.metropolis import LARGEST_RESAMPLED_STATE
 from lenkf_dist.methods.baselines import KalmanBaseline
@@ -19,9 +18,12 @@ from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Tap
 from lenkf_dist.methods.predictives import Tuning, make_predictive
 from lenkf_dist.models.state_space.arguments import is_definite
 from lenkf_dist.models.state_space.system import System
+from lenkf_dist.options import OwnModelOptions
+from lenkf_dist.options.kinds import whole
 
-METHODS = ("lenkf", "enkf", "letkf")
-PREDICTIVES = ("auto", "gaussian", "mixture")
+_OF_LENKF = {"scheme", "predictive", "iterations", "burn_in", "batch_size", "step_size", "step_decay"}
+_OF_LENKF |= {"split", "family", "estimate"}
+_OF_THE_GAUSSIAN = {"localisation", "inflation", "estimate"}
 
 
 @dataclass(frozen=True)
@@ -55,81 +57,43 @@ class FilterChoice:
         )
 
 
-def choose_filter(
-    system: System,
-    nonlinear: bool,
-    augmented: int,
-    *,
-    method: str,
-    predictive: str,
-    localisation: float | bool | None,
-    inflation: float | None,
-    members: int,
-    shard_size: int | None,
-    split: float | None,
-    **chain: Any,
-) -> FilterChoice:
-    """`chain` holds the rest of `choose_scheme`."""
-    given = {name for name, value in chain.items() if value not in (None, "calibrated")} - {"seed"}
-    if check_choice("method", method, METHODS) != "lenkf":
-        given |= {"predictive"} if predictive != "auto" else set()
-        given |= {
-            name
-            for name, value in (("family", system.family), ("split", split), ("estimate", augmented))
-            if value
-        }
-        _refuse(given, f"belongs to the method lenkf, not to {method}")
+def choose_filter(system: System, nonlinear: bool, augmented: int, options: OwnModelOptions) -> FilterChoice:
+    method, changed = options.method, set(options.changed) - (set() if augmented else {"estimate"})
+    if method != "lenkf":
+        _refuse(changed & _OF_LENKF, f"belongs to the method lenkf, not to {method}")
     elif not nonlinear:
-        _refuse({"split"} if split is not None else set(), "applies only where observe is a function")
-    elif chain["scheme"] != "paper":
-        _refuse(given & {"step_size", "step_decay"}, "has no effect where observe is a function; set split")
-    tuned = {
-        name
-        for name, value in (("localisation", localisation), ("inflation", inflation))
-        if value is not None
-    }
-    predictive = _predictive(
-        system, predictive, chain["scheme"], nonlinear and method == "lenkf", tuned, augmented
-    )
-    gaussian_observations = not nonlinear and system.family is None
-    members = check_integer("members", members, 2 + 2 * augmented)
-    chain |= {} if split is None else {"split": split}
-    settings = choose_scheme(
-        mixture=predictive == "mixture",
-        members=members,
-        shard_size=_shard_size(system, members) if shard_size is None else shard_size,
-        gaussian_observations=gaussian_observations or method != "lenkf",
-        **chain,
-    )
-    return FilterChoice(
-        method,
-        predictive,
-        _taper(system, localisation, method, nonlinear, augmented),
-        None if inflation is None else check_number("inflation", inflation, least=1),
-        augmented,
-        settings,
-        gaussian_observations and predictive == "gaussian",
-    )
-
-
-def _predictive(
-    system: System, choice: str, scheme: str, nonlinear: bool, tuned: set[str], augmented: int
-) -> str:
-    check_choice("predictive", choice, PREDICTIVES)
-    if scheme == "paper" and choice == "gaussian":
-        raise InputError("the scheme paper uses the predictive mixture; leave one of them out")
-    if scheme == "paper" or choice == "mixture":
+        _refuse(changed & {"split"}, "applies only where observe is a function")
+    elif options.calibrated:
         _refuse(
-            tuned | ({"estimate"} if augmented else set()), "needs the Gaussian predictive, not the mixture"
+            changed & {"step_size", "step_decay"},
+            f"has no effect where observe is a function; set {kw.split}",
         )
+    predictive = _predictive(system, options, nonlinear and method == "lenkf", changed & _OF_THE_GAUSSIAN)
+    is_linear = not nonlinear and system.family is None
+    members = whole(2 + 2 * augmented).check(kw.members, options.members)
+    settings = choose_scheme(
+        options.replace(shard_size=options.shard_size or _shard_size(system, members)),
+        is_linear_gaussian=(is_linear or method != "lenkf") and predictive != "mixture",
+    )
+    taper = _taper(system, options.localisation, method, nonlinear, augmented)
+    is_gaussian = is_linear and predictive == "gaussian"
+    return FilterChoice(method, predictive, taper, options.inflation, augmented, settings, is_gaussian)
+
+
+def _predictive(system: System, options: OwnModelOptions, nonlinear: bool, tuned: set[str]) -> str:
+    choice = options.predictive
+    if not options.calibrated and choice != "mixture" and "predictive" in options.changed:
+        raise InputError(f"{kw('scheme', 'paper')} uses {kw('predictive', 'mixture')}; leave one of them out")
+    if not options.calibrated or choice == "mixture":
+        _refuse(tuned, "needs the Gaussian predictive, not the mixture")
         if not _has_density(system):
             raise InputError(
                 "the mixture predictive needs a model_noise and an initial_covariance that are positive "
                 "definite; use the default scheme and predictive"
             )
         return "mixture"
-    suits_mixture = nonlinear and system.size <= LARGEST_RESAMPLED_STATE and not (tuned or augmented)
-    return "auto" if choice == "auto" and suits_mixture and _has_density(system) else "gaussian"
+    suits_mixture = nonlinear and system.size <= LARGEST_RESAMPLED_STATE and not tuned
+    return "gaussian" if choice == "auto" and not (suits_mixture and _has_density(system)) else choice
 
 
 def _has_density(system: System) -> bool:
@@ -140,11 +104,14 @@ def _taper(system: System, radius: Any, method: str, nonlinear: bool, augmented:
     if radius is False or (radius is None and (method != "lenkf" or system.size == 1)):
         return None
     if radius is not None:
-        radius = check_number("localisation", radius, above=0)
         if system.points is None:
-            raise InputError("localisation is a distance, so the model needs positions; or leave it out")
+            raise InputError(
+                f"{kw.localisation} is a distance, so the model needs positions; or leave it out"
+            )
         if nonlinear and method != "lenkf":
-            raise InputError(f"{method} cannot localise where observe is a function; leave localisation out")
+            raise InputError(
+                f"{method} cannot localise where observe is a function; leave {kw.localisation} out"
+            )
     if system.points is None:
         return CorrelationTaper()
     dense = system.size <= LARGEST_DENSE_STATE or augmented or isinstance(system.model_noise, DenseCovariance)
@@ -158,4 +125,4 @@ def _shard_size(system: System, members: int) -> int:
 
 def _refuse(names: set[str], reason: str) -> None:
     if names:
-        raise InputError(f"{min(names)} {reason}")
+        raise InputError(f"{kw(min(names))} {reason}")

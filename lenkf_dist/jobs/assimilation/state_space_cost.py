@@ -11,7 +11,8 @@ from lenkf_dist.errors import LenkfError
 from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
 from lenkf_dist.methods.localisation import DistanceTaper
 from lenkf_dist.models.state_space.system import System
-from lenkf_dist.runtime.options import Cost, RunOptions
+from lenkf_dist.options import RunOptions
+from lenkf_dist.runtime.cost import Cost
 
 _SECONDS_PER_WEIGHT = 1.5e-10  # of one ancestor for one member, per component
 # A radius that is learnt is not known yet. This many neighbours for each dimension are usual.

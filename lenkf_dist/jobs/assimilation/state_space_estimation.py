@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.checks import check_choice, check_integer, check_number
 from lenkf_dist.core.method import Arrays, Handle
 from lenkf_dist.core.stage import Collector
 from lenkf_dist.core.unknowns import VARIANCES, Tunable, Unknown, traces, values_at
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
 from lenkf_dist.jobs.assimilation.upgrades import spread_over_shards
 from lenkf_dist.methods.estimation.estimators import (
@@ -25,6 +24,7 @@ from lenkf_dist.methods.estimation.estimators import (
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.models.state_space.augmented import Augmented
 from lenkf_dist.models.state_space.system import System
+from lenkf_dist.options import OwnModelOptions, kinds
 from lenkf_dist.results.state_space import final_estimates
 from lenkf_dist.runtime.run import Run
 
@@ -39,21 +39,19 @@ class Estimation:
     nudged: tuple[Unknown, ...]  # learnt from the likelihood
 
     @classmethod
-    def choose(cls, system: System, estimate: Any, estimator: str | None, passes: int | None) -> "Estimation":
-        unknowns = _unknowns(system, estimate)
-        if not unknowns and (estimator, passes) != (None, None):
+    def choose(cls, system: System, options: OwnModelOptions) -> "Estimation":
+        unknowns = _unknowns(system, options.estimate)
+        if not unknowns and options.given.keys() & {"estimator", "passes"}:
             raise InputError(
-                f"an estimator needs estimate, a list from {', '.join([*VARIANCES, *system.parameters])}"
+                f"an estimator needs {kw.estimate}, a list from {', '.join([*VARIANCES, *system.parameters])}"
             )
         has_variances = any(one.name in VARIANCES for one in unknowns)
-        estimator = check_choice(
-            "estimator", estimator or ("em" if has_variances else "augmentation"), _DEFAULT_PASSES
-        )
-        passes = _DEFAULT_PASSES[estimator] if passes is None else check_integer("passes", passes, 1)
+        estimator = options.estimator or ("em" if has_variances else "augmentation")
+        passes = options.passes or _DEFAULT_PASSES[estimator]
         if estimator != "augmentation":
             return cls(estimator, passes, (), unknowns)
-        if passes > 1:
-            raise InputError("augmentation makes one pass; leave passes out")
+        if passes > 1 and "passes" in options.given:
+            raise InputError(f"augmentation makes one pass; leave {kw.passes} out")
         # A variance has no covariance with the state, so no gain can move it. It is updated alongside.
         variances = tuple(one for one in unknowns if one.name in VARIANCES)
         return cls(estimator, 1, tuple(one for one in unknowns if one not in variances), variances)
@@ -180,13 +178,13 @@ def _learn(
 def _unknowns(system: System, estimate: Any) -> tuple[Unknown, ...]:
     if not isinstance(estimate, Iterable | None):
         raise InputError(
-            f"estimate must be a list of names, or a mapping from names to scales, not {estimate!r}"
+            f"{kw.estimate} must be a list of names, or a mapping from names to scales, not {estimate!r}"
         )
     if not isinstance(estimate, Mapping):
         estimate = dict.fromkeys([estimate] if isinstance(estimate, str) else estimate or ())
     unknowns = []
     for name, scale in estimate.items():
-        start = system.value_of(check_choice("estimate", name, [*VARIANCES, *system.parameters]))
+        start = system.value_of(kinds.choice(*VARIANCES, *system.parameters).check(kw.estimate, name))
         if start == 0 and name in VARIANCES:
             raise InputError(f"{name} is estimated as a multiple of its start, so that cannot be 0")
         if start == 0 and scale is None:
@@ -195,6 +193,6 @@ def _unknowns(system: System, estimate: Any) -> tuple[Unknown, ...]:
             )
         default = log(10) if name in VARIANCES else abs(start) / 2
         unknowns.append(
-            Unknown(name, start, default if scale is None else check_number("estimate", scale, above=0))
+            Unknown(name, start, default if scale is None else kinds.POSITIVE.check(kw.estimate, scale))
         )
     return tuple(unknowns)

@@ -1,7 +1,9 @@
 """From the user's model and its table to the problem that is sampled, with defaults in the table's units."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +11,6 @@ import xarray as xr
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.errors import InputError
-from lenkf_dist.jobs.inversion.settings import ModelSettings, digest
 from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel, UserRegression
@@ -18,6 +19,7 @@ from lenkf_dist.models.priors import NormalPrior, SpikeSlab, UserPrior
 from lenkf_dist.models.regression import INTERCEPT, LinearModel
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.store import TableStore
+from lenkf_dist.options import RegressionOptions
 from lenkf_dist.results.inversion import labels
 
 _MOST_CLASSES = 50
@@ -26,20 +28,21 @@ _CHECKED_ROWS = 256
 
 @dataclass(frozen=True)
 class Builder:
-    settings: ModelSettings
+    settings: RegressionOptions
     table: TableStore
     source: str  # the table's name in messages
     calibrated: bool
+    block_root: np.ndarray | None  # the Cholesky factor of the noise's covariance in a block of rows
 
     def problem(self) -> Problem:
-        settings, root = self.settings, self.settings.block_root
+        settings, root = self.settings, self.block_root
         whitener = None if root is None else np.linalg.inv(root)
         self._check_determined()
         family = self.family
         if family and settings.family == "censored":
             family = replace(family, latent_sd=self.sd)  # type: ignore[type-var]
         prior = self.prior(self.sd)
-        return Problem(self.table, self.model, prior, family, whitener, self.sd, settings.chosen_estimator)
+        return Problem(self.table, self.model, prior, family, whitener, self.sd, settings.estimator)
 
     @property
     def where(self) -> str:
@@ -59,13 +62,7 @@ class Builder:
             raise InputError(f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check --family")
         if table.categories and settings.family not in ("multinomial", "bernoulli"):
             raise InputError(f"{self.where} was ingested as categories; pass --family multinomial")
-        family = make_family(
-            settings.family,
-            latent_sd=settings.latent_sd,
-            lower_bound=settings.lower_bound,
-            upper_bound=settings.upper_bound,
-            categories=table.categories or (),
-        )
+        family = make_family(settings.family, categories=table.categories or (), **settings.law)
         if family:
             family.check_range(table.response_minimum, table.response_maximum, self.where)
         return family
@@ -79,7 +76,7 @@ class Builder:
         settings, table = self.settings, self.table
         if self.family and settings.family != "censored":
             return float(self.family.latent_sd)
-        if settings.noise_column or settings.block_root is not None:
+        if settings.noise_column or self.block_root is not None:
             return 1.0
         if not (sd := settings.noise_sd or settings.latent_sd or table.response_sd):
             raise InputError(f"{self.where} is constant, so its noise cannot be estimated; pass --noise-sd")
@@ -89,7 +86,7 @@ class Builder:
     def most_plausible_sd(self) -> float:
         """An estimated noise sd can soak up a blow-up, which then shows only in its size."""
         settings, table = self.settings, self.table
-        has_shape = settings.noise_column or settings.block_root is not None
+        has_shape = settings.noise_column or self.block_root is not None
         if self.family or has_shape or callable(settings.prior) or settings.model != "linear":
             return np.inf
         spare = max(table.rows - len(self.model.names), 1)
@@ -137,18 +134,32 @@ class Builder:
         inclusion = 0.01 if self._is_network else 1 / max(covered.sum(), 2)
         return SpikeSlab.build(spike, slab, settings.prior_inclusion or inclusion)
 
+    @property
+    def stored(self) -> dict[str, Any]:
+        """The settings that the table settles, and stand-ins for those that JSON cannot hold."""
+        settings, table = self.settings, self.table
+        return {
+            "response": table.response,
+            "columns": None if settings.columns is None else table.columns,
+            "noise_column": table.noise_column,
+            "noise_covariance": None if self.block_root is None else _digest(self.block_root),
+            "estimator": settings.estimator,
+            "model": settings.model if isinstance(settings.model, str) else "own",
+            "prior": settings.prior if isinstance(settings.prior, str) else "own",
+        }
+
     def digests(self) -> dict[str, str]:
         """Code cannot be compared, so a resume compares what it returns."""
         found, probe = {"the table": self.table.digest}, self.model.start(Noise(0, 0, range(1)))
         if self.model.is_opaque:
-            found["the forward model"] = digest(self.model.evaluate(probe, self.some_rows)[0])
+            found["the forward model"] = _digest(self.model.evaluate(probe, self.some_rows)[0])
         if callable(self.settings.prior):
-            found["the prior"] = digest(self.prior(self.sd).gradient(probe + 0.5))
+            found["the prior"] = _digest(self.prior(self.sd).gradient(probe + 0.5))
         return found
 
     def fixed(self) -> xr.Dataset:
         """What the result holds from the start, including all that `predict` needs to rebuild the model."""
-        table, model, root = self.table, self.model, self.settings.block_root
+        table, model, root = self.table, self.model, self.block_root
         named = {"parameter": model.names, "column": table.columns, "category": table.categories}
         fixed = xr.Dataset(coords={name: labels(values) for name, values in named.items() if values})
         fixed.attrs = {"response": table.response, "rows": table.rows, "dropped_rows": table.dropped_rows}
@@ -197,14 +208,14 @@ class Builder:
                 "--prior spike-slab needs --prior-sd with your own model, whose units are unknown"
             )
         noise = sd * self._typical_row_sd() if self._has_units else 1.0
-        if settings.chosen_estimator and self.table.rows < 2 * len(model.names):
+        if settings.estimator and self.table.rows < 2 * len(model.names):
             noise = min(noise, self._signal / 4)  # so wide a table does not reveal it before selection
         per_unit = np.zeros(len(model.names))
         np.place(per_unit, model.coefficients, 1 / self._column_sizes)  # once for each class
         return settings.spike_sd or noise / 10 * per_unit, max(self._signal, noise) * per_unit
 
     def _typical_row_sd(self) -> float:
-        root = self.settings.block_root
+        root = self.block_root
         sds = self.table.read(0).noise_sd if root is None else np.linalg.norm(root, axis=1)
         return 1.0 if sds is None else float(np.median(sds))
 
@@ -221,9 +232,15 @@ class Builder:
                 f"or pass --prior-sd{' or --no-intercept' * settings.intercept}"
             )
         size = len(model.names)
-        if settings.prior == "normal" and table.rows < size + bool(settings.chosen_estimator):
+        if settings.prior == "normal" and table.rows < size + bool(settings.estimator):
             raise InputError(
                 f"{self.source} has {table.rows} rows, too few to determine {size} parameters"
-                f"{' and the noise' * bool(settings.chosen_estimator)} under a flat prior; "
+                f"{' and the noise' * bool(settings.estimator)} under a flat prior; "
                 "pass --prior-sd, or --prior spike-slab"
             )
+
+
+def _digest(values: np.ndarray) -> str:
+    """In float32, so that another processor's rounding is not taken for a change."""
+    with np.errstate(over="ignore"):
+        return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:16]

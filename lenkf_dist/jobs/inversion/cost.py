@@ -3,11 +3,11 @@
 from lenkf_dist.methods.sampler.passes import chunk_runs
 from lenkf_dist.methods.sampler.plan import InversionPlan, reads_batches, round_length, stage_seconds
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.settings import SamplerSettings
-from lenkf_dist.runtime.options import Cost
+from lenkf_dist.options import SamplerOptions
+from lenkf_dist.runtime.cost import Cost
 
 
-def least_cost(parameters: int, sampler: SamplerSettings) -> Cost:
+def least_cost(parameters: int, sampler: SamplerOptions) -> Cost:
     """What the members alone take, whatever the route."""
     members = sampler.members or 1
     shard = min(sampler.shard_size or 16, members)
@@ -19,7 +19,7 @@ def _member_bytes(parameters: int, draws: int) -> int:
     return 8 * (max(parameters, 1) + 1) * (6 + draws)
 
 
-def forecast_cost(problem: Problem, settings: SamplerSettings, plan: InversionPlan) -> Cost:
+def forecast_cost(problem: Problem, settings: SamplerOptions, plan: InversionPlan) -> Cost:
     usual = {"pooled": 250 if problem.is_linear_gaussian else 1000, "batched": 20_000}
     size, shard, stages = problem.size, len(plan.shards[-1]), settings.stages or usual.get(plan.route, 10_000)
     batch = plan.batch_size * reads_batches(problem, plan.route)

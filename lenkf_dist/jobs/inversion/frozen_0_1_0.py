@@ -12,12 +12,12 @@ from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler import metrics
 from lenkf_dist.methods.sampler.diagnostics import effective_size, split_rhat
 from lenkf_dist.methods.sampler.ensemble import Ensemble
-from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan
+from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan, schedule_of
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.settings import SamplerSettings
+from lenkf_dist.options import SamplerOptions
 
 
-def choose_plan(problem: Problem, settings: SamplerSettings) -> InversionPlan:
+def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     model, p, rows, block = problem.model, problem.size, problem.table.rows, problem.table.block_size
     route = "pooled" if p <= 3000 and not model.is_multimodal else "diagonal"
     if not settings.calibrated:
@@ -140,7 +140,7 @@ def _sampling(
         burn_in = min(int(stages * share / (1 + share)), stages - 4) if stages else round(kept * share)
     stages = stages or burn_in + kept
     sizes = stages, burn_in, run.plan.points, run.plan.draws, _round_length(run, stages)
-    return PhasePlan("sampling", kernel, metric, settings.schedule(default), split, *sizes)
+    return PhasePlan("sampling", kernel, metric, schedule_of(settings, default), split, *sizes)
 
 
 def _round_length(run: Ensemble, stages: int) -> int:

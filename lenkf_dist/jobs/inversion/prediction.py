@@ -16,29 +16,23 @@ from lenkf_dist.methods.sampler.posterior_predictive import PosteriorPredictive
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.models.regression import LinearModel
-from lenkf_dist.observations.tables.reader import TableOptions, find_column, locate, read_batches, to_matrix
+from lenkf_dist.observations.tables.reader import find_column, locate, read_batches, to_matrix
+from lenkf_dist.options import PredictOptions, TableOptions
 from lenkf_dist.results.prediction import prediction_result
 
 _VALUES_AT_ONCE = 1 << 20
 
 
-def predict_rows(
-    result: xr.Dataset,
-    table: Any,
-    model: ForwardModel | None,
-    options: TableOptions,
-    level: float = 0.95,
-    keep_draws: bool = False,
-) -> xr.Dataset:
-    settings = json.loads(result.attrs["settings"])
-    predictive = _predictive(result, settings, model, level)
+def predict_rows(result: xr.Dataset, table: Any, options: PredictOptions) -> xr.Dataset:
+    settings, level = json.loads(result.attrs["settings"]), options.level
+    predictive = _predictive(result, settings, options.model, level)
     parts, done, step = defaultdict(list), 0, max(_VALUES_AT_ONCE // len(predictive.draws), 1)
     for x, row_sd in new_rows(table, _texts(result, "column"), settings["noise_column"], options):
         if "block_sd" in result:
             row_sd = result["block_sd"].values.take(done + np.arange(len(x)), mode="wrap")
         for start in range(0, len(x), step):
             for name, values in predictive(x[start:][:step], row_sd[start:][:step], done + start).items():
-                if keep_draws or name != "fitted_draws":
+                if options.keep_draws or name != "fitted_draws":
                     parts[name].append(values)
         done += len(x)
     return prediction_result({name: np.concatenate(values) for name, values in parts.items()}, result, level)

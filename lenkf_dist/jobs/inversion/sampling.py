@@ -1,7 +1,7 @@
 """An inversion from its table to its result."""
 
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -12,63 +12,54 @@ from lenkf_dist.jobs.inversion import frozen_0_1_0
 from lenkf_dist.jobs.inversion.builder import Builder
 from lenkf_dist.jobs.inversion.cost import forecast_cost, least_cost
 from lenkf_dist.jobs.inversion.faults import check_noise, find_faults
+from lenkf_dist.jobs.inversion.noise_covariance import block_root
 from lenkf_dist.jobs.inversion.prediction import new_rows, predict_rows
-from lenkf_dist.jobs.inversion.settings import ModelSettings
 from lenkf_dist.jobs.inversion.stopping import next_phase
+from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.sampler.diagnostics import marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
 from lenkf_dist.methods.sampler.mode import first_fit
 from lenkf_dist.methods.sampler.passes import Expansion
-from lenkf_dist.methods.sampler.plan import (
-    InversionPlan,
-    choose_plan,
-)
+from lenkf_dist.methods.sampler.plan import InversionPlan, choose_plan
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.settings import SamplerSettings
 from lenkf_dist.models.forward import ForwardModel
-from lenkf_dist.observations.tables.reader import TableOptions, table_paths
+from lenkf_dist.observations.tables.reader import table_paths
 from lenkf_dist.observations.tables.store import open_table
+from lenkf_dist.options import (
+    InvertOptions,
+    PredictOptions,
+    RegressionOptions,
+    SamplerOptions,
+    SelectionOptions,
+)
 from lenkf_dist.results.inversion import inversion_layout, inversion_result
-from lenkf_dist.runtime.options import RunOptions
 from lenkf_dist.runtime.run import Run, open_run
 
 
-def sample_posterior(
-    table: Any,
-    response: str | None,
-    columns: list[str] | None,
-    drop_missing: bool,
-    predict: Any,
-    asked: ModelSettings,
-    sampler: SamplerSettings,
-    reading: TableOptions,
-    options: RunOptions,
-) -> xr.Dataset:
-    selection: dict[str, Any] = {"response": response, "columns": columns, "drop_missing": drop_missing}
-    selection |= {"noise_column": asked.noise_column}
-    if asked.family == "multinomial":
-        selection["categorical_response"] = True
-    if asked.block_root is not None:
-        selection["block_size"] = len(asked.block_root)
-    paths = table_paths(table)
-    with open_run(options, paths, reads=[table, predict, asked.noise_covariance, asked]) as run:
+def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
+    predict, sampler, paths = options.predict, options.only(SamplerOptions), table_paths(table)
+    own_model = options.model if isinstance(options.model, ForwardModel) else None
+    root = None if options.noise_covariance is None else block_root(options.noise_covariance)
+    family = make_family(options.family, categories=("any", "other"), **options.law)
+    selection = options.only(SelectionOptions).replace(
+        categorical_response=bool(family and family.per_class), block_size=1 if root is None else len(root)
+    )
+    code = [part for part in (options.model, options.prior) if not isinstance(part, str)]
+    with open_run(options, paths, reads=[table, predict, options.noise_covariance, code]) as run:
 
         def admit(columns: int) -> None:
-            run.admit(least_cost(0 if isinstance(asked.model, ForwardModel) else columns, sampler))
+            run.admit(least_cost(0 if own_model else columns, sampler))
 
         admit(0)
-        store = open_table(table, run.scratch / "table.zarr", options=reading, admit=admit, **selection)
-        asked = replace(asked, noise_column=store.noise_column)
-        for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, reading):
+        store = open_table(table, run.scratch / "table.zarr", selection, admit)
+        for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, options):
             pass  # refuse faulty rows now, not after the run
-        builder = Builder(asked, store, str(paths[0]) if paths else "the table", sampler.calibrated)
+        regression = options.replace(noise_column=store.noise_column).only(RegressionOptions)
+        builder = Builder(
+            regression, store, str(paths[0]) if paths else "the table", sampler.calibrated, root
+        )
         problem = builder.problem()
-        chosen = {
-            "response": store.response,
-            "columns": None if columns is None else store.columns,
-            "drop_missing": drop_missing,
-        }
-        run.describe("inversion", chosen | asked.record | asdict(sampler) | asdict(reading), builder.digests)
+        run.describe("inversion", builder.stored, builder.digests)
         # Only release 0.1.0 saved work without a plan.
         rule = frozen_0_1_0.choose_plan if run.has_saved_work else choose_plan
         plan = InversionPlan(**run.choose("plan", lambda: rule(problem, sampler)._asdict()))
@@ -76,14 +67,15 @@ def sample_posterior(
         run.lay_out(inversion_layout(builder.fixed()))
         closing = _closing(_sampled(run, builder, problem, sampler, plan), builder)
         if predict is not None:
-            model = asked.model if isinstance(asked.model, ForwardModel) else None
             result = run.written().drop_vars(closing.variables, errors="ignore").merge(closing)
-            closing = closing.merge(predict_rows(result, predict, model, reading))
+            closing = closing.merge(
+                predict_rows(result, predict, options.only(PredictOptions).replace(model=own_model))
+            )
         return run.finish(closing)
 
 
 def _sampled(
-    run: Run, builder: Builder, problem: Problem, settings: SamplerSettings, plan: InversionPlan
+    run: Run, builder: Builder, problem: Problem, settings: SamplerOptions, plan: InversionPlan
 ) -> Ensemble:
     def complete(method: Method, name: str) -> list[Arrays]:
         return [run.executor.result(piece) for piece in run.execute(method, name=name, recorded=False)]

@@ -4,7 +4,6 @@ Given an imputed z the problem is Gaussian again, so the one step applies unchan
 after Albert and Chib (1993). A module here is a choice of `family`, and holds the class of its own name.
 """
 
-import pkgutil
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from importlib import import_module
@@ -13,11 +12,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from lenkf_dist.checks import check_choice, check_number, flag
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
+from lenkf_dist.options import FAMILIES
+from lenkf_dist.options.kinds import choice
 
-FAMILIES = ("gaussian", *(one.name for one in pkgutil.iter_modules(__path__) if not one.name.startswith("_")))
 _NODES, _WEIGHTS, _TOTAL = roots_hermitenorm(15, mu=True)
 
 
@@ -91,7 +90,7 @@ class Family:
 
 def family_class(name: str) -> type[Family] | None:
     """A Gaussian response has none."""
-    if check_choice("family", name, FAMILIES) == "gaussian":
+    if choice(*FAMILIES).check(kw.family, name) == "gaussian":
         return None
     return getattr(import_module(f"{__name__}.{name}"), name.title().replace("_", ""))
 
@@ -102,9 +101,9 @@ def make_family(name: str, *, categories: Sequence[str] = (), **settings: float 
     for setting, value in settings.items():
         if value is not None and not (kind and kind.takes(setting)):
             owners = [other for other in FAMILIES if (one := family_class(other)) and one.takes(setting)]
-            raise InputError(f"{flag(setting)} applies to --family {' or '.join(owners)}, not to {name}")
+            raise InputError(f"{kw(setting)} applies to {kw.family} {' or '.join(owners)}, not to {name}")
         if value is not None:
-            given[setting] = check_number(setting, value, **{"above": 0} if setting == "latent_sd" else {})
+            given[setting] = value
     if kind is None:
         return None
     return kind.build(**given | ({"categories": tuple(categories)} if kind.per_class else {}))

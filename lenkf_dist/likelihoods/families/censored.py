@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from lenkf_dist.checks import check_number
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.likelihoods.families._latents import LOG_ROOT_TWO_PI
 from lenkf_dist.likelihoods.families._refusals import refuse
 from lenkf_dist.likelihoods.families._truncated import Truncated
+from lenkf_dist.options.kinds import number
 
 # A bound such as 0.1 is not the same number once a file has stored it in float32.
 _ROUNDING = 2e-7
@@ -30,7 +30,7 @@ class Censored(Truncated):
     def build(cls, **settings: Any) -> Self:
         """An upper bound that is given alone is the only bound."""
         if "upper_bound" in settings and "lower_bound" in settings:
-            check_number("lower_bound", settings["lower_bound"], below=settings["upper_bound"])
+            number(below=settings["upper_bound"]).check(kw.lower_bound, settings["lower_bound"])
         return cls(**({"lower_bound": -inf} if "upper_bound" in settings else {}) | settings)
 
     def check(self, response: np.ndarray, where: str) -> None:

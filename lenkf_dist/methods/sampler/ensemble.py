@@ -27,9 +27,9 @@ from lenkf_dist.methods.sampler.passes import Expansion, Map
 from lenkf_dist.methods.sampler.phase import Phase
 from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.settings import SamplerSettings
 from lenkf_dist.methods.sampler.sgmcmc import Psgld, Sgld, Sgnht
 from lenkf_dist.methods.sampler.targets import Controlled, Plain, Target
+from lenkf_dist.options import SamplerOptions
 
 # Stored runs hold these names.
 KERNELS: dict[str, Callable[..., MarkovKernel]] = {
@@ -58,7 +58,7 @@ class Ensemble:
     """Runs phases one after another, each from where the last one left the members."""
 
     problem: Problem
-    settings: SamplerSettings
+    settings: SamplerOptions
     plan: InversionPlan
     runner: Runner
     fit: Expansion | None  # at the first mode, where the plan has a dense metric

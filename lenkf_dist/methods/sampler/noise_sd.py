@@ -8,7 +8,6 @@ from scipy.special import gammaincinv
 from lenkf_dist.core.noise import Noise, Stream
 
 SHARED_ESTIMATORS = ("em", "stochastic")
-ESTIMATORS = ("augmentation", *SHARED_ESTIMATORS)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from lenkf_dist.core.method import cut_into_shards
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.settings import SamplerSettings
+from lenkf_dist.options import SamplerOptions
 
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
 _DRAWN_VALUES = 4_000_000
@@ -54,7 +54,7 @@ class PhasePlan:
         return self.name.startswith("sampling")
 
 
-def choose_plan(problem: Problem, settings: SamplerSettings) -> InversionPlan:
+def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     """From the problem's shape alone."""
     model, size, route = problem.model, problem.size, _route(problem, settings)
     usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
@@ -71,12 +71,17 @@ def choose_plan(problem: Problem, settings: SamplerSettings) -> InversionPlan:
     )
 
 
+def schedule_of(settings: SamplerOptions, default: Schedule) -> Schedule:
+    decay = default.decay if settings.step_decay is None else settings.step_decay
+    return Schedule(settings.step_size or default.size, decay, settings.step_plateau or default.plateau)
+
+
 def reads_batches(problem: Problem, route: str) -> bool:
     """A pooled linear Gaussian model has all rows in every stage, without reading any."""
     return not (route == "pooled" and problem.is_linear_gaussian)
 
 
-def stage_seconds(problem: Problem, settings: SamplerSettings, plan: InversionPlan) -> float:
+def stage_seconds(problem: Problem, settings: SamplerOptions, plan: InversionPlan) -> float:
     """A rough figure for one stage of one member."""
     size, rows = problem.size, plan.batch_size
     seconds = 1e-6 + 3e-9 * size + 6e-11 * size**2 * (plan.route == "pooled")
@@ -87,7 +92,7 @@ def stage_seconds(problem: Problem, settings: SamplerSettings, plan: InversionPl
     return seconds * (settings.iterations if plan.route == "printed" and not problem.model.is_linear else 1)
 
 
-def round_length(problem: Problem, settings: SamplerSettings, plan: InversionPlan, stages: int) -> int:
+def round_length(problem: Problem, settings: SamplerOptions, plan: InversionPlan, stages: int) -> int:
     length = int(_SECONDS_PER_ROUND / (1e-4 + stage_seconds(problem, settings, plan) * len(plan.shards[0])))
     if problem.model.is_opaque:
         length = min(length, _MOST_USER_STAGES)
@@ -96,7 +101,7 @@ def round_length(problem: Problem, settings: SamplerSettings, plan: InversionPla
     return max(length, 1)
 
 
-def _route(problem: Problem, settings: SamplerSettings) -> str:
+def _route(problem: Problem, settings: SamplerOptions) -> str:
     if not settings.calibrated:
         return "printed"
     fits = problem.size <= _MOST_DENSE and not problem.model.is_multimodal
@@ -105,7 +110,7 @@ def _route(problem: Problem, settings: SamplerSettings) -> str:
     return "pooled" if fits else "diagonal"
 
 
-def _batch_size(problem: Problem, settings: SamplerSettings, route: str) -> int:
+def _batch_size(problem: Problem, settings: SamplerOptions, route: str) -> int:
     rows, block, size, quiet = problem.table.rows, problem.table.block_size, problem.size, 256
     if route == "pooled":
         # The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another.

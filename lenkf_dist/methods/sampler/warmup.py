@@ -11,7 +11,8 @@ from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler import metrics
 from lenkf_dist.methods.sampler.ensemble import Ensemble
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
-from lenkf_dist.methods.sampler.plan import PhasePlan, round_length
+from lenkf_dist.methods.sampler.plan import PhasePlan, round_length, schedule_of
+from lenkf_dist.options import FEWEST_KEPT, SamplerOptions
 
 _BIAS = 0.07  # the relative error in a variance that the step size aims to stay below
 _FASTEST, _SLOWEST = 0.9, 0.002  # effective draws per member and stage
@@ -126,8 +127,18 @@ def _sampling(
     """`kept` stages should give enough draws. The user's settings come before it and before `default`."""
     problem, settings, plan = ensemble.problem, ensemble.settings, ensemble.plan
     # A shared estimate of the noise needs time to forget its start.
-    stages, burn_in = settings.span(kept, max(burn_in_share, 0.5 * (problem.estimator in SHARED_ESTIMATORS)))
-    schedule, length = settings.schedule(default), round_length(problem, settings, plan, stages)
+    burn_in_share = max(burn_in_share, 0.5 * (problem.estimator in SHARED_ESTIMATORS))
+    stages, burn_in = _span(settings, kept, burn_in_share)
+    schedule, length = schedule_of(settings, default), round_length(problem, settings, plan, stages)
     return PhasePlan(
         "sampling", kernel, metric, schedule, split, stages, burn_in, plan.points, plan.draws, length
     )
+
+
+def _span(settings: SamplerOptions, kept: int, burn_in_share: float) -> tuple[int, int]:
+    """Stages and burn-in, given the stages worth keeping and the share to add as burn-in."""
+    if settings.stages is None:
+        burn_in = round(kept * burn_in_share) if settings.burn_in is None else settings.burn_in
+        return burn_in + kept, burn_in
+    burn_in = min(int(settings.stages * burn_in_share / (1 + burn_in_share)), settings.stages - FEWEST_KEPT)
+    return settings.stages, burn_in if settings.burn_in is None else settings.burn_in

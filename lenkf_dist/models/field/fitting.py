@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from lenkf_dist.checks import check_integer, check_number
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology, fit_with_error, refit_spread
@@ -17,6 +16,7 @@ from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.options import FitOptions
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
@@ -28,31 +28,11 @@ _BLOCKS = 8
 _AMPLE_STAGES_PER_TERM = 300
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """What the user fixes. The rest is fitted."""
-
-    harmonics: int | None = None
-    persistence: float | None = None
-    correlation_length: float | None = None
-    model_error_sd: float | None = None
-    obs_error_sd: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.harmonics is not None:
-            check_integer("harmonics", self.harmonics, 0, 12)
-        if self.persistence is not None:
-            check_number("persistence", self.persistence, least=0, below=1)
-        for name in ("correlation_length", "model_error_sd", "obs_error_sd"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), above=0)
-
-
 def fit_field(
     series: FieldSeries,
     clock: Clock,
     stages: int,
-    overrides: Overrides,
+    overrides: FitOptions,
     spread: Map = map,
     known: Dependence | None = None,
 ) -> tuple[FieldFit, Dependence]:
@@ -62,7 +42,7 @@ def fit_field(
     basis = clock.basis(climatology.waves)[:stages]
     dependence = known or _fit_dependence(series, basis, climatology, overrides, None)
     if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
-        fit = assemble(series, climatology, dependence, replace(overrides, model_error_sd=None))
+        fit = assemble(series, climatology, dependence, overrides.replace(model_error_sd=None))
         for _ in range(2):
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(spread))
         climatology = refit_spread(fit.climatology, series, clock, stages)
@@ -103,7 +83,7 @@ def _fit_dependence(
     series: FieldSeries,
     basis: np.ndarray,
     climatology: Climatology,
-    overrides: Overrides,
+    overrides: FitOptions,
     start: Dependence | None,
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
@@ -124,7 +104,7 @@ def dependence_of(
     series: FieldSeries,
     stages: int,
     anomalies: Callable[[int], Observed],
-    overrides: Overrides,
+    overrides: FitOptions,
     *,
     start: Dependence | None = None,
     robust: bool = True,
@@ -163,7 +143,7 @@ def _stage_before(elapsed: np.ndarray, stage: int, steps: float) -> int | None:
 
 
 def assemble(
-    series: FieldSeries, climatology: Climatology, dependence: Dependence, overrides: Overrides
+    series: FieldSeries, climatology: Climatology, dependence: Dependence, overrides: FitOptions
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
     if overrides.persistence is None:

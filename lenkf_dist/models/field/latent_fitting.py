@@ -11,11 +11,12 @@ import numpy as np
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
-from lenkf_dist.models.field.fitting import Overrides, assemble, dependence_of
+from lenkf_dist.models.field.fitting import assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.options import FitOptions
 
 _PASSES = 8
 _SD_STRENGTH = 60.0
@@ -24,7 +25,7 @@ _LEAST_NUGGET = 0.05
 
 
 def fit_latent_field(
-    series: FieldSeries, clock: Clock, stages: int, family: Family, overrides: Overrides
+    series: FieldSeries, clock: Clock, stages: int, family: Family, overrides: FitOptions
 ) -> FieldFit:
     """`overrides` are on the latent scale, and its observation error is the latent noise."""
     waves = clock.resolved_waves(series.elapsed[:stages], overrides.harmonics)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.checks import check_number
 from lenkf_dist.core.covariances import MatrixCovariance
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.core.unknowns import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES, Tunable
@@ -17,6 +16,7 @@ from lenkf_dist.models.state_space.arguments import as_covariance, as_points, fi
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
 from lenkf_dist.models.state_space.sensors import AnyLikelihood, Sensor
+from lenkf_dist.options.kinds import number
 
 _PROPAGATOR_KEYWORDS = ("stage", "member")
 
@@ -168,7 +168,4 @@ class System(Tunable):
 
 
 def _parameter(name: str, value: Any) -> float:
-    try:
-        return check_number(name, value)
-    except InputError:
-        raise InputError(f"the parameter {name} must be a finite number, not {value!r:.60}") from None
+    return number().check(f"the parameter {name}", value)

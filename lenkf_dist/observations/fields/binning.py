@@ -11,7 +11,6 @@ import numpy as np
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN, TimeAxis
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece, block_length
 from lenkf_dist.observations.fields.point_sources import Points
 from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
@@ -20,6 +19,7 @@ from lenkf_dist.observations.fields.target_grid import TargetGrid
 from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
 from lenkf_dist.observations.fields.timeline import Timeline
 from lenkf_dist.observations.fields.writing import Header
+from lenkf_dist.options import FieldOptions
 
 _POINT = np.dtype([(name, "f8") for name in ("time", "lat", "lon", "value", "weight")])
 _USUAL_STEPS = ("1h", "6h", "1d", "1month", "1year")

@@ -11,10 +11,10 @@ from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.opening import load
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.roles import Catalogue, dims_of, time_score
 from lenkf_dist.observations.fields.time_decoding import decode_time
 from lenkf_dist.observations.fields.unpacking import Unpacker
+from lenkf_dist.options import FieldOptions
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}

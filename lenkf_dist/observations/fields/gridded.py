@@ -13,7 +13,6 @@ from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.fields.attributes import clean_attributes, text
 from lenkf_dist.observations.fields.coordinates import MAX_CELLS, plain_values, read_grid, read_time
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.roles import Catalogue, listing
 from lenkf_dist.observations.fields.selection import in_period, parse_assignments, pop_period, select_region
@@ -22,6 +21,7 @@ from lenkf_dist.observations.fields.slabs import SlabReader
 from lenkf_dist.observations.fields.store import FORMAT
 from lenkf_dist.observations.fields.unpacking import Unpacker
 from lenkf_dist.observations.fields.writing import Header
+from lenkf_dist.options import FieldOptions
 
 
 @dataclass

@@ -11,19 +11,35 @@ from pathlib import Path
 import numpy as np
 
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.observations.fields.calendars import calendar_named
 from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
-from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.observations.fields.selection import parse_assignments
 from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.sources import label_of, read_pieces
 from lenkf_dist.observations.fields.store import FieldStore, is_field_store
+from lenkf_dist.observations.fields.target_grid import TargetGrid
+from lenkf_dist.observations.fields.time_bins import TimeBins
 from lenkf_dist.observations.fields.writing import StoreWriter
+from lenkf_dist.options import FieldOptions
 
 logger = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LOGS = 15
 
 Admit = Callable[[int], None]
 """Is told, before anything is written, how many cells a model will have at least. It may refuse them."""
+
+
+def check_reading(options: FieldOptions) -> None:
+    """Parse what the readers will, so that a slip is refused before any file is read."""
+    parse_assignments(options.sel)
+    named_missing(options)
+    if options.calendar:
+        calendar_named(options.calendar)
+    if options.grid is not None:
+        TargetGrid(options.grid)
+    if (step := options.time_step) is not None:
+        TimeBins.parse(step, None if str(step).strip().replace(".", "").isdigit() else "standard")
 
 
 def open_field(

@@ -1,7 +1,7 @@
 """Point observations, from tables or from NetCDF, as batches of one form."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, degrees
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.roles import TIME_NAME, checked, listing, place_named
 from lenkf_dist.observations.fields.samples import Samples
 from lenkf_dist.observations.fields.selection import in_period, matching, parse_assignments, pop_period
@@ -20,6 +19,7 @@ from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.time_decoding import decode_time
 from lenkf_dist.observations.fields.unpacking import Unpacker
 from lenkf_dist.observations.tables import reader as tables
+from lenkf_dist.options import FieldOptions
 
 _ERROR_NAMES = {"error", "err", "errorsd", "obserror", "obserrorsd", "sd", "std", "sigma", "uncertainty"}
 _NOT_VALUES = {"id", "station", "stationid", "name", "platform", "index", "unnamed:0", ""}
@@ -56,9 +56,8 @@ def sample_points(samples: Samples, options: FieldOptions) -> Iterator[Points]:
 
 
 def table_points(source: Any, options: FieldOptions) -> Iterator[Points]:
-    reading = tables.TableOptions(**{f.name: getattr(options, f.name) for f in fields(tables.TableOptions)})
     columns = None
-    for batch in tables.read_batches(source, options=reading):
+    for batch in tables.read_batches(source, options=options):
         columns = columns or _Columns(batch, options)
         yield columns.read(batch)
 

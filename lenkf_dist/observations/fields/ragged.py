@@ -9,7 +9,6 @@ import numpy as np
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.fields.attributes import clean_attributes
 from lenkf_dist.observations.fields.coordinates import read_grid
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
 from lenkf_dist.observations.fields.samples import Samples
@@ -17,6 +16,7 @@ from lenkf_dist.observations.fields.selection import parse_assignments, pop_peri
 from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
 from lenkf_dist.observations.fields.writing import Header
+from lenkf_dist.options import FieldOptions
 
 
 def ragged_piece(

@@ -10,8 +10,8 @@ import xarray as xr
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.attributes import squeezed, text
 from lenkf_dist.observations.fields.integrity import check_filled
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.time_decoding import RELATIVE
+from lenkf_dist.options import FieldOptions
 
 TIME_NAME = re.compile(r"t|.*time(s|step|steps|stamp|counter|centered)?\d*|(date|day|month|year|hour|step)s?")
 _VERTICAL_NAME = re.compile(r"z|p?lev(el)?s?|zlev|depth.?|height|alt(itude)?|pres(sure)?(level)?|layer|sigma")

@@ -12,13 +12,13 @@ from lenkf_dist.observations.fields.attributes import text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import is_present, plain_values, time_attributes
 from lenkf_dist.observations.fields.opening import load
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import block_length, blocks
 from lenkf_dist.observations.fields.roles import Catalogue, checked, dims_of, place_named, time_score
 from lenkf_dist.observations.fields.selection import in_period, matching, parse_assignments, pop_period
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.time_decoding import decode_time
 from lenkf_dist.observations.fields.unpacking import Unpacker
+from lenkf_dist.options import FieldOptions
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import xarray as xr
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.options import Assignments
 from lenkf_dist.observations.fields.roles import checked, listing, place_named
 
 
@@ -24,7 +23,7 @@ class Region:
     inside: np.ndarray
 
 
-def parse_assignments(given: Assignments | None, flag: str = "--sel") -> dict[str, str]:
+def parse_assignments(given: Any, flag: str = "--sel") -> dict[str, str]:
     """NAME=VALUE words, or a mapping to values, slices and lists, as text by name."""
     if isinstance(given, Mapping):
         return {str(name): _as_text(value) for name, value in given.items()}

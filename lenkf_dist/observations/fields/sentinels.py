@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lenkf_dist.errors import InputError, LenkfWarning
-from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.options import FieldOptions
 
 _KEPT = 10
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}

@@ -14,13 +14,13 @@ from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.binning import PointBinner
 from lenkf_dist.observations.fields.gridded import gridded_piece
 from lenkf_dist.observations.fields.opening import Inputs, check_source, input_paths, is_table, open_raw
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.point_sources import sample_points, table_points
 from lenkf_dist.observations.fields.ragged import ragged_piece
 from lenkf_dist.observations.fields.roles import Catalogue
 from lenkf_dist.observations.fields.samples import Samples
 from lenkf_dist.observations.fields.target_grid import GRID_FORMS
+from lenkf_dist.options import FieldOptions
 
 Source: TypeAlias = Path | xr.DataArray | xr.Dataset | pd.DataFrame
 _NEEDS_GRID = f"pass --grid with {GRID_FORMS}"

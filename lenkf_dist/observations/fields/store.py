@@ -14,8 +14,8 @@ import zarr
 from lenkf_dist.errors import InputError, distant_dates_allowed
 from lenkf_dist.observations.fields.calendars import SECONDS, TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.timeline import Timeline
+from lenkf_dist.options import FieldOptions
 
 FORMAT = "field-observations"
 FORMAT_VERSION = 1
@@ -54,7 +54,7 @@ class FieldStore:
     def was_made_with(self, options: FieldOptions) -> bool:
         """Whether applying `options` again could change nothing."""
         recorded = json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
-        asked = json.loads(json.dumps(options.given(), default=str))
+        asked = json.loads(json.dumps(options.given, default=str))
         if asked.get("var") == self.name:
             del asked["var"]
         return asked.items() <= recorded.items()

@@ -19,7 +19,7 @@ from lenkf_dist.observations.fields.calendars import (
     month_starts,
     seconds_of,
 )
-from lenkf_dist.observations.fields.options import FieldOptions
+from lenkf_dist.options import FieldOptions
 
 YEAR = 365.2425 * DAY
 MONTH = YEAR / 12

@@ -15,8 +15,8 @@ from numcodecs import Blosc
 from lenkf_dist.errors import LenkfWarning
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.options import FieldOptions
 from lenkf_dist.observations.fields.store import FORMAT, FORMAT_VERSION
+from lenkf_dist.options import FieldOptions
 from lenkf_dist.version import __version__
 from lenkf_dist.zarr_names import zarr_name
 
@@ -84,7 +84,7 @@ class StoreWriter:
             "lenkf_format": FORMAT,
             "lenkf_format_version": FORMAT_VERSION,
             "lenkf_version": __version__,
-            "lenkf_settings": json.dumps({"inputs": sources, **options.given()}, default=str),
+            "lenkf_settings": json.dumps({"inputs": sources, **options.given}, default=str),
             "lenkf_layout": json.dumps(
                 {
                     "variable": header.name,

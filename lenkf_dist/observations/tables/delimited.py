@@ -15,8 +15,9 @@ import pyarrow.csv
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables.cells import MISSING
 from lenkf_dist.observations.tables.layout import TextLayout, detect_layout, split_records
-from lenkf_dist.observations.tables.origin import BATCH_BYTES, Origin, TableOptions
+from lenkf_dist.observations.tables.origin import BATCH_BYTES, Origin
 from lenkf_dist.observations.text import open_text
+from lenkf_dist.options import TableOptions
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1 << 20

@@ -11,7 +11,8 @@ from statistics import median
 
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
-from lenkf_dist.observations.tables.origin import DELIMITER_NAMES, TableOptions
+from lenkf_dist.options import TableOptions
+from lenkf_dist.options.kinds import DELIMITER_NAMES
 
 logger = logging.getLogger(__name__)
 

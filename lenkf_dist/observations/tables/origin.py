@@ -1,40 +1,11 @@
-"""How a table is to be read, and where a batch of its rows came from."""
+"""Where a batch of a table's rows came from."""
 
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
 
-from lenkf_dist.errors import InputError
-
 BATCH_BYTES = 16 << 20
-DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-
-
-@dataclass(frozen=True, kw_only=True)
-class TableOptions:
-    """The settings that settle an ambiguous text table. Each is detected when None."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    skip_rows: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.delimiter is not None:
-            delimiter = DELIMITER_NAMES.get(self.delimiter, self.delimiter)
-            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
-                raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
-        if self.date_order not in (None, "dmy", "mdy", "ymd"):
-            raise InputError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
-        if self.skip_rows is not None and self.skip_rows < 0:
-            raise InputError(f"--skip-rows cannot be negative, but is {self.skip_rows}")
-
-
-DETECT = TableOptions()
 
 
 @dataclass

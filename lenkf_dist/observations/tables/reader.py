@@ -18,10 +18,10 @@ from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_f
 from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.dates import to_dates
 from lenkf_dist.observations.tables.delimited import read_delimited
-from lenkf_dist.observations.tables.origin import DETECT, Origin, TableOptions, locate, origin_of
+from lenkf_dist.observations.tables.origin import Origin, locate, origin_of
+from lenkf_dist.options import TableOptions
 
 __all__ = [
-    "TableOptions",
     "find_column",
     "locate",
     "read_batches",
@@ -33,9 +33,7 @@ __all__ = [
 ]
 
 
-def read_batches(
-    source: Any, *, options: TableOptions = DETECT, along: str | None = None
-) -> Iterator[pd.DataFrame]:
+def read_batches(source: Any, *, options: TableOptions, along: str | None = None) -> Iterator[pd.DataFrame]:
     """Yield the rows of `source` in order, indexed by line or row number, never an empty batch.
 
     `source` is a path, a glob or several, a data frame, a dataset or a pair `(X, y)`. A column may come

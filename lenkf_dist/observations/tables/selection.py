@@ -1,9 +1,8 @@
 """Picking the predictors, response and noise out of a table's batches, and checking each cell."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,30 +11,15 @@ from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables.cells import clean, find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.origin import locate, origin_of
 from lenkf_dist.observations.tables.shuffle import take
+from lenkf_dist.options import SelectionOptions
 
 _MOST_CATEGORIES = 10_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Selection:
-    """What the user asked of the table."""
-
-    response: str | None = None
-    columns: Sequence[str] | None = None
-    noise_column: str | None = None
-    categorical_response: bool = False
-    drop_missing: bool = False
-    block_size: int = 1
-
-    def __post_init__(self) -> None:
-        if self.block_size < 1:
-            raise InputError(f"the block size must be at least 1, not {self.block_size}")
 
 
 class Selector:
     """Turns batches into records with the fields x, y, row and, if asked for, noise_sd."""
 
-    def __init__(self, selection: Selection, first: pd.DataFrame) -> None:
+    def __init__(self, selection: SelectionOptions, first: pd.DataFrame) -> None:
         self.selection = selection
         self.source = origin_of(first).name
         if selection.response is None:

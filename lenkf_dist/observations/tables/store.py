@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ import numpy as np
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
-from lenkf_dist.observations.tables.origin import DETECT, TableOptions
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
-from lenkf_dist.observations.tables.selection import Selection, Selector
+from lenkf_dist.observations.tables.selection import Selector
 from lenkf_dist.observations.tables.shuffle import DiskShuffle, chunk_start, count_chunks, shuffle_in_memory
 from lenkf_dist.observations.tables.summary import Summary
+from lenkf_dist.options import SelectionOptions
 from lenkf_dist.outputs import staged_output
 
 _IN_MEMORY_BYTES = 16 << 20
@@ -73,57 +73,50 @@ class TableStore:
 
 
 def ingest_table(
-    source: Any, output: Path, *, options: TableOptions = DETECT, overwrite: bool = False, **selection: Any
+    source: Any, output: Path, options: SelectionOptions, *, overwrite: bool = False
 ) -> TableStore:
-    """Write `source` to a store at `output`. The other keywords are the fields of `Selection`."""
+    """Write `source` to a store at `output`."""
     with staged_output(output, overwrite=overwrite, inputs=source) as scratch:
-        selector, records = _select(source, Selection(**selection), options)
-        _write(selector, records, scratch, options)
+        selector, records = _select(source, options)
+        _write(selector, records, scratch)
     return _open(Path(output))
 
 
 def open_table(
-    source: Any,
-    scratch: Path,
-    *,
-    options: TableOptions = DETECT,
-    admit: Callable[[int], None] = lambda _: None,
-    **selection: Any,
+    source: Any, scratch: Path, options: SelectionOptions, admit: Callable[[int], None] = lambda _: None
 ) -> TableStore:
     """Use an ingested store in place, hold a small table in memory, or else ingest to `scratch`.
 
-    The other keywords are the fields of `Selection`. A store needs none, not even `response`.
+    A store needs no options, not even `response`.
     `admit` is told the number of predictors after the first rows, and may refuse them.
     """
     paths = table_paths(source)
     if isinstance(source, TableStore):
-        return _checked(source, selection)
+        return _checked(source, options)
     if any(map(storage.stored_attributes, paths)):
         if len(paths) > 1:
             raise InputError(
                 "an ingested table cannot be joined to other inputs; ingest their files together"
             )
-        return _checked(_open(paths[0]), selection)
-    selector, records = _select(source, Selection(**selection), options)
+        return _checked(_open(paths[0]), options)
+    selector, records = _select(source, options)
     admit(len(selector.columns))
     held: list[np.ndarray] = []
     for batch in records:
         held.append(batch)
         if sum(part.nbytes for part in held) > _IN_MEMORY_BYTES:
             with staged_output(scratch, overwrite=True, inputs=paths) as partial:
-                _write(selector, chain(held, records), partial, options)
+                _write(selector, chain(held, records), partial)
             return _open(Path(scratch))
     return _hold(selector, np.concatenate(held, dtype=selector.dtype))
 
 
-def _select(
-    source: Any, selection: Selection, options: TableOptions
-) -> tuple[Selector, Iterator[np.ndarray]]:
-    if isinstance(source, tuple | list) and selection.response is None and not table_paths(source):
-        selection = replace(selection, response="y")
-    batches = read_batches(source, options=options, along=selection.response)
+def _select(source: Any, options: SelectionOptions) -> tuple[Selector, Iterator[np.ndarray]]:
+    if isinstance(source, tuple | list) and options.response is None and not table_paths(source):
+        options = options.replace(response="y")
+    batches = read_batches(source, options=options, along=options.response)
     first = next(batches)
-    selector = Selector(selection, first)
+    selector = Selector(options, first)
     return selector, selector.records(chain([first], batches))
 
 
@@ -139,7 +132,7 @@ def _hold(selector: Selector, records: np.ndarray) -> TableStore:
     return TableStore(**description, path=None, arrays=arrays)
 
 
-def _write(selector: Selector, records: Iterable[np.ndarray], path: Path, options: TableOptions) -> None:
+def _write(selector: Selector, records: Iterable[np.ndarray], path: Path) -> None:
     size = selector.selection.block_size
     path.mkdir()
     with tempfile.TemporaryDirectory(dir=path) as folder:
@@ -147,9 +140,7 @@ def _write(selector: Selector, records: Iterable[np.ndarray], path: Path, option
         chunks = count_chunks(shuffle.rows, selector.dtype.itemsize, size)
         arrays = storage.create_arrays(path, selector.dtype, shuffle.rows, math.ceil(shuffle.rows / chunks))
         description = _fill(selector, shuffle.chunks(chunks), arrays)
-    storage.write_description(
-        path, description, asdict(replace(selector.selection, columns=None)) | asdict(options)
-    )
+    storage.write_description(path, description, selector.selection.stored | {"columns": None})
 
 
 def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, Any]) -> dict[str, Any]:
@@ -183,9 +174,8 @@ def _open(path: Path) -> TableStore:
     return TableStore(**{entry.name: stored[entry.name] for entry in fields(TableStore)})
 
 
-def _checked(store: TableStore, selection: dict[str, Any]) -> TableStore:
+def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
     """The store, unless the keywords ask for something other than what was ingested."""
-    asked = Selection(**selection)
     pairs: dict[str, tuple[Any, Any]] = {
         "response": (asked.response and clean(asked.response), store.response),
         "columns": (asked.columns and [clean(name) for name in asked.columns], store.columns),

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.options import RunOptions
+from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.executors import Executor, InProcess
 from lenkf_dist.runtime.memory import check_workers, exceeds_ulimit, reserve_for_arrow, shortage_here
-from lenkf_dist.runtime.options import Cost, RunOptions
 from lenkf_dist.signals import Stop
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Site:
             check_workers(least, options._queue.worker_bytes, options._queue.workers)
         elif not (options.scheduler or options.scheduler_file or self._existing_client()):
             reserve_for_arrow()
-            limit = options.memory_bytes
+            limit = options.memory_limit
             if shortage := shortage_here(least, options.workers or 0, limit):
                 others = _useful_counts(least) if options.workers is None else ()
                 if all(shortage_here(least, count, limit) for count in others):
@@ -76,7 +77,7 @@ class Site:
         return _current_client() if options.workers is None and options.memory_limit is None else None
 
     def _start_local(self, cost: Cost) -> None:
-        limit = self._options.memory_bytes
+        limit = self._options.memory_limit
         counts = _worker_counts(cost) if self._options.workers is None else [self._options.workers]
         self._local_workers = next((n for n in counts if not shortage_here(cost, n, limit)), counts[-1])
         self._check_fit(cost)
@@ -89,7 +90,7 @@ class Site:
     def _check_fit(self, cost: Cost) -> None:
         if self._roster and not self._local_workers:
             check_workers(cost, self._roster.most_memory(), None)
-        elif shortage := shortage_here(cost, self._local_workers, self._options.memory_bytes):
+        elif shortage := shortage_here(cost, self._local_workers, self._options.memory_limit):
             raise shortage
 
     def _adopt(self, client: "Client", advice: str = "check the cluster") -> "Roster":

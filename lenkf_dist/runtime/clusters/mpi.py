@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.options.kinds import SIZE
 from lenkf_dist.runtime.clusters.network import check_interface, import_extra, new_credentials
 from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT
-from lenkf_dist.runtime.options import check_bytes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class Mpi:
 
     def __post_init__(self) -> None:
         if self.memory_limit is not None:
-            check_bytes("memory_limit", self.memory_limit)
+            SIZE.check("memory_limit", self.memory_limit)
 
     @contextmanager
     def start(self) -> Iterator[str | None]:

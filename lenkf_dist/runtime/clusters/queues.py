@@ -18,10 +18,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from lenkf_dist.errors import InputError
+from lenkf_dist.options.kinds import SIZE
 from lenkf_dist.runtime.clusters.network import check_interface, import_extra, new_credentials
 from lenkf_dist.runtime.clusters.script_text import WORD, check_directive, check_form, check_prologue
 from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
-from lenkf_dist.runtime.options import check_bytes
 
 if TYPE_CHECKING:
     from distributed import Client, Security
@@ -53,7 +53,7 @@ class BatchQueue:
     tls: bool = True
 
     def __post_init__(self) -> None:
-        check_bytes("memory", self.memory)
+        SIZE.check("memory", self.memory)
         for name in ("cores", "jobs"):
             if getattr(self, name) < 1:
                 raise InputError(f"{name} must be at least 1, not {getattr(self, name)}")
@@ -84,7 +84,7 @@ class BatchQueue:
 
     @property
     def worker_bytes(self) -> float:
-        return check_bytes("memory", self.memory) / self.cores
+        return SIZE.check("memory", self.memory) / self.cores
 
     @property
     def advice(self) -> str:

@@ -9,35 +9,28 @@ from typing import Any
 
 import pandas as pd
 
-from lenkf_dist.checks import check_number
-from lenkf_dist.cli.jobs.job import Job
-from lenkf_dist.cli.jobs.steps import Step
+from lenkf_dist.cli.job_files.job import Job
+from lenkf_dist.cli.job_files.steps import Step
 from lenkf_dist.errors import InputError, blaming
-from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.locking import stopping_at_lock
-from lenkf_dist.observations.fields import FieldOptions, input_paths
-from lenkf_dist.observations.fields.calendars import calendar_named
-from lenkf_dist.observations.fields.selection import parse_assignments
-from lenkf_dist.observations.fields.sentinels import named_missing
-from lenkf_dist.observations.fields.target_grid import TargetGrid
-from lenkf_dist.observations.fields.time_bins import TimeBins
-from lenkf_dist.observations.tables.reader import TableOptions
-from lenkf_dist.observations.tables.selection import Selection
+from lenkf_dist.observations.fields import input_paths
 from lenkf_dist.observations.tables.storage import stored_attributes
-from lenkf_dist.observations.text import known_encoding
 from lenkf_dist.outputs import check_output, resolve_output
+from lenkf_dist.reads import files_read_by
 from lenkf_dist.runtime.clusters.queues import BatchQueue
-from lenkf_dist.runtime.options import take_options
 from lenkf_dist.runtime.workspace import Workspace
 
 
-def check_job(job: Job, title: str) -> None:
-    """Paths are relative to the current folder."""
+def check_job(job: Job, title: Path) -> None:
+    """The current folder is the job file's. A step may write the data of a later one, and no other input."""
     if isinstance(job.cluster, BatchQueue):
         with blaming(f"{title}, [cluster]"):
             _check_writable(job.cluster.logs)
     written: dict[Path, Step] = {}
-    read: list[Path] = []
+    others = [
+        getattr(step.args, key, None) for step in job.steps for key in ("scheduler_file", "noise_covariance")
+    ]
+    read = [Path(title.name).resolve(), *files_read_by(others)]
     for step in job.steps:
         with blaming(f"{title}, [{step.command}]"):
             written[_check_step(step, written, read)] = step
@@ -59,13 +52,15 @@ def _check_step(step: Step, written: dict[Path, Step], read: list[Path]) -> Path
             if key == "table" and args.response is None and not has_response:
                 raise InputError("the key response is missing; only a table ingested with one has its own")
     if "grid" in given and _writer(given["grid"], written):
-        del given["grid"]
-    _check_values(given)
+        awaited["grid"] = None
+    read += files_read_by(given.get("grid"))
     output = resolve_output(args.output)
     if output in written:
-        raise InputError(f"[{written[output].command}] writes {output} too; choose another output")
+        raise InputError(
+            f"[{written[output].command}] writes {output}, which this would overwrite; choose another"
+        )
     _check_writable(output.parent)
-    check_output(output, overwrite=args.overwrite or step.samples, inputs=read)
+    check_output(output, overwrite=args.overwrite or step.samples, inputs=[*read, *written])
     if step.samples:
         Workspace.earlier_run(output, overwrite=args.overwrite, resume=args.resume)
     if "result" not in awaited:
@@ -79,24 +74,6 @@ def _writer(name: str, written: dict[Path, Step]) -> Step | None:
     pattern = Path(name).resolve()
     matches = (step for path, step in written.items() if path == pattern or fnmatch(str(path), str(pattern)))
     return next(matches, None)
-
-
-def _check_values(given: dict[str, Any]) -> None:
-    """Those that a command comes to only as it reads."""
-    for kind in (TableOptions, Selection):
-        take_options(kind, dict(given))
-    field = take_options(FieldOptions, dict(given))
-    parse_assignments(field.sel)
-    named_missing(field)
-    check_number("holdout", given.get("holdout", 0), least=0, below=1)
-    for key, check in {"encoding": known_encoding, "calendar": calendar_named, "grid": TargetGrid}.items():
-        if key in given:
-            check(given[key])
-    if field.time_step is not None:
-        TimeBins.parse(field.time_step, None if field.time_step.replace(".", "").isdigit() else "standard")
-    if "table" in given:
-        law: Any = {key: given.get(key) for key in ("latent_sd", "lower_bound", "upper_bound")}
-        make_family(given.get("family", "gaussian"), categories=("any", "other"), **law)
 
 
 def _check_writable(folder: Path) -> None:

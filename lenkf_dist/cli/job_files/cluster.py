@@ -4,8 +4,9 @@ import datetime
 from dataclasses import MISSING, fields
 from typing import Any, get_origin, get_type_hints
 
-from lenkf_dist.cli.jobs.tables import Table, known_keys, suggestion
+from lenkf_dist.cli.job_files.tables import Table, known_keys
 from lenkf_dist.errors import InputError
+from lenkf_dist.options.declaring import suggestion
 from lenkf_dist.runtime.clusters.mpi import Mpi
 from lenkf_dist.runtime.clusters.queues import BatchQueue, Pbs, Slurm
 

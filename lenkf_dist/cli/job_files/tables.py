@@ -1,6 +1,5 @@
 """A job file's TOML, and the checks that all of its tables share."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Collection
@@ -9,6 +8,7 @@ from typing import Any
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.text import read_text
+from lenkf_dist.options.declaring import suggestion
 
 Table = dict[str, Any]
 
@@ -50,8 +50,3 @@ def known_keys(table: Any, valid: Collection[str], elsewhere: dict[str, str] | N
             raise InputError(f"unknown key {written!r}; {home or suggestion(key, valid)}")
         renamed[key] = value
     return renamed
-
-
-def suggestion(word: str, valid: Collection[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(valid), n=1)
-    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(sorted(valid))}"

@@ -1,20 +1,15 @@
 """A whole job file, checked before any of it runs."""
 
-from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 
-from lenkf_dist.cli.jobs.cluster import read_cluster
-from lenkf_dist.cli.jobs.steps import Step, StepParser
-from lenkf_dist.cli.jobs.tables import Table, known_keys, read_toml
-from lenkf_dist.cli.main import COMMANDS
-from lenkf_dist.cli.running import keywords
+from lenkf_dist.cli.job_files.cluster import read_cluster
+from lenkf_dist.cli.job_files.steps import Step, StepParser
+from lenkf_dist.cli.job_files.tables import Table, known_keys, read_toml
 from lenkf_dist.errors import InputError, blaming
-from lenkf_dist.outputs import check_spares, resolve_output
-from lenkf_dist.reads import files_read_by
+from lenkf_dist.options.commands import COMMANDS
 from lenkf_dist.runtime.clusters.mpi import Mpi
 from lenkf_dist.runtime.clusters.queues import BatchQueue
-from lenkf_dist.runtime.options import RunOptions, take_options
 
 FORMAT_VERSION = 1
 _STEPS = [command for command in COMMANDS if command != "run"]  # in the order in which they run
@@ -47,27 +42,7 @@ def read_job(path: Path, *, resume: bool = False, overwrite: bool = False, quiet
             steps.append(_step(parser, table, cluster_keys, has_cluster=cluster is not None))
     if (cluster or cluster_keys) and not any(step.samples for step in steps):
         raise InputError(f"{path}: only [assimilate] and [invert] use a cluster; remove [cluster]")
-    with blaming(str(path)):
-        _check_outputs(path, steps)
     return Job(steps, cluster)
-
-
-def _check_outputs(path: Path, steps: list[Step]) -> None:
-    """A step may write the data of a later one, and nothing else that the job reads or has written."""
-
-    def named(step: Step, *keys: str) -> list[Path]:
-        return files_read_by([getattr(step.args, key, None) for key in keys])
-
-    job = path.resolve()
-    with chdir(path.parent):
-        spared = [
-            job,
-            *(file for step in steps for file in named(step, "scheduler_file", "noise_covariance")),
-        ]
-        for step in steps:
-            spared += named(step, "inputs", "table", "result", "predict", "grid")
-            check_spares(output := resolve_output(step.args.output), spared)
-            spared.append(output)
 
 
 def _checked_outline(document: Table) -> Table:
@@ -83,7 +58,7 @@ def _checked_outline(document: Table) -> Table:
     homes = {
         key: f"put it under [{command}]"
         for command in reversed(_STEPS if loose else [])
-        for key in loose & StepParser(command).keys.keys()
+        for key in loose.intersection(StepParser(command).keys)
         if command in document or not document.keys() & _STEPS
     }
     document = known_keys(document, names, homes)
@@ -105,6 +80,4 @@ def _step(parser: StepParser, table: Table, cluster_keys: Table, *, has_cluster:
     placing = {"workers", "memory_limit", "scheduler", "scheduler_file"} if has_cluster else set()
     for key in table.keys() & {*placing, *cluster_keys}:
         raise InputError(f"{key} conflicts with [cluster]; remove one of them")
-    step = parser.step(table | cluster_keys)
-    take_options(RunOptions, keywords(step.args))  # refuse now what would fail after an hour of ingest
-    return step
+    return parser.step(table | cluster_keys)

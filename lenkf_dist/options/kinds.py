@@ -1,0 +1,118 @@
+"""The kinds of value that options take: how each is checked, and read from a command line."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from lenkf_dist.errors import InputError
+
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class Kind(NamedTuple):
+    wanted: str = ""  # completes "it must be"
+    accepts: Callable[[Any], bool] = lambda value: True
+    convert: Callable[[Any], Any] = lambda value: value
+    parse: Callable[[str], Any] | None = None  # a word of the command line, unless it stays text
+    choices: Sequence[str] = ()
+    many: Literal["words", "flags"] | None = None  # several words after the flag, or the flag repeated
+
+    def check(self, label: str, value: Any) -> Any:
+        if not self.accepts(value):
+            raise InputError(f"{label} must be {self.wanted}, not {value!r:.60}")
+        return self.convert(value)
+
+
+def whole(least: int, most: float = math.inf) -> Kind:
+    span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most}"
+    return Kind(f"a whole number {span}", lambda n: _is(Integral, n) and least <= n <= most, int, int)
+
+
+def number(
+    *, above: float = -math.inf, least: float = -math.inf, below: float = math.inf, most: float = math.inf
+) -> Kind:
+    bounds = {"above": above, "at least": least, "below": below, "at most": most}
+    span = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if math.isfinite(bound))
+    return Kind(
+        f"a finite number{span}",
+        lambda x: _is(Real, x) and above < x < below and least <= x <= most,
+        float,
+        float,
+    )
+
+
+def choice(*names: str) -> Kind:
+    wanted = "one of " + ", ".join(name if name[0].isalpha() else repr(name) for name in names)
+    return Kind(wanted, lambda name: isinstance(name, str) and name in names, choices=names)
+
+
+def also(kind: Kind, other: str, is_other: Callable[[Any], bool]) -> Kind:
+    """In Python the value may be something else too, which is passed on as it is."""
+    return kind._replace(
+        wanted=f"{kind.wanted}, or {other}",
+        accepts=lambda value: is_other(value) or kind.accepts(value),
+        convert=lambda value: value if is_other(value) else kind.convert(value),
+    )
+
+
+def several(kind: Kind) -> Kind:
+    """One value or more, as a tuple."""
+
+    def items(value: Any) -> list[Any]:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        return list(value) if isinstance(value, Sequence) else [value]
+
+    return kind._replace(
+        wanted=f"{kind.wanted}, or a list of them",
+        accepts=lambda value: bool(items(value)) and all(map(kind.accepts, items(value))),
+        convert=lambda value: tuple(map(kind.convert, items(value))),
+        many="words",
+    )
+
+
+def instance_of(name: str) -> Callable[[Any], bool]:
+    """By the class's name, since importing it would make the command wait for NumPy."""
+    return lambda value: any(base.__name__ == name for base in type(value).__mro__)
+
+
+def modules_in(folder: str) -> list[str]:
+    """The public modules of a folder of this package, without importing them."""
+    return sorted(path.stem for path in (Path(__file__).parents[1] / folder).glob("[!_.]*.py"))
+
+
+def _is(kind: type, value: Any) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _bytes(size: Any) -> float:
+    from dask.utils import parse_bytes
+
+    try:
+        return float(parse_bytes(size))
+    except (ValueError, AttributeError, OverflowError):
+        return math.nan
+
+
+def _is_delimiter(text: Any) -> bool:
+    mark = DELIMITER_NAMES.get(text, text) if isinstance(text, str) else ""
+    return len(mark) == 1 and mark.isascii() and mark not in '"\r\n'
+
+
+def _is_encoding(name: Any) -> bool:
+    try:
+        "".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+ANY = Kind()  # only the data can tell whether it is right
+WORDS, REPEATED = Kind(many="words"), Kind(many="flags")
+POSITIVE, SHARE = number(above=0), number(above=0, below=1)
+SWITCH = Kind("true or false", lambda value: not getattr(value, "ndim", 0) and value in (0, 1), bool)
+# A smaller number has surely lost its unit.
+SIZE = Kind("a size such as 4GB or 500MiB", lambda size: _bytes(size) >= 1e6, _bytes)
+DELIMITER = Kind("one character, 'tab' or 'space'", _is_delimiter)
+ENCODING = Kind("a known one, such as utf-8, cp1252 or shift_jis", _is_encoding)

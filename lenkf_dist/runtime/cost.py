@@ -1,0 +1,15 @@
+"""What a job will cost."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A rough forecast of a job, which decides whether to start a cluster and whether the job can fit."""
+
+    seconds: float  # on one core
+    shards: int
+    shard_bytes: float  # one shard's state
+    task_bytes: float  # the most that one task needs, inputs included
+    advice: str  # what to do if it does not fit, such as "lower --members or --batch-size"
+    tasks: float = 0  # in the whole run; when they are many and short, a cluster only slows it
