@@ -49,24 +49,23 @@ class SplitUpdate(Update):
 
 @dataclass(frozen=True)
 class SplitPrior(Prior):
-    """π(x) π(γ | x), for `SplitUpdate`s. Its gradient is the one that Remark 2 prints."""
+    """π(x) π(γ | x), for `SplitUpdate`s. Its gradient is the one printed after Algorithm 3."""
 
     base: Prior  # of x
 
-    def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
+    def forecast(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
+        """Block by block, which saves copying x's drift and draws."""
         assert isinstance(update, SplitUpdate)
-        count = len(update.values)
+        step, count, moved = update.step, len(update.values), np.empty_like(states)
         own, latent = np.ascontiguousarray(states[:, :-count]), states[:, -count:]
         residuals, pull_back = update.residuals(own)
         gap = (latent + residuals) / update.split
-        drift = self.base.drift(update, own, noise) + pull_back(gap / update.step.fraction)
-        return np.concatenate([drift, -update.metric * gap], axis=1, dtype=states.dtype)
-
-    def draws(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
-        assert isinstance(update, SplitUpdate)
-        count = len(update.values)
-        latent = sqrt(update.metric) * self.normals(noise, Stream.LATENT, update.iteration, count)
-        return np.concatenate([self.base.draws(update, states[:, :-count], noise), latent], axis=1)
+        drift = self.base.drift(update, own, noise)
+        drift += pull_back(gap / step.fraction)
+        moved[:, :-count] = step.forecast(own, drift, self.base.draws(update, own, noise))
+        draws = sqrt(update.metric) * self.normals(noise, Stream.LATENT, update.iteration, count)
+        moved[:, -count:] = step.forecast(latent, -update.metric * gap, draws)
+        return moved
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
         return self.base.normals(noise, stream, iteration, width)

@@ -1,6 +1,6 @@
 """The posterior predictive of new rows, from a result's draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.regression import Regression
 from lenkf_dist.likelihoods.families import Family
-from lenkf_dist.likelihoods.families.censored import Censored
 
 _MOST_DRAWS_FOR_CLASSES = 256  # each takes a quadrature
 
@@ -36,7 +35,7 @@ class PosteriorPredictive:
         fitted, responses = outputs, outputs + sd * noise.normal(Stream.PREDICTION, 0, len(self.draws))
         variance = outputs.var(axis=1) + np.square(sd).mean(axis=1)
         if family:
-            family = replace(family, latent_sd=sd) if isinstance(family, Censored) else family
+            family = family.with_sd(sd) if family.in_data_units else family
             fitted = family.expected(outputs, 0.0)
             responses = family.respond(responses, noise.uniform(Stream.PREDICTION, 1, len(self.draws)))
             variance = responses.var(axis=1)

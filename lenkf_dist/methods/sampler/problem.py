@@ -14,7 +14,6 @@ import numpy as np
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.likelihoods.families import Family
-from lenkf_dist.likelihoods.families.censored import Censored
 
 
 class TableRows(Protocol):
@@ -89,7 +88,7 @@ class Problem:
 
     def family_at(self, sd: np.ndarray | float) -> Family:
         assert self.family is not None
-        return replace(self.family, latent_sd=sd) if isinstance(self.family, Censored) else self.family
+        return self.family.with_sd(sd) if self.family.in_data_units else self.family
 
     def residuals(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray) -> np.ndarray:
         """Whitened. A latent response takes its conditional mean, which leaves no imputation noise."""
