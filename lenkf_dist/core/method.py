@@ -1,7 +1,7 @@
 """What the driver asks of a method. Any class that fits gets sharding, resume and results."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,7 +20,8 @@ class Submit(Protocol):
         """Run `task(*args)`, with handles among `args` (or in a list there) replaced by their values.
 
         A task may be run again after a failure, so it must be pure and must not change its
-        arguments. Tasks of one `lane` prefer one worker: give each shard its index.
+        arguments. `lane` is the index of the shard that the task works on: a shard's tasks prefer
+        one worker, so that its members need not travel. It never changes a result.
         """
 
 
@@ -34,7 +35,32 @@ class Method(Protocol):
         """The state before the first round: one `Arrays` per shard, then any shared ones."""
 
     def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
-        """The next state and this round's record (`Arrays`). A true "stop" in it ends the run."""
+        """The next state and this round's record (`Arrays`). A true "stop" in it ends the chain.
+
+        The record's arrays fill step `index` of the result's variables, unless made by `at_steps`.
+        """
+
+
+class Chain(NamedTuple):
+    """A method's rounds for these `steps`, in this order: a segment of time, or a pass backwards.
+
+    Chains that run together must not write the same step of the same variable. A resume knows a chain
+    by its first step and its spin-up: it continues one that has grown at its end, and begins any other.
+    """
+
+    method: Method
+    steps: range
+    spin_up: int = 0  # so many rounds, from the first, write nothing
+
+
+STEPS_OF = "steps of "
+
+
+def at_steps(steps: Sequence[int], **arrays: np.ndarray) -> Arrays:
+    """Part of a record, which fills or revises these steps. Each array's first axis runs over them."""
+    if min(steps, default=0) < 0:
+        raise IndexError(f"a result has no step {min(steps)}")
+    return arrays | {STEPS_OF + name: np.array(steps, int) for name in arrays}
 
 
 def cut_into_shards(members: int, shard_size: int) -> list[range]:

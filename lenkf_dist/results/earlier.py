@@ -1,10 +1,9 @@
-"""The result that a resume finds: whether it is the run's own, and how many stages it holds."""
+"""The result that a resume finds: its checksums, and how it is judged if there is no ledger to go by."""
 
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +13,7 @@ import zarr
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.results.layout import Layout
-from lenkf_dist.results.ledger import BLANK, LOST, Checksums, Ledger, checksum, fingerprint
+from lenkf_dist.results.ledger import BLANK, LOST, Checksums, checksum
 
 Observed: TypeAlias = Callable[[int], xr.Variable]
 """The input at one stage, of which the result's `observed` is a part."""
@@ -50,22 +49,14 @@ class EarlierResult:
             raise refusal(path) from None
         return cls(path, layout, attrs.get("status") != "unfinished", checksums, summaries, alien)
 
-    def check(self, ledger: Ledger) -> None:
-        """Stages may be missing from the run's own result, but none may differ or come after its last."""
-        if fingerprint(self.checksums) in ledger.finished:
-            return
-        self.check_agrees(ledger.stages)
-        later = (self.checksums[name][len(ledger.stages.get(name, ())) :] for name in self.layout.stage_axes)
-        if self.is_complete and (
-            not self.layout.stage_axes or any(max(c, default=BLANK) >= 0 for c in later)
-        ):
-            raise refusal(self.path)
-
-    def check_agrees(self, stages: Checksums) -> None:
-        for name, known in stages.items():
-            if any(
-                found >= 0 and found != own for found, own in zip(self.checksums[name], known, strict=False)
-            ):
+    def check_content(self, other: "EarlierResult") -> None:
+        """`other` is the first form found of this result, which may be a store and a NetCDF file too."""
+        layout, agreed = self.layout, other.unbroken()
+        for name in layout.stage_axes:
+            found = self.checksums[name]
+            pairs = zip(found, other.checksums[name][:agreed], strict=False)
+            is_longer = self.is_complete and len(found) > layout.sizes[str(layout.stage_dim)]
+            if is_longer or any(one >= 0 and one != own for one, own in pairs):
                 raise refusal(self.path)
         self.check_data(np.inf if self.is_complete else 1)
 
@@ -81,20 +72,15 @@ class EarlierResult:
         if found.shape != made.shape or not np.allclose(found, made, rtol=1e-5, atol=0, equal_nan=True):
             raise refusal(self.path)
 
-    def held(self, ledger: Ledger) -> int:
-        """How many stages, from the first, are as the ledger has them."""
-        pairs = (zip(self.checksums[name], own, strict=False) for name, own in ledger.stages.items())
-        return min((len([*takewhile(lambda pair: pair[0] == pair[1], one)]) for one in pairs), default=0)
-
-    def unbroken(self) -> Checksums:
-        """With no ledger to go by: the stages before the first that is lost, or that has no analysis."""
+    def unbroken(self) -> int:
+        """How many stages come before the first that is lost, or that has no analysis."""
         staged = {name: self.checksums[name] for name in self.layout.stage_axes}
         needed = [name for name in staged if name in ("analysis_mean", "analysis_sd")] or staged
         counts = [
             next((i for i, one in enumerate(sums) if one < (0 if name in needed else BLANK)), len(sums))
             for name, sums in staged.items()
         ]
-        return {name: sums[: min(counts)] for name, sums in staged.items()}
+        return min(counts, default=0)
 
 
 def refusal(path: Path) -> InputError:

@@ -29,7 +29,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Layout:
-    """Round i's record fills index i of `stage_dim`, in each variable that has that dimension.
+    """Records fill the variables that have `stage_dim`, a step or several at a time.
 
     A record's arrays are flat or in the order of the variable's other dimensions.
     """

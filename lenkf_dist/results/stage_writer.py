@@ -1,6 +1,7 @@
 """Filling one variable of a Zarr result, a chunk of stages at a time."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +12,9 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
 from lenkf_dist.durable import durable_file, sync
+from lenkf_dist.errors import RunError
 from lenkf_dist.results.layout import Layout
-from lenkf_dist.results.ledger import checksum
+from lenkf_dist.results.ledger import LOST, checksum
 
 
 class _DurableStore(LocalStore):
@@ -24,27 +26,41 @@ class _DurableStore(LocalStore):
 
 
 class StageWriter:
+    """Steps wait until their chunk is full or their chain has left it, whichever way the chain runs."""
+
     def __init__(self, store: Path, name: str, layout: Layout, before_writing: Callable[[], None]) -> None:
         self._folder, self._before_writing = store / name, before_writing
         self._axis, self._dtype = layout.stage_axes[name], np.dtype(layout.variables[name].dtype)
         self._chunks = layout.chunks(layout.variables[name].dims, layout.shape(name))
-        self._per_chunk = self._chunks[self._axis]
+        self._per_chunk, self._length = self._chunks[self._axis], layout.shape(name)[self._axis]
         self._stage_shape = layout.shape(name)[: self._axis] + layout.shape(name)[self._axis + 1 :]
-        self._buffer = np.empty((self._per_chunk, *self._stage_shape), self._dtype)
-        self._start = self._end = 0  # the stages that are in the buffer and not yet on disk
+        self._waiting = defaultdict[int, dict[int, np.ndarray]](dict)  # by chunk and step
+        self._latest: dict[str, set[int]] = {}  # the chunks of each chain's last write
+        self._stored: set[int] = set()  # the chunks that are known to have been on disk
 
-    def write(self, index: int, values: np.ndarray) -> int:
-        """Return the checksum of the stage as it is stored."""
-        if index != self._end:  # the run went on from a checkpoint
-            self._start = index
-        self._buffer[index % self._per_chunk] = values.reshape(self._stage_shape)
-        self._end = index + 1
-        if self._end % self._per_chunk == 0:
-            self._flush()
-        return checksum(self._buffer[index % self._per_chunk])
+    def expect(self, found: list[int]) -> None:
+        """Take the checksums of the steps that an earlier job left."""
+        self._stored = {step // self._per_chunk for step, one in enumerate(found) if one != LOST}
 
-    def sync(self) -> None:
-        self._flush()
+    def hold(self, step: int, values: np.ndarray) -> tuple[int, int]:
+        """Return the step, and its checksum as it will be stored."""
+        if step >= self._length:
+            raise IndexError(f"{self._folder.name} has no step {step}")
+        row = self._waiting[step // self._per_chunk][step] = values.astype(self._dtype).reshape(
+            self._stage_shape
+        )
+        return step, checksum(row)
+
+    def store_ready(self, chain: str, steps: list[int]) -> None:
+        latest, before = {step // self._per_chunk for step in steps}, self._latest.get(chain, ())
+        self._latest[chain] = latest
+        for chunk in latest.union(before):
+            rows = self._waiting.get(chunk)
+            if rows and (chunk not in latest or len(rows) == self._per_chunk):
+                self._store(chunk)
+
+    def sync(self, chain: str) -> None:
+        self.store_ready(chain, [])
         sync(self._folder)
 
     def fits(self) -> bool:
@@ -58,31 +74,32 @@ class StageWriter:
             and stored["chunk_key_encoding"].get("configuration") == {"separator": "."}
         )
 
-    def has_chunks(self, stages: int) -> bool:
-        """Whether each chunk of the first `stages` exists."""
-        after = ".0" * (len(self._chunks) - self._axis - 1)
-        keys = (f"c{'.0' * self._axis}.{i}{after}" for i in range(-(-stages // self._per_chunk)))
-        return not self._buffer.size or all((self._folder / key).exists() for key in keys)
+    def check_stored(self) -> None:
+        for chunk in self._stored:
+            self._check(chunk)
 
-    def _flush(self) -> None:
-        if self._start == self._end:
-            return
-        offset = self._start % self._per_chunk
-        filled = offset + self._end - self._start
-        if not offset:
-            # A whole chunk is written without reading the old one, which may be damaged.
-            self._buffer[filled:] = np.nan
-            filled = min(self._per_chunk, self._array.shape[self._axis] - self._start)
-        stages = slice(self._start, self._start + filled - offset)
-        self._array[self._along_stages(stages)] = np.moveaxis(self._buffer[offset:filled], 0, self._axis)
-        self._start = self._end
+    def _check(self, chunk: int) -> None:
+        key = f"c{'.0' * self._axis}.{chunk}{'.0' * (len(self._chunks) - self._axis - 1)}"
+        if all(self._stage_shape) and not (self._folder / key).exists():
+            raise RunError(f"files were removed from {self._folder.parent} while it was being written")
 
-    def _along_stages(self, stages: slice) -> tuple[slice, ...]:
-        return (slice(None),) * self._axis + (stages,)
+    def _store(self, chunk: int) -> None:
+        """Always a whole chunk, so that a damaged one is replaced without being read."""
+        self._before_writing()
+        steps = range(self._length)[chunk * self._per_chunk :][: self._per_chunk]
+        rows = self._waiting.pop(chunk)
+        region = (slice(None),) * self._axis + (slice(steps.start, steps.stop),)
+        if len(rows) < len(steps) and chunk in self._stored:
+            self._check(chunk)
+            block = np.moveaxis(np.array(self._array[region]), self._axis, 0)
+        else:
+            block = np.full((len(steps), *self._stage_shape), np.nan, self._dtype)
+        block[np.array(list(rows)) - steps.start] = list(rows.values())
+        self._array[region] = np.moveaxis(block, 0, self._axis)
+        self._stored.add(chunk)
 
     @cached_property
     def _array(self) -> zarr.Array:
-        self._before_writing()
         # Written even when all missing, so that an absent chunk always means a lost one.
         with zarr.config.set({"array.write_empty_chunks": True}):
             return zarr.open_array(_DurableStore(self._folder), mode="r+")

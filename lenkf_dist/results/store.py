@@ -1,56 +1,55 @@
 """Results as they are written: in memory, or as a Zarr store that is laid out first and filled by regions."""
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.method import STEPS_OF, Arrays
 from lenkf_dist.errors import InputError, RunError, distant_dates_allowed
 from lenkf_dist.locking import opening_hdf5
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
-from lenkf_dist.results.ledger import BLANK, Ledger, checksum
+from lenkf_dist.results.ledger import Ledger, checksum
 
 if TYPE_CHECKING:
     from lenkf_dist.results.earlier import EarlierResult, Observed
 
 
-class RecordList:
-    def __init__(self) -> None:
-        self.records: list[Arrays] = []
-
-    def holds(self, stages: int) -> bool:
+class _InMemory:
+    def holds(self, chain: str, rounds: int, version: int) -> bool:
         return True
 
-    def write(self, index: int, record: Arrays) -> None:
-        self.records[index:] = [record]
-
-    def flush(self) -> None:
+    def flush(self, chain: str) -> None:
         """Nothing is buffered."""
 
 
-class MemoryResult:
+class RecordLists(_InMemory):
+    def __init__(self) -> None:
+        self.records = defaultdict[str, list[Arrays]](list)
+
+    def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
+        self.records[chain][number:] = [record]
+
+
+class MemoryResult(_InMemory):
     def __init__(self, layout: Layout, attrs: dict[str, Any]) -> None:
         self._layout, self._attrs = layout, attrs
         self._arrays = {
             name: np.full(layout.shape(name), np.nan, v.dtype) for name, v in layout.variables.items()
         }
-        self._by_stage = {
-            name: np.moveaxis(self._arrays[name], axis, 0) for name, axis in layout.stage_axes.items()
-        }
+        by_step = {name: np.moveaxis(self._arrays[name], axis, 0) for name, axis in layout.stage_axes.items()}
+        self._targets = [(name, STEPS_OF + name, one, one.shape[1:]) for name, one in by_step.items()]
 
-    def holds(self, stages: int) -> bool:
-        return True
-
-    def write(self, index: int, record: Arrays) -> None:
-        for name, stages in self._by_stage.items():
-            stages[index] = record[name].reshape(stages.shape[1:])
-
-    def flush(self) -> None:
-        """Nothing is buffered."""
+    def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
+        for name, steps, target, shape in self._targets:
+            if steps in record:
+                target[record[steps]] = record[name].reshape(len(record[steps]), *shape)
+            elif name in record:
+                target[step] = record[name].reshape(shape)
 
     def written(self) -> xr.Dataset:
         return self._layout.assemble(self._arrays, self._attrs)
@@ -71,50 +70,60 @@ class ZarrResult:
         layout: Layout,
         attrs: dict[str, Any],
         ledger: Path,
+        commit: Callable[[], None],
         published: Path | None = None,
         observed: "Observed | None" = None,
     ) -> None:
-        """`published` is the NetCDF file that an earlier job made of the store, if there is one."""
+        """`commit` binds the run to its data. `published` is an earlier job's NetCDF form of the store."""
         # Imported here, so that a run in memory does not wait for Zarr and dask.array.
         from lenkf_dist.results.skeleton import Skeleton
         from lenkf_dist.results.stage_writer import StageWriter
 
         self._path, self._layout, self._skeleton = path, layout, Skeleton(path, layout, attrs)
-        self._writers = {name: StageWriter(path, name, layout, self._open) for name in layout.stage_axes}
-        self._ledger = (known := Ledger.load(ledger)) or Ledger(ledger)
-        self._held = 0  # the stages that are known to be in the store, or on their way to it
-        self._is_open = self._is_writing = False
-        self._unproven: list[EarlierResult] = []  # found without a ledger, so judged by their content
-        self._take_over([one for one in (path, published) if one and one.exists()], known, observed)
+        self._writers = {name: StageWriter(path, name, layout, self._prepare) for name in layout.stage_axes}
+        self._ledger, self._commit = Ledger(ledger), commit
+        self._is_open = self._revises = False
+        self._found_steps = 0
+        self._lacking: dict[tuple[str, int], dict[str, int]] = {}  # see `Ledger.compare`
+        self._first_lacking: dict[str, int] = {}  # of each chain's rounds
+        self._unproven: list[EarlierResult] = []  # not in the ledger, so judged by their content
+        self._take_over([one for one in (path, published) if one and one.exists()], observed)
         if not path.exists():
             self._open()
 
-    def holds(self, stages: int) -> bool:
-        """Whether the first `stages` are on disk, where a purge or an old backup may have left a gap."""
+    def holds(self, chain: str, rounds: int, version: int) -> bool:
+        """A purge or an old backup may have left a gap."""
         for found in self._unproven:
-            found.check_data(stages)
-        return stages <= self._held or not self._writers
+            found.check_data(rounds)
+            if version == 1 and found.path == self._path and chain not in self._ledger.rounds:
+                for step in range(found.unbroken()):  # release 0.1.0 wrote each round at its own step
+                    written = {name: [(step, found.checksums[name][step])] for name in self._writers}
+                    self._ledger.note(chain, step, written)
+        return rounds <= min(self._ledger.rounds.get(chain, 0), self._first_lacking.get(chain, rounds))
 
-    def write(self, index: int, record: Arrays) -> None:
-        checksums = self._ledger.stages
-        if index < self._held or not self._is_writing:
-            # Stages that are computed again may differ in their last bits, so the old ones are disowned.
-            self._open()
-            self._ledger.stages = checksums = {
-                name: checksums.get(name, [])[:index] for name in self._writers
-            }
-            self._ledger.save()
-            self._is_writing, self._unproven = True, []
+    def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
+        self._open()
+        steps, written = {}, {}
         for name, writer in self._writers.items():
-            checksums[name].append(writer.write(index, record[name]))
-        self._held = index + 1
+            if STEPS_OF + name in record:
+                steps[name] = record[STEPS_OF + name].tolist()
+                written[name] = [writer.hold(*pair) for pair in zip(steps[name], record[name], strict=True)]
+                self._revises |= any(one < self._found_steps for one in steps[name])
+            elif name in record:
+                steps[name], written[name] = [step], [writer.hold(step, record[name])]
+        self._ledger.note(chain, number, written)
+        self._first_lacking.pop(chain, None)
+        self._unproven = []
+        for name, own in steps.items():
+            self._writers[name].store_ready(chain, own)
+            for one in own if self._lacking else ():
+                self._lacking.pop((name, one), None)
 
-    def flush(self) -> None:
-        """Make all that was written safe from a power cut."""
+    def flush(self, chain: str) -> None:
+        """Make all that this chain wrote safe from a power cut."""
+        self._prepare()
         for writer in self._writers.values():
-            writer.sync()
-        if self._is_writing:
-            self._ledger.save()
+            writer.sync(chain)
 
     @distant_dates_allowed()
     def written(self) -> xr.Dataset:
@@ -128,12 +137,16 @@ class ZarrResult:
         layout, closing = self._layout, closing.compute()
         for found in self._unproven:
             found.check_summary(closing)
-        if not all(writer.has_chunks(self._held) for writer in self._writers.values()):
-            raise RunError(f"files were removed from {self._path} while it was being written")
-        length = layout.sizes.get(str(layout.stage_dim), 0)
-        checksums = {name: (own + [BLANK] * length)[:length] for name, own in self._ledger.stages.items()}
-        summaries = (layout.variables.keys() - checksums) & closing.keys()
-        self._ledger.note_finished(checksums | {name: [checksum(closing[name].values)] for name in summaries})
+        for writer in self._writers.values():
+            writer.check_stored()
+        for name, step in self._lacking:
+            if step < layout.sizes[str(layout.stage_dim)]:
+                raise InputError(
+                    f"cannot resume {self._path}: it has lost step {step} of {name}, which this run does "
+                    "not compute again; put that result back, or pass --overwrite"
+                )
+        summaries = (layout.variables.keys() - self._writers) & closing.keys()
+        self._ledger.adopt({name: [checksum(closing[name].values)] for name in summaries})
         self._ledger.save()
         self._skeleton.install(whole := _completed(self._skeleton.blank(), closing))
         return list(whole.variables)
@@ -143,28 +156,41 @@ class ZarrResult:
             self._skeleton.install(self._skeleton.blank().assign_attrs(status="unfinished"))
             self._is_open = True
 
-    def _take_over(self, paths: list[Path], known: Ledger | None, observed: "Observed | None") -> None:
-        """Refuse what is at `paths` unless this run wrote it, and count the stages that the store holds."""
+    def _prepare(self) -> None:
+        """What has to be on disk before any value is."""
+        if self._revises:  # old steps are about to depend on the new data
+            self._commit()
+        self._ledger.save()
+
+    def _take_over(self, paths: list[Path], observed: "Observed | None") -> None:
+        """Refuse what is at `paths` unless this run wrote it, and see what the store lacks."""
         from lenkf_dist.results.earlier import EarlierResult, refusal
 
-        if known and any(known.stages.values()):
-            observed = None  # checksums prove more
+        ledger, settings = self._ledger, self._skeleton.attrs["settings"]
+        stored: dict[str, list[int]] = {name: [] for name in self._writers}
         for path in paths:
-            found = EarlierResult.read(path, self._layout, self._skeleton.attrs["settings"], observed)
+            found = EarlierResult.read(path, self._layout, settings, None if ledger.is_whole else observed)
+            judged = {name: found.checksums[name] for name in self._writers}
             if path == self._path:
                 self._check_fits()
-            if known:
-                found.check(known)
-            else:
-                length = self._layout.sizes.get(str(self._layout.stage_dim), 0)
-                if found.is_complete and any(len(found.checksums[name]) > length for name in self._writers):
-                    raise refusal(path)
-                self._ledger.stages = self._ledger.stages or found.unbroken()
-                found.check_agrees(self._ledger.stages)
-                self._ledger.note_finished(found.checksums)
-                self._unproven.append(found)
+                stored = judged
+            is_ours, lacking = ledger.compare(judged or (found.checksums if found.is_complete else {}))
             if path == self._path:
-                self._held = found.held(self._ledger)
+                self._lacking = lacking
+            if not is_ours:
+                if ledger.is_whole:
+                    raise refusal(path)
+                self._unproven.append(found)
+                found.check_content(self._unproven[0])
+                ledger.adopt(found.checksums)
+        if self._path not in paths:
+            self._lacking = ledger.compare(stored)[1]
+        for rounds in self._lacking.values():
+            for chain, number in rounds.items():
+                self._first_lacking[chain] = min(number, self._first_lacking.get(chain, number))
+        for name, writer in self._writers.items():
+            writer.expect(stored[name])
+            self._found_steps = len(stored[name])
 
     def _check_fits(self) -> None:
         for name in (name for name, writer in self._writers.items() if not writer.fits()):

@@ -16,31 +16,34 @@ class Executor(Protocol):
     def distributed(self) -> bool: ...
 
     @property
-    def wants_checkpoint(self) -> bool:
-        """Whether going on without one would be costly, whatever the clock says."""
+    def worker_count(self) -> int: ...
 
-    def checkpointed(self) -> None: ...
+    @property
+    def losses(self) -> int:
+        """How many workers have left."""
 
-    def share(self, owner: object) -> None:
-        """Send `owner` to the workers once, so that it and its methods travel light as tasks."""
+    def share(self, owner: object) -> object:
+        """Send `owner` to the workers once. Its methods travel light for as long as the answer is held."""
 
     def submit(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
-        """See `Submit`. On a cluster nothing starts until some `result` is asked for."""
+        """See `Submit`. On a cluster nothing starts until something is waited for."""
+
+    def await_any(self, handles: dict[int, Handle]) -> list[int]:
+        """The keys of those to call `result` on next. There may be none yet."""
 
     def result(self, handle: Handle) -> Any: ...
 
 
 class InProcess:
     distributed = False
-    wants_checkpoint = False
-
-    def checkpointed(self) -> None:
-        """There is no lineage to forget."""
+    worker_count = losses = 0
+    submit = staticmethod(at_once)
 
     def share(self, owner: object) -> None:
         """Nothing travels."""
 
-    submit = staticmethod(at_once)
+    def await_any(self, handles: dict[int, Handle]) -> list[int]:
+        return list(handles)
 
     def result(self, handle: Handle) -> Any:
         return handle

@@ -2,7 +2,9 @@
 
 import asyncio
 import concurrent.futures
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 from uuid import uuid4
 from weakref import WeakValueDictionary
@@ -17,12 +19,8 @@ from distributed.comm import CommClosedError
 from lenkf_dist.core.method import Handle
 from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.executors import WorkersLost
-from lenkf_dist.runtime.parcels import Parcel, call, hold
-from lenkf_dist.runtime.roster import Roster, scheduler_lost
-
-# The scheduler remembers every task since the last checkpoint, so this bounds its memory.
-_LINEAGE_TASKS = 4000
-_LINEAGE_TASKS_PER_WORKER = 200
+from lenkf_dist.runtime.payloads import Payload, call, hold
+from lenkf_dist.runtime.workers import Workers, scheduler_lost
 
 
 class _Promise:
@@ -31,6 +29,8 @@ class _Promise:
     def __init__(self, key: str) -> None:
         self.key = key
         self.future: Future | None = None
+        self.owner: object = None  # if it stands for a shared object, whose id must stay its own
+        self.is_watched = False
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a handle must be an argument of a task, or be in a list that is")
@@ -39,43 +39,61 @@ class _Promise:
 class OnDask:
     distributed = True
 
-    def __init__(self, client: Client, roster: Roster) -> None:
-        self.client, self.roster = client, roster
-        self._owner: object = None
-        self._owner_handle: Handle = None
-        self._lineage = self._losses = 0
+    def __init__(self, client: Client, workers: Workers) -> None:
+        self.client, self.workers = client, workers
+        self._shared = WeakValueDictionary[int, _Promise]()
+        self._has_news = threading.Event()
         self._unsent: dict[str, Task] = {}
         self._lanes: dict[str, int] = {}
         self._promised = WeakValueDictionary[str, _Promise]()
         self._needed: list[Future] = []  # inputs of unsent tasks, which the scheduler must not yet forget
 
     @property
-    def wants_checkpoint(self) -> bool:
-        limit = _LINEAGE_TASKS + _LINEAGE_TASKS_PER_WORKER * len(self.roster.addresses)
-        return self._lineage > limit or self.roster.losses > self._losses
+    def worker_count(self) -> int:
+        return len(self.workers.addresses)
 
-    def checkpointed(self) -> None:
-        self._lineage, self._losses = 0, self.roster.losses
+    @property
+    def losses(self) -> int:
+        return self.workers.losses
 
-    def share(self, owner: object) -> None:
+    def share(self, owner: object) -> _Promise:
         # A task, unlike scattered data, is recomputed when its worker dies.
-        self._owner, self._owner_handle = owner, self._add("share", None, hold, Parcel(owner))
+        shared = self._shared.get(id(owner))
+        if shared is None or (shared.future and shared.future.status == "error"):
+            shared = self._shared[id(owner)] = self._add("share", None, hold, Payload(owner))
+            shared.owner = owner
+        return shared
 
     def submit(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
         name = getattr(task, "__name__", "part")
-        if task is self._owner:
-            return self._add(name, lane, call, self._owner_handle, "__call__", *args)
-        if self._owner is not None and getattr(task, "__self__", None) is self._owner:
-            return self._add(name, lane, call, self._owner_handle, name, *args)
-        return self._add(name, lane, call, Parcel(task), "__call__", *args)
+        if shared := self._shared.get(id(getattr(task, "__self__", None))):
+            return self._add(name, lane, call, shared, name, *args)
+        return self._add(name, lane, call, self._shared.get(id(task)) or Payload(task), "__call__", *args)
+
+    def await_any(self, handles: dict[int, Handle]) -> list[int]:
+        self._has_news.clear()
+        with self._explaining():
+            self._send()
+            if not any(handle.future.done() for handle in handles.values()):
+                for handle in (handle for handle in handles.values() if not handle.is_watched):
+                    handle.is_watched = True
+                    handle.future.add_done_callback(lambda _: self._has_news.set())
+                if not self._has_news.wait(0.5):
+                    self.workers.check_staffed()
+        return [key for key, handle in handles.items() if handle.future.done()]
 
     def result(self, handle: Handle) -> Any:
-        try:
+        with self._explaining():
             self._send()
             return self._fetch(handle.future)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
         except KilledWorker as error:
             raise WorkersLost(
-                self.roster.silence_of({error.last_worker.address})
+                self.workers.silence_of({error.last_worker.address})
                 or "workers keep dying; they may need more memory, or the model may be crashing them "
                 "(--workers 0 shows how)"
             ) from None
@@ -88,7 +106,7 @@ class OnDask:
                     "start them with DASK_DISTRIBUTED__WORKER__DAEMON=False"
                 ) from None
             if isinstance(error, OSError | InputError):
-                self.roster.check_sight()
+                self.workers.check_sight()
             raise
 
     def _add(self, name: str, lane: int | None, function: Callable[..., Any], *args: Any) -> _Promise:
@@ -96,7 +114,6 @@ class OnDask:
         self._unsent[key] = Task(key, function, *map(self._refer, args))
         if lane is not None:
             self._lanes[key] = lane
-        self._lineage += 1
         promise = self._promised[key] = _Promise(key)
         return promise
 
@@ -122,7 +139,7 @@ class OnDask:
 
     def _graph(self) -> HighLevelGraph:
         """A lane prefers one worker, so that its shard stays put, but never waits for a worker that left."""
-        workers = self.roster.refresh()
+        workers = self.workers.refresh()
         homes = {key: workers[lane % len(workers)] for key, lane in self._lanes.items()} if workers else {}
         layers = {
             "placed": MaterializedLayer(
@@ -140,7 +157,7 @@ class OnDask:
         fetching = asyncio.run_coroutine_threadsafe(gather(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
         try:
             while not concurrent.futures.wait([fetching], timeout=0.5).done:
-                self.roster.check_staffed()
+                self.workers.check_staffed()
             return fetching.result()
         finally:
             if not fetching.done():

@@ -14,19 +14,19 @@ _SECONDS_BETWEEN_LINES = 15
 
 
 @contextmanager
-def progress(label: str, done: int, total: int, *, shown: bool) -> Iterator[Callable[[], object]]:
-    """Yield a function to call after each round."""
+def progress(label: str, done: int, total: int, *, shown: bool) -> Iterator[Callable[[int], object]]:
+    """Yield a function that takes the rounds done since its last call."""
     if not shown:
-        yield lambda: None
+        yield lambda _: None
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
         with tqdm(desc=label, initial=done, total=total, unit="") as bar:
             yield bar.update
     else:
         logged_at = -float("inf")
 
-        def log() -> None:
+        def log(rounds: int) -> None:
             nonlocal done, logged_at
-            done += 1
+            done += rounds
             if done == total or time.monotonic() - logged_at > _SECONDS_BETWEEN_LINES:
                 logger.info("%s: %d of %d (%d%%)", label, done, total, 100 * done // total)
                 logged_at = time.monotonic()

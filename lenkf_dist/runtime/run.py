@@ -15,7 +15,7 @@ import json
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -24,18 +24,18 @@ from uuid import uuid4
 
 import xarray as xr
 
-from lenkf_dist.core.method import Arrays, Handle, Method
+from lenkf_dist.core.method import Arrays, Chain, Handle, Method
 from lenkf_dist.errors import DivergenceError, InputError, RunError, kw, spelled
 from lenkf_dist.options import RunOptions
 from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
-from lenkf_dist.results.store import MemoryResult, RecordList, ZarrResult, export_netcdf, open_result
+from lenkf_dist.results.store import MemoryResult, RecordLists, ZarrResult, export_netcdf, open_result
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
 from lenkf_dist.runtime.cost import Cost
-from lenkf_dist.runtime.driver import Driver, Sink, Upgrade
+from lenkf_dist.runtime.driver import Driver, Upgrade
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
 from lenkf_dist.runtime.memory import check_result
@@ -58,7 +58,7 @@ class Run:
         self._attrs: dict[str, Any] = {}
         self._observed: Callable[[int], xr.Variable] | None = None
         self._stage_dim: str | None = None
-        self._lasting: list[OnDisk] = []
+        self._lasting: dict[str, list[OnDisk]] = {}
         self._result: MemoryResult | ZarrResult | None = None
 
     @property
@@ -104,10 +104,10 @@ class Run:
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Run `task` on each item on the workers, and yield the results in order, a few at a time."""
         executor, pending = self.executor, deque[Handle]()
-        executor.share(task.__self__ if inspect.ismethod(task) else task)
+        _held = executor.share(task.__self__ if inspect.ismethod(task) else task)
         for lane, item in enumerate(items):
             pending.append(executor.submit(task, item, lane=lane))
-            if len(pending) > 3 * self._site.workers:
+            if len(pending) > 3 * executor.worker_count:
                 yield executor.result(pending.popleft())
         while pending:
             yield executor.result(pending.popleft())
@@ -133,26 +133,42 @@ class Run:
         else:
             with space.laying_out() as store:
                 self._result = ZarrResult(
-                    store, layout, self._attrs, space.ledger, space.published, self._observed
+                    store, layout, self._attrs, space.ledger, space.commit, space.published, self._observed
                 )
 
     def has_begun(self, name: str) -> bool:
         """Whether an earlier job saved a checkpoint of this name."""
-        return self._workspace is not None and (self._workspace.folder / name / MARKER_NAME).exists()
+        folders = self._workspace.chains(name) if self._workspace else ()
+        return any((folder / MARKER_NAME).exists() for folder in folders)
 
     def execute(
-        self, method: Method, *, name: str = "stages", recorded: bool = True, upgrade: Upgrade | None = None
+        self,
+        *chains: Method | Chain,
+        name: str = "stages",
+        recorded: bool = True,
+        upgrade: Upgrade | None = None,
     ) -> list[Handle]:
-        """Run a method, or what a resume left of it. Each `name` has checkpoints of its own."""
-        lasting = None
-        if space := self._workspace:
-            self._lasting.append(lasting := OnDisk(self.executor, space.folder / name, space.commit))
-        return self._drive(method, name, self._result if recorded else None, lasting, upgrade)
+        """Run one pass, or what a resume left of it, and return the final state of its last chain.
 
-    def collect(self, method: Method, *, name: str) -> list[Arrays]:
-        """Run a short method, which a resume starts afresh, and return its records."""
-        self._drive(method, name, sink := RecordList(), None)
-        return sink.records
+        Its chains run side by side. Each `name` has checkpoints of its own.
+        """
+        named = {_chain_name(name, chain): chain for chain in map(_as_chain, chains)}
+        assert len(named) == len(chains), "chains must differ in their first step or their spin-up"
+        space, sink = self._workspace, self._result if recorded else None
+        driver = Driver(self.executor, sink, self._stop, self.options, name, space is not None, upgrade)
+        if space is None:
+            return driver.run(named, self._passing_checkpoints)
+        lasting = {one: OnDisk(space.folder / one, space.commit) for one in named}
+        self._lasting[name] = list(lasting.values())
+        return driver.run(named, lasting.__getitem__)
+
+    def collect(self, methods: Sequence[Method], *, name: str) -> list[list[Arrays]]:
+        """Run short methods side by side, which a resume starts afresh, and return the records of each."""
+        named, sink = {f"{name}@{i}": _as_chain(method) for i, method in enumerate(methods)}, RecordLists()
+        if named:
+            driver = Driver(self.executor, sink, self._stop, self.options, name, is_resumable=False)
+            driver.run(named, self._passing_checkpoints)
+        return [sink.records[one] for one in named]
 
     def written(self) -> xr.Dataset:
         """The result as written so far."""
@@ -165,8 +181,11 @@ class Run:
         if isinstance(result, MemoryResult):
             return result.finish(closing)
         assert result is not None and space is not None, "lay_out comes first"
-        for checkpoints in self._lasting:
-            checkpoints.drop_spare()
+        for name, lasting in self._lasting.items():
+            for checkpoints in lasting:
+                checkpoints.drop_spare()
+            for replaced in space.chains(name) - {checkpoints.folder for checkpoints in lasting}:
+                remove(replaced)
         space.commit()
         names = result.finish(closing)
         if space.netcdf:
@@ -174,30 +193,24 @@ class Run:
         space.publish()
         return open_result(space.output)
 
-    def _drive(
-        self,
-        method: Method,
-        name: str,
-        sink: Sink | None,
-        lasting: OnDisk | None,
-        upgrade: Upgrade | None = None,
-    ) -> list[Handle]:
-        checkpoints, resumable = lasting or self._passing_checkpoints(), lasting is not None
-        return Driver(
-            method, self.executor, checkpoints, sink, self._stop, self.options, name, resumable, upgrade
-        ).run()
-
-    def _passing_checkpoints(self) -> Checkpoints | None:
-        """No job will resume from these, but they bound what a lost worker costs."""
-        if not self.executor.distributed:
-            return None
-        if self._site.shares_files:
-            return OnDisk(self.executor, self.scratch / f"checkpoints-{uuid4().hex}")
-        return InClient(self.executor)
+    def _passing_checkpoints(self, _: str) -> Checkpoints:
+        """No job will resume from these, but on a cluster they bound what a lost worker costs."""
+        if self.executor.distributed and self._site.shares_files:
+            return OnDisk(self.scratch / f"checkpoints-{uuid4().hex}")
+        return InClient()
 
     def _make_probe(self) -> Path:
         """A new folder in the scratch, which only a node that shares this file system can have."""
         return Path(tempfile.mkdtemp(prefix="probe-", dir=self.scratch))
+
+
+def _as_chain(one: Method | Chain) -> Chain:
+    return one if isinstance(one, Chain) else Chain(one, range(one.rounds))
+
+
+def _chain_name(name: str, chain: Chain) -> str:
+    """Part of the format: it names the chain's folder of checkpoints."""
+    return f"{name}@{chain.steps.start}+{chain.spin_up}" if chain.steps.start or chain.spin_up else name
 
 
 @contextmanager

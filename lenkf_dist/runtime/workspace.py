@@ -97,7 +97,7 @@ class Workspace:
 
     @property
     def ledger(self) -> Path:
-        return self.folder / "checksums.json"
+        return self.folder / "checksums.jsonl"
 
     @property
     def scratch(self) -> Path:
@@ -107,11 +107,16 @@ class Workspace:
     def has_progress(self) -> bool:
         return any(self.folder.glob(f"*/{MARKER_NAME}")) or any(self.folder.glob("*.npz"))
 
+    def chains(self, name: str) -> set[Path]:
+        """The folders of checkpoints that the chains of this pass have made."""
+        return {path for path in self.folder.iterdir() if path.name.partition("@")[0] == name}
+
     def record(self, settings: dict[str, Any], digests: dict[str, str], options: Options) -> None:
         """Note what the run depends on, refusing anything that differs from the run being resumed."""
         self._manifest = Manifest(settings, digests, defaulted=sorted(settings.keys() - options.changed))
         if not self.is_resumed:
-            Ledger(self.ledger).save()
+            (ledger := Ledger(self.ledger)).adopt({})  # an empty file would look damaged
+            ledger.save()
             self.commit()
             return
         before = Manifest.load(self.manifest_path)

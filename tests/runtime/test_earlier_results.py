@@ -36,9 +36,20 @@ def output(request, tmp_path):
 
 
 @pytest.fixture(params=[True, False], ids=["checksums", "released"])
-def age(request):
-    """Release 0.1.0 wrote the same files, but for the checksums."""
-    return lambda output: request.param or (beside(output, ".checkpoint") / "run/checksums.json").unlink()
+def age(request, monkeypatch):
+    """Release 0.1.0 wrote the same files, but for the checksums and the version of a checkpoint."""
+    monkeypatch.setattr("lenkf_dist.jobs.assimilation.state_space_estimation.spread_over_shards", unchanged)
+
+    def make_released(output):
+        (folder := beside(output, ".checkpoint") / "run").joinpath("checksums.jsonl").unlink()
+        for marker in folder.glob("*/latest.json"):
+            marker.write_text(marker.read_text().replace('"version": 2', '"version": 1'))
+
+    return (lambda _: None) if request.param else make_released
+
+
+def unchanged(method, submit, state):
+    return state
 
 
 def put(source, target):

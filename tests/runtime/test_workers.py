@@ -16,6 +16,7 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_worker
+from runtime.kalman import run_kalman
 from runtime.walk import TINY, Walk, at_most, die, run_walk
 
 from lenkf_dist import InputError, RunError
@@ -24,6 +25,7 @@ from lenkf_dist.runtime.clusters.local import local_cluster
 from lenkf_dist.runtime.run import open_run
 
 WALK = Walk(rounds=12, shards=3)
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3]))}
 
 
 def listening(processes):
@@ -125,8 +127,8 @@ def test_a_model_that_cannot_travel_is_explained(address, tmp_path, monkeypatch)
 
 
 def test_the_scheduler_forgets_and_shards_stay_put(mortal, monkeypatch):
-    monkeypatch.setattr("lenkf_dist.runtime.on_dask._LINEAGE_TASKS", 0)
-    monkeypatch.setattr("lenkf_dist.runtime.on_dask._LINEAGE_TASKS_PER_WORKER", 20)
+    monkeypatch.setattr("lenkf_dist.runtime.driver._LINEAGE_TASKS", 0)
+    monkeypatch.setattr("lenkf_dist.runtime.driver._LINEAGE_TASKS_PER_WORKER", 20)
     client, known, walk = mortal[0], [], replace(WALK, rounds=60)
     monkeypatch.setattr(
         "lenkf_dist.results.store.MemoryResult.write",
@@ -148,6 +150,16 @@ def test_killed_workers_change_nothing(address, tmp_path, caplog):
         replace(WALK, events=events), scheduler=address, output=tmp_path / "a.zarr", worker_timeout=60
     )
     xr.testing.assert_identical(result, run_walk(WALK))
+    assert "going back to the last checkpoint" in caplog.text
+
+
+def test_killed_workers_change_nothing_in_several_chains(mortal, tmp_path, monkeypatch, caplog):
+    client, once = mortal[0], at_most(1, tmp_path / "killed", die)
+    client.wait_for_workers(2)
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    options = {"scheduler": client.scheduler.address, "output": tmp_path / "a.zarr", "worker_timeout": 60}
+    result = run_kalman(14, 3, watch=lambda _, step: step == 6 and once(), **options)
+    xr.testing.assert_identical(result, run_kalman(14, 3))
     assert "going back to the last checkpoint" in caplog.text
 
 
@@ -202,8 +214,7 @@ def test_workers_may_come_late_and_expire(empty, tmp_path):
     command = [sys.executable, "-m", "distributed.cli.dask_worker", empty.scheduler_address, "--no-nanny"]
     command += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
     command += ["--dashboard-address", "127.0.0.1:0"]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    start = partial(subprocess.Popen, command, env=environment, stderr=subprocess.DEVNULL)
+    start = partial(subprocess.Popen, command, env=ENVIRONMENT, stderr=subprocess.DEVNULL)
     workers = [start()]
     relief = threading.Thread(target=lambda: (workers[0].wait(), workers.append(start())))
     relief.start()
@@ -245,7 +256,7 @@ def test_a_killed_client_resumes_on_another_number_of_workers(scheduler, tmp_pat
     # The pipes close only once the workers have gone too.
     ended = subprocess.run(
         [sys.executable, tmp_path / "client.py", output, name, str(interval)],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
+        env=ENVIRONMENT,
         start_new_session=True,
         capture_output=True,
         text=True,

@@ -85,15 +85,16 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool) -
     # A given model error is the user's statement of the spread, and is left alone.
     if not calibrated or overrides.model_error_sd is not None:
         return fit_to(data.series)[0]
-    folds, records, dependence = calibration_folds(data.series, data.training), [], None
+    folds, trials, dependence = calibration_folds(data.series, data.training), [], None
     ensemble = FilterOptions(members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
     settings = choose_scheme(ensemble, is_linear_gaussian=True)
     for patches in folds:
         series, period = data.series.hiding(patches), patches.stages or range(data.training)
         fit, dependence = fit_to(series, dependence)
         trial, needed = _model(fit, data, series, period), NeededFactors(series, fit.climatology.varies)
-        method = Filter(trial, make_predictive("gaussian", trial), settings, [needed])
-        records += run.collect(method, name="calibration")[1:]  # the first stage has no forecast
+        trials.append(Filter(trial, make_predictive("gaussian", trial), settings, [needed]))
+    # The first stage has no forecast.
+    records = [record for fold in run.collect(trials, name="calibration") for record in fold[1:]]
     if len(folds) > 1:  # so small a data set cannot spare the hidden values
         fit = fit_to(data.series, dependence)[0]
     gap, forecast = spread_factors(records)

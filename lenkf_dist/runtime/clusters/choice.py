@@ -18,7 +18,7 @@ from lenkf_dist.signals import Stop
 if TYPE_CHECKING:
     from distributed import Client
 
-    from lenkf_dist.runtime.roster import Roster
+    from lenkf_dist.runtime.workers import Workers
 
 logger = logging.getLogger(__name__)
 
@@ -36,12 +36,8 @@ class Site:
         self._options, self._stop, self._cleanup = options, stop, cleanup
         self.executor: Executor = InProcess()
         self.shares_files = True
-        self._roster: Roster | None = None
+        self._workers: Workers | None = None
         self._local_workers = 0
-
-    @property
-    def workers(self) -> int:
-        return len(self._roster.addresses) if self._roster else 0
 
     def admit(self, least: Cost) -> None:
         """Start nothing, and refuse a job that costs at least this if no choice of workers can hold it."""
@@ -58,7 +54,7 @@ class Site:
 
     def connect(self, cost: Cost, make_probe: Callable[[], Path], stores: list[Path]) -> None:
         options = self._options
-        if self._roster is None:
+        if self._workers is None:
             if options._queue:
                 check_workers(cost, options._queue.worker_bytes, options._queue.workers)
                 probe = make_probe()
@@ -88,33 +84,33 @@ class Site:
                 self._adopt(self._cleanup.enter_context(local_cluster(self._local_workers, limit)))
 
     def _check_fit(self, cost: Cost) -> None:
-        if self._roster and not self._local_workers:
-            check_workers(cost, self._roster.most_memory(), None)
+        if self._workers and not self._local_workers:
+            check_workers(cost, self._workers.most_memory(), None)
         elif shortage := shortage_here(cost, self._local_workers, self._options.memory_limit):
             raise shortage
 
-    def _adopt(self, client: "Client", advice: str = "check the cluster") -> "Roster":
+    def _adopt(self, client: "Client", advice: str = "check the cluster") -> "Workers":
         from lenkf_dist.runtime.on_dask import OnDask
-        from lenkf_dist.runtime.roster import Roster
+        from lenkf_dist.runtime.workers import Workers
 
         if not self._local_workers:
             logger.info("using the scheduler at %s", client.scheduler.address)  # type: ignore[union-attr]
-        self._roster = roster = Roster(client, self._options.worker_timeout, advice)
-        self.executor = OnDask(client, roster)
-        roster.await_first_worker()
-        return roster
+        self._workers = workers = Workers(client, self._options.worker_timeout, advice)
+        self.executor = OnDask(client, workers)
+        workers.await_first_worker()
+        return workers
 
-    def _inspect(self, roster: "Roster", probe: Path, stores: list[Path]) -> None:
+    def _inspect(self, workers: "Workers", probe: Path, stores: list[Path]) -> None:
         """Someone else started these workers, perhaps on other nodes and from another environment."""
-        roster.check_versions()
-        self.shares_files = roster.blind_to(probe) is None
-        roster.shared_paths = [probe.parent, probe]
+        workers.check_versions()
+        self.shares_files = workers.blind_to(probe) is None
+        workers.shared_paths = [probe.parent, probe]
         has_data = len(list(probe.parent.iterdir())) > 1
         if not self.shares_files:
             if has_data or self._options.output is not None:
-                roster.check_sight()
-            roster.shared_paths = []
-        roster.shared_paths += stores
+                workers.check_sight()
+            workers.shared_paths = []
+        workers.shared_paths += stores
 
 
 def _worker_counts(cost: Cost) -> list[int]:

@@ -10,7 +10,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.runtime.blas import one_blas_thread
 
 
-class Parcel:
+class Payload:
     """An object that only a task unpacks.
 
     The scheduler then needs none of the user's modules, a worker that lacks one fails with a plain
@@ -19,7 +19,7 @@ class Parcel:
 
     def __init__(self, content: object) -> None:
         try:
-            self._payload = cloudpickle.dumps(content)
+            self._pickled = cloudpickle.dumps(content)
         except (pickle.PicklingError, TypeError, NotImplementedError) as error:
             raise InputError(
                 f"the model cannot be sent to the workers ({error}); open files and connections "
@@ -27,15 +27,15 @@ class Parcel:
             ) from None
 
     def __getstate__(self) -> dict[str, bytes]:
-        return {"_payload": self._payload}
+        return {"_pickled": self._pickled}
 
     def __sizeof__(self) -> int:
-        return len(self._payload)
+        return len(self._pickled)
 
     @cached_property
     def content(self) -> Any:
         try:
-            return pickle.loads(self._payload)
+            return pickle.loads(self._pickled)
         except ImportError as error:
             raise InputError(
                 f"a worker cannot load the model ({error}); install that module on every node, "
@@ -43,10 +43,10 @@ class Parcel:
             ) from None
 
 
-def hold(parcel: Parcel) -> Parcel:
-    return parcel
+def hold(payload: Payload) -> Payload:
+    return payload
 
 
-def call(parcel: Parcel, method: str, *args: Any) -> Any:
+def call(payload: Payload, method: str, *args: Any) -> Any:
     with one_blas_thread():
-        return getattr(parcel.content, method)(*args)
+        return getattr(payload.content, method)(*args)

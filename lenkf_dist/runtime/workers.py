@@ -26,7 +26,7 @@ def _wake_orphans(dask_scheduler: Scheduler) -> None:
     dask_scheduler.transitions(orphans, stimulus_id=f"lenkf-wake-{time.time()}")  # type: ignore[arg-type]
 
 
-class Roster:
+class Workers:
     def __init__(self, client: Client, timeout: float, advice: str = "check the cluster") -> None:
         self._client, self._timeout, self._advice = client, timeout, advice
         self.addresses: list[str] = []
