@@ -15,7 +15,7 @@ from typing import Any
 
 # No path can hold a NUL, and Unicode keeps U+FDD0 out of all text, so a user's words never look like this.
 _MARK = re.compile("\0\ufdd0(\\w+)=(.*?)\0")
-_shows_flags = True
+_shows_flags = False
 
 
 class _Marker:
@@ -35,7 +35,8 @@ def as_flag(name: str, value: Any = None) -> str:
     flag = "--" + "no-" * (value is False) + name.replace("_", "-")
     if value is None or isinstance(value, bool):
         return flag
-    return flag + ("=" if str(value).startswith("-") else " ") + shlex.quote(str(value))
+    word = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    return flag + ("=" if word.startswith("-") else " ") + shlex.quote(word)
 
 
 def as_keyword(name: str, value: Any = None) -> str:
@@ -102,7 +103,7 @@ def blaming(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if label in str(error):
+        if label in error.marked:
             raise
         raise InputError(f"{label}: {error.marked}") from None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lenkf_dist.durable import sync, sync_tree
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.locking import locked
 from lenkf_dist.reads import files_read_by, is_zarr
 from lenkf_dist.signals import interruptible
@@ -74,7 +74,7 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[PathLike] = ()
     if not path.is_dir() and not path.is_file():
         raise InputError(f"{path} is a device or a pipe; choose another output")
     if not overwrite:
-        raise InputError(f"{path} already exists; choose another output or pass --overwrite")
+        raise InputError(f"{path} already exists; choose another output or pass {kw('overwrite', True)}")
 
 
 @contextmanager

@@ -15,6 +15,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import lenkf_dist
+from lenkf_dist.errors import showing_flags
 
 SAMPLE = Path(__file__).parent.parent / "data" / "pacific_winds.nc"
 PAPER_STAGES = 300
@@ -176,7 +177,8 @@ def main(words: list[str] | None = None) -> int:
         field = read_field(args)
         results = run_all(field, args)
     except lenkf_dist.LenkfError as error:
-        print(f"error: {error}", file=sys.stderr)
+        with showing_flags():
+            print(f"error: {error}", file=sys.stderr)
         return error.exit_status
     figures = {
         "fit_bands": band_figure(field, results["paper"], results["sgd"], "analysis"),

@@ -90,6 +90,7 @@ def test_the_defaults_that_a_signature_shows_are_true_and_none_is_the_default():
         (lambda: assimilate(VALUES, model=MODEL, holdout=0.1), "not a setting of your own model"),
         (lambda: assimilate(FIELD, model=object()), "one of field, lstm, or a StateSpaceModel"),
         (lambda: assimilate(FIELD, predictive="auto"), "one of gaussian, mixture"),
+        (lambda: assimilate(FIELD, family="poisson", latent_sd=0), "`latent_sd` must be .* above 0"),
         (lambda: assimilate(FIELD, overwrite="no"), "true or false"),
         (lambda: lenkf_dist.ingest(FIELD, "a.zarr", calender="noleap"), "did you mean .*calendar"),
         (lambda: lenkf_dist.invert("a.csv", priorsd=1), "did you mean .*prior.sd"),

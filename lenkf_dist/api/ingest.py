@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.errors import InputError, distant_dates_allowed
+from lenkf_dist.errors import InputError, distant_dates_allowed, kw
 from lenkf_dist.observations.fields import check_reading, write_field
 from lenkf_dist.observations.tables.store import ingest_table
 from lenkf_dist.options import FieldOptions, IngestFieldOptions, IngestTableOptions, SelectionOptions
@@ -45,7 +45,9 @@ def ingest(inputs: Any, output: PathLike, **keywords: Any) -> xr.Dataset:
 
 def _admit_grid(cells: int) -> None:
     """Points are binned a whole step at a time."""
-    cost = Cost(seconds=0, shards=1, shard_bytes=0, task_bytes=120 * cells, advice="choose a coarser --grid")
+    cost = Cost(
+        seconds=0, shards=1, shard_bytes=0, task_bytes=120 * cells, advice=f"choose a coarser {kw.grid}"
+    )
     reserve_for_arrow()
     if shortage := shortage_here(cost, 0, None):
         raise shortage

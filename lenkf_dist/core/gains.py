@@ -14,7 +14,7 @@ from scipy.sparse.linalg import SuperLU
 
 from lenkf_dist.compiled import compiled
 from lenkf_dist.core.operators import MatrixOperator, Operator
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 
 
 class Observing(Protocol):
@@ -211,7 +211,9 @@ def _ridged_factor(gram: np.ndarray, ridge: float) -> np.ndarray:
 
 
 def _not_definite() -> DivergenceError:
-    return DivergenceError("the run diverged: the gain's matrix is not positive definite; lower --step-size")
+    return DivergenceError(
+        f"the run diverged: the gain's matrix is not positive definite; lower {kw.step_size}"
+    )
 
 
 def _solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ import numpy as np
 
 from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 
 
 def iterate(
@@ -153,4 +153,6 @@ class Schedule:
 def check_calibrated_step(size: float) -> None:
     """With the prior as the metric, w's variance h(2 − h) must be positive."""
     if size >= 4:
-        raise DivergenceError(f"the run would diverge: --step-size {size:g} must be below 4 in this scheme")
+        raise DivergenceError(
+            f"the run would diverge: {kw.step_size} {size:g} must be below 4 in this scheme"
+        )

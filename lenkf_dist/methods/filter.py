@@ -37,7 +37,7 @@ from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Blocks, Collector, Conclusion, DynamicModel, Memory, Plan, Predictive
 from lenkf_dist.core.step import iterate
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 
 # Observations narrow the ensemble, so one this much wider than its forecast has blown up.
 _DIVERGED_VARIANCE_RATIO = 100
@@ -170,4 +170,4 @@ def _check_sound(stage: int, forecast: Estimate, analysis: Estimate) -> None:
         raise DivergenceError(f"the forecast blew up at stage {stage}; check the model and its time step")
     # Rounding is the only spread of a state that is known exactly.
     if not after <= np.square(1e-12 * forecast.mean).sum():
-        raise DivergenceError(f"the run diverged at stage {stage}; lower --step-size, or leave it unset")
+        raise DivergenceError(f"the run diverged at stage {stage}; lower {kw.step_size}, or leave it unset")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError, LenkfWarning, blaming, distant_dates_allowed
+from lenkf_dist.errors import InputError, LenkfWarning, blaming, distant_dates_allowed, kw
 from lenkf_dist.observations.fields.integrity import check_filled, unfilled
 from lenkf_dist.observations.fields.opening import load, open_raw
 from lenkf_dist.observations.fields.piece import block_length, blocks
@@ -47,7 +47,7 @@ def choose_variable(dataset: xr.Dataset, var: str | None) -> xr.DataArray:
     if (var is None and len(names) == 1) or var in names:
         return dataset[var or names[0]]
     problem = f"no variable {var}" if var else f"{len(names)} variables"
-    raise InputError(f"the observations have {problem}; set var to one of {', '.join(names)}")
+    raise InputError(f"the observations have {problem}; set {kw.var} to one of {', '.join(names)}")
 
 
 class Unpacked:
@@ -80,7 +80,7 @@ class Unpacked:
             for rows in blocks(0, self.shape[0], block_length(8 * prod(self.shape[1:]))):
                 self[rows]
         for reason, count in (+self._unpacker.doubtful).items():
-            reason = reason.partition(" (--")[0]  # that flag is for the built-in models
+            reason = reason.partition(f" ({kw('missing_value', 'none')}")[0]  # only for the built-in models
             _warn(f"{label}: {count:,} values {reason} and are treated as missing")
 
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.outputs import PathLike
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -34,7 +34,7 @@ def read_text(path: PathLike) -> str:
 
 @contextmanager
 def open_text(
-    path: Path, encoding: str | None = None, *, remedy: str = "pass --encoding, or save it as UTF-8"
+    path: Path, encoding: str | None = None, *, remedy: str = f"pass {kw.encoding}, or save it as UTF-8"
 ) -> Iterator[io.TextIOWrapper]:
     """Open a file, compressed or not, as text. Failures while reading become `InputError`."""
     try:

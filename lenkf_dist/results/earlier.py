@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.results.layout import Layout
 from lenkf_dist.results.ledger import BLANK, LOST, Checksums, checksum
 
@@ -86,7 +86,7 @@ class EarlierResult:
 def refusal(path: Path) -> InputError:
     return InputError(
         f"cannot resume {path}: it is damaged or altered, or is not the result that its checkpoint "
-        "belongs to; put that result back, or pass --overwrite"
+        f"belongs to; put that result back, or pass {kw('overwrite', True)}"
     )
 
 

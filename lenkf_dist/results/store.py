@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.method import STEPS_OF, Arrays
-from lenkf_dist.errors import InputError, RunError, distant_dates_allowed
+from lenkf_dist.errors import InputError, RunError, distant_dates_allowed, kw
 from lenkf_dist.locking import opening_hdf5
 from lenkf_dist.outputs import PathLike
 from lenkf_dist.results.layout import Layout
@@ -143,7 +143,7 @@ class ZarrResult:
             if step < layout.sizes[str(layout.stage_dim)]:
                 raise InputError(
                     f"cannot resume {self._path}: it has lost step {step} of {name}, which this run does "
-                    "not compute again; put that result back, or pass --overwrite"
+                    f"not compute again; put that result back, or pass {kw('overwrite', True)}"
                 )
         summaries = (layout.variables.keys() - self._writers) & closing.keys()
         self._ledger.adopt({name: [checksum(closing[name].values)] for name in summaries})
@@ -196,7 +196,7 @@ class ZarrResult:
         for name in (name for name, writer in self._writers.items() if not writer.fits()):
             raise InputError(
                 f"cannot resume {self._path}: {name} is stored with another shape, type or chunks "
-                "than this run writes; pass --overwrite to start again"
+                f"than this run writes; pass {kw('overwrite', True)} to start again"
             )
 
 

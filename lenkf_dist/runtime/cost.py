@@ -11,5 +11,5 @@ class Cost:
     shards: int
     shard_bytes: float  # one shard's state
     task_bytes: float  # the most that one task needs, inputs included
-    advice: str  # what to do if it does not fit, such as "lower --members or --batch-size"
+    advice: str  # what to do if it does not fit, such as which options to lower
     tasks: float = 0  # in the whole run; when they are many and short, a cluster only slows it

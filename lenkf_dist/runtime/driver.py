@@ -14,7 +14,7 @@ from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from lenkf_dist.core.method import Arrays, Chain, Handle, Submit
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker, warn_of
 from lenkf_dist.runtime.executors import Executor, WorkersLost
@@ -108,7 +108,7 @@ class _ChainRun:
         if self.done > len(chain.steps):
             raise InputError(
                 f"cannot resume {driver.options.output}: its {name} reached {self.done}, and this "
-                f"run has only {len(chain.steps)}; undo that, or pass --overwrite"
+                f"run has only {len(chain.steps)}; undo that, or pass {kw('overwrite', True)}"
             )
 
     @property

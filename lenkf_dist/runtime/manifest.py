@@ -54,7 +54,9 @@ class Manifest:
             defaulted = content["defaulted"] if "defaulted" in content else _defaulted_in_0_1_0(parts[0])
             return cls(*parts, dict(content.get("choices", {})), list(defaulted))
         except (DamagedFile, KeyError, TypeError):
-            raise InputError(f"cannot resume: {path} is damaged; restore it, or pass --overwrite") from None
+            raise InputError(
+                f"cannot resume: {path} is damaged; restore it, or pass {kw('overwrite', True)}"
+            ) from None
 
     def save(self, path: Path) -> None:
         save_json(path, {"format_version": FORMAT_VERSION, **vars(self)})

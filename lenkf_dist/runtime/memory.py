@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.runtime.cost import Cost
 
 # Python with this package's imports, its compiled kernels and its caches of chunks.
@@ -71,9 +71,9 @@ def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError |
     each, busy = worker_bytes(cost, max(workers, 1)), min(workers, cost.shards)
     where = "on each worker" if workers else "in one process"
     if limit is not None and each > limit:
-        return _shortage(cost, each, f"{where}, and --memory-limit is {size(limit)}", "or raise the limit")
+        return _shortage(cost, each, f"{where}, and {kw.memory_limit} is {size(limit)}", "or raise the limit")
     if each > (room := process_bytes(is_worker=workers > 0)):
-        way_out = "raise ulimit -v and -d, or share it among more --workers"
+        way_out = f"raise ulimit -v and -d, or share it among more {kw.workers}"
         return _shortage(
             cost,
             each,
@@ -82,7 +82,7 @@ def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError |
         )
     total = busy * each + (workers - busy + 1) * _PROCESS_BYTES if workers else each
     if total > (available := machine_bytes()):
-        way_out = "or use fewer --workers" if workers > 1 else "or use a larger machine or a cluster"
+        way_out = f"or use fewer {kw.workers}" if workers > 1 else "or use a larger machine or a cluster"
         return _shortage(cost, total, f"in all, and this machine allows {size(available)}", way_out)
     return None
 

@@ -17,7 +17,7 @@ from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 from lenkf_dist.core.method import Handle
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.runtime.executors import WorkersLost
 from lenkf_dist.runtime.payloads import Payload, call, hold
 from lenkf_dist.runtime.workers import Workers, scheduler_lost
@@ -95,7 +95,7 @@ class OnDask:
             raise WorkersLost(
                 self.workers.silence_of({error.last_worker.address})
                 or "workers keep dying; they may need more memory, or the model may be crashing them "
-                "(--workers 0 shows how)"
+                f"({kw('workers', 0)} shows how)"
             ) from None
         except (concurrent.futures.CancelledError, CommClosedError, ClosedClientError):
             raise scheduler_lost() from None

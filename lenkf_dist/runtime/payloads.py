@@ -6,7 +6,7 @@ from typing import Any
 
 import cloudpickle
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.runtime.blas import one_blas_thread
 
 
@@ -23,7 +23,7 @@ class Payload:
         except (pickle.PicklingError, TypeError, NotImplementedError) as error:
             raise InputError(
                 f"the model cannot be sent to the workers ({error}); open files and connections "
-                "inside its functions, or pass --workers 0"
+                f"inside its functions, or pass {kw('workers', 0)}"
             ) from None
 
     def __getstate__(self) -> dict[str, bytes]:

@@ -250,7 +250,7 @@ def _in_plain_words(error: BaseException, options: RunOptions, resumable: bool) 
         where = options.output or tempfile.gettempdir()
         error = RunError(f"the disk or quota that holds {where} is full; free some space")
     elif isinstance(error, MemoryError):
-        error = RunError(f"out of memory ({error}); lower --members, or use a larger machine")
+        error = RunError(f"out of memory ({error}); lower {kw.members}, or use a larger machine")
     if resumable and isinstance(error, RunError | Interrupted) and not isinstance(error, DivergenceError):
         error.args = (
             message := spelled(f"{error}. Saved work is kept: pass {kw('resume', True)} to continue"),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from distributed import Client, Scheduler
 
-from lenkf_dist.errors import InputError, RunError
+from lenkf_dist.errors import InputError, RunError, kw
 from lenkf_dist.runtime.memory import machine_bytes
 from lenkf_dist.version import __version__
 
@@ -84,7 +84,7 @@ class Workers:
                 f"every worker has been paused for {self._timeout:g} s, short of memory; give them more"
             )
         raise RunError(
-            f"no worker arrived within {self._timeout:g} s; {self._advice}, or raise --worker-timeout"
+            f"no worker arrived within {self._timeout:g} s; {self._advice}, or raise {kw.worker_timeout}"
         )
 
     def await_first_worker(self) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options.declaring import Group, Options
 from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, resolve_output, swap_in
 from lenkf_dist.results.ledger import Ledger
@@ -71,10 +71,13 @@ class Workspace:
         if resume and earlier:
             return earlier
         if resume and output.exists():
-            raise InputError(f"{output} cannot be resumed without {root}; pass --overwrite to start again")
+            raise InputError(
+                f"{output} cannot be resumed without {root}; pass {kw('overwrite', True)} to start again"
+            )
         if earlier and earlier._is_unfinished and not overwrite:
             raise InputError(
-                f"{output} has an unfinished run; pass --resume to finish it or --overwrite to discard it"
+                f"{output} has an unfinished run; "
+                f"pass {kw('resume', True)} to finish it or {kw('overwrite', True)} to discard it"
             )
         check_output(output, overwrite=overwrite)
         return earlier
@@ -122,8 +125,10 @@ class Workspace:
         before = Manifest.load(self.manifest_path)
         if changes := before.changes(self._manifest, type(options)):
             raise InputError(
-                f"cannot resume {self.output}: {'; '.join(changes)}. Undo that, or pass --overwrite"
-                + f", or delete {self.folder} to give up that replacement" * (self.folder.name != "run")
+                f"cannot resume {self.output}: "
+                f"{'; '.join(changes)}. Undo that, or pass {kw('overwrite', True)}"
+                + f", or delete {self.folder} to give up that replacement"
+                * (self.folder.name != "run")
             )
         self._manifest.remembered, self._manifest.choices = before.remembered, before.choices
         self._manifest.defaulted = sorted({*before.defaulted, *self._manifest.defaulted})
@@ -149,7 +154,7 @@ class Workspace:
         except DamagedFile as damage:
             # Computed again from a longer input, it would not be what the finished stages used.
             raise InputError(
-                f"cannot resume {self.output}: {damage}; restore it, or pass --overwrite"
+                f"cannot resume {self.output}: {damage}; restore it, or pass {kw('overwrite', True)}"
             ) from None
 
     def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:

@@ -74,7 +74,7 @@ def test_a_bad_model(changes, message):
         ([Observation([1, 2], noise=INDEFINITE)], "at stage 0, observation_noise is not positive"),
         (iter(VALUES), "must be an array"),
         ("nowhere.nc", "does not exist"),
-        (xr.Dataset({"a": ("time", [1]), "b": ("time", [1])}), "set var to one of a, b"),
+        (xr.Dataset({"a": ("time", [1]), "b": ("time", [1])}), "set `var` to one of a, b"),
         (xr.DataArray(VALUES[:2], {"time": [2, 1]}, ("time", "x")), "does not increase"),
     ],
 )
@@ -89,7 +89,7 @@ def test_bad_observations(observations, message):
         ({}, {"localisation": 3}, "needs positions"),
         ({}, {"inflation": 0.5}, "at least 1"),
         ({}, {"split": 0.5}, "only where observe is a function"),
-        ({}, {"method": "enkf", "batch_size": 1}, "--batch-size belongs to the method lenkf"),
+        ({}, {"method": "enkf", "batch_size": 1}, "`batch_size` belongs to the method lenkf"),
         ({}, {"scheme": "paper", "inflation": 1.1}, "needs the Gaussian predictive"),
         ({"model_noise": 0}, {"scheme": "paper"}, "positive definite"),
         ({"initial_mean": np.zeros(10**6), "observe": [0, 1]}, {}, "give the model positions"),

@@ -118,7 +118,7 @@ def test_em_says_when_it_has_not_converged(values, best):
     ("start", "settings", "message"),
     [
         ((1, 1, 1), {"estimate": ["dampng"]}, "one of observation_noise, model_noise, damping"),
-        ((1, 1, 1), {"estimator": "em"}, "needs estimate"),
+        ((1, 1, 1), {"estimator": "em"}, "needs `estimate`"),
         ((0, 1, 1), {"estimate": "model_noise"}, "cannot be 0"),
         ((1, 1, 0), {"estimate": "damping"}, "gives it no scale"),
         ((1, 1, 1), {"estimate": "model_noise", "method": "enkf"}, "default method"),

@@ -120,7 +120,7 @@ def test_a_resume_takes_new_stages_and_refuses_any_change(tmp_path):
         (VALUES, replace(model, propagate=lambda x, stage: x / 2 + stage**2), {}, "the model's propagate"),
         (VALUES + np.eye(5, 6, -2), model, {}, "stage 2"),
         ([Observation(VALUES[0], noise=2), *VALUES[1:]], model, {}, "stage 0"),
-        (VALUES, model, {"inflation": 1.1}, "inflation was unset"),
+        (VALUES, model, {"inflation": 1.1}, "`inflation` was unset"),
     ]:
         with pytest.raises(InputError, match=message):
             assimilate(observations, output, model=changed, resume=True, **settings)
@@ -172,7 +172,7 @@ def test_a_failure_during_estimation_resumes_to_the_same_result(tmp_path):
         return states / 2
 
     settings = {"model": replace(MODEL, propagate=flaky), "estimate": "model_noise", "members": 20}
-    with pytest.raises(RunError, match=r"the node went away.*--resume"):
+    with pytest.raises(RunError, match=r"the node went away.*`resume=True`"):
         assimilate(VALUES, tmp_path / "a.nc", checkpoint_seconds=0, **settings)
     resumed = assimilate(VALUES, tmp_path / "a.nc", resume=True, **settings)
     xr.testing.assert_equal(resumed, assimilate(VALUES, **settings))

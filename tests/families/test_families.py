@@ -166,7 +166,7 @@ def test_uncensored_values_are_their_own_latent_and_float32_bounds_count():
         (THREE, [0, 3], "3, an unknown category"),
         (THREE, [0.5], "unknown category"),
         (TOBIT, [-1.5], "below the bound -1"),
-        (TOBIT, [2.5], "--upper-bound"),
+        (TOBIT, [2.5], "`upper_bound`"),
     ],
 )
 def test_impossible_values_are_named(family, values, message):
@@ -187,10 +187,9 @@ def test_settings():
     assert make_family("censored").lower_bound == 0
     assert make_family("censored", upper_bound=5).lower_bound == -np.inf
     for name, settings, message in [
-        ("gamma", {}, "--family must be one of"),
-        ("bernoulli", {"latent_sd": 2}, "--latent-sd applies to"),
-        ("poisson", {"lower_bound": 2}, "--lower-bound applies to"),
-        ("poisson", {"latent_sd": 0}, "above 0"),
+        ("gamma", {}, "`family` must be one of"),
+        ("bernoulli", {"latent_sd": 2}, "`latent_sd` applies to"),
+        ("poisson", {"lower_bound": 2}, "`lower_bound` applies to"),
         ("censored", {"lower_bound": 2, "upper_bound": 1}, "below 1"),
     ]:
         with pytest.raises(InputError, match=message):

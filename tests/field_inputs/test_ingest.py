@@ -31,7 +31,7 @@ def test_a_table_with_a_response_is_for_inversion(tmp_path):
     (tmp_path / "t.csv").write_text("x,y\n1,2\n2,3\n4,4\n")
     assert main(["ingest", str(tmp_path / "t.csv"), "--response", "y", "-o", str(tmp_path / "t.zarr")]) == 0
     assert xr.open_zarr(tmp_path / "t.zarr").sizes["sample"] == 3
-    with pytest.raises(InputError, match="--calendar is not a setting"):
+    with pytest.raises(InputError, match="`calendar` is not a setting"):
         ingest(tmp_path / "t.csv", tmp_path / "u.zarr", response="y", calendar="noleap")
 
 

@@ -72,14 +72,14 @@ def test_unsigned_bytes(read):
 
 @pytest.mark.parametrize("fill", [-9.99e8, -999, -99.9, 999, 1e20, -1e34, -32768, -1.2345e12])
 def test_undeclared_sentinels_are_masked_with_a_warning(read, fill):
-    with pytest.warns(LenkfWarning, match=f"{GAPS.sum()} values.*--missing-value"):
+    with pytest.warns(LenkfWarning, match=f"{GAPS.sum()} values.*`missing_value="):
         store = read(field(np.where(GAPS, fill, truth()).astype("f4")))
     np.testing.assert_array_equal(values_of(store), GAPPY)
 
 
 def test_the_flag_names_a_fill_or_stops_the_search(read):
     zeros = field(np.where(GAPS, 0, truth() + 273))
-    with pytest.warns(LenkfWarning, match="kept; pass --missing-value=0"):
+    with pytest.warns(LenkfWarning, match="kept; pass `missing_value=0"):
         assert not np.isnan(values_of(read(zeros))).any()
     np.testing.assert_array_equal(values_of(read(zeros, missing_value=0)), GAPPY + 273)
     assert values_of(read(field(np.where(GAPS, -999, truth())), missing_value="none")).min() == -999

@@ -92,15 +92,15 @@ def test_the_step_is_chosen_and_announced_and_sel_filters_rows(tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
-        ({}, {"grid": None}, "--grid"),
+        ({}, {"grid": None}, "`grid`"),
         ({}, {"grid": "coarse"}, "lat=SOUTH"),
         ({}, {"grid": 1e-4}, "wider spacing"),
         ({}, {"grid": "lat=60:70:5,lon=0:10:5"}, "every point lies outside"),
         ({}, {"grid": "lat=60:60:5,lon=170:170:5"}, "every point lies outside"),
-        ({}, {"time_step": "0.01s"}, "longer --time-step"),
-        ({}, {"time_step": "often"}, "--time-step must"),
+        ({}, {"time_step": "0.01s"}, "longer `time_step`"),
+        ({}, {"time_step": "often"}, "`time_step` must"),
         ({"error": 0.0}, {}, "must be positive"),
-        ({"salt": 35.0}, {}, "--var.*sst, salt"),
+        ({"salt": 35.0}, {}, "`var`.*sst, salt"),
         ({"lat": 120.0}, {}, "no latitude"),
     ],
 )

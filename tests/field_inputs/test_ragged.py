@@ -51,14 +51,14 @@ def test_each_ragged_layout_becomes_time_by_station(read, tiny_blocks, layout):
 
 
 def test_profiles_need_a_depth(read):
-    with pytest.raises(InputError, match=r"conflicting records.*--sel"):
+    with pytest.raises(InputError, match=r"conflicting records.*`sel`"):
         read(profiles())
     np.testing.assert_array_equal(values_of(read(profiles(), sel="depth=50")), -EXPECTED)
 
 
 def test_stations_with_their_own_clocks_are_gathered_into_steps(read):
     jittered = contiguous(TIME + np.arange(6) / 10)
-    with pytest.warns(UserWarning, match="--time-step"):
+    with pytest.warns(UserWarning, match="`time_step`"):
         assert read(jittered).stages == 6
     np.testing.assert_array_equal(values_of(read(jittered, time_step="1d")), EXPECTED)
 
@@ -80,6 +80,6 @@ def test_moving_points_need_a_grid(read):
             "sst": ("obs", VALUES),
         }
     )
-    with pytest.raises(InputError, match="--grid"):
+    with pytest.raises(InputError, match="`grid`"):
         read(track)
     np.testing.assert_array_equal(values_of(read(track, grid=10))[:, :, 0], EXPECTED)

@@ -29,7 +29,7 @@ def test_an_overlap_with_an_undeclared_fill_is_no_conflict(read):
     ("other", "cause"),
     [
         (field(truth() + 0.01, units="degC"), r"in0\.nc and .*in1\.nc overlap at the time 2000-01-01"),
-        (field(time_attrs=DAYS | {"calendar": "noleap"}), "calendar noleap.*--calendar"),
+        (field(time_attrs=DAYS | {"calendar": "noleap"}), "calendar noleap.*`calendar`"),
         (field(units="K"), "units 'degC'.*'K'"),
         (field(lat=LAT + 5), "another grid"),
         (field().isel(lon=[0, 1]), "another grid"),

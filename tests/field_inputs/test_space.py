@@ -21,7 +21,7 @@ def curvilinear():
 
 
 def test_a_level_must_be_chosen_and_the_message_says_how(read):
-    with pytest.raises(InputError, match=r"\(850, 500\).*--sel level=850"):
+    with pytest.raises(InputError, match=r"\(850, 500\).*`sel=.level=850.`"):
         read(levels())
     with pytest.raises(InputError, match=r"selects nothing.*500, 850"):
         read(levels(), sel="level=700")
@@ -30,7 +30,7 @@ def test_a_level_must_be_chosen_and_the_message_says_how(read):
     store = read(levels(), sel={"level": 500})
     np.testing.assert_array_equal(values_of(store), truth() + 1)
     assert store.coordinates()["level"] == 500
-    with pytest.raises(InputError, match="--sel level=0"):
+    with pytest.raises(InputError, match=r"`sel=.level=0.`"):
         read(levels().drop_vars("level"))
     assert read(levels().isel(level=[0])).space_dims == ("lat", "lon")
 
@@ -38,9 +38,9 @@ def test_a_level_must_be_chosen_and_the_message_says_how(read):
 def test_variables_are_listed_and_helpers_ignored(read):
     dataset = field().assign(weights=("lat", np.ones(3)), date=("time", np.arange(6)))
     assert read(dataset).name == "sst"
-    with pytest.raises(InputError, match="--var: sst, air"):
+    with pytest.raises(InputError, match="`var`: sst, air"):
         read(dataset.assign(air=dataset["sst"]))
-    with pytest.raises(InputError, match="--var takes sst"):
+    with pytest.raises(InputError, match="`var` takes sst"):
         read(dataset, var="lat")
     with pytest.raises(InputError, match="did you mean 'sst'"):
         read(dataset, var="SST")
@@ -106,7 +106,7 @@ def test_projected_and_rotated_axes_are_not_latitudes(read):
     store = read(dataset)
     assert store.latitude is None
     assert store.positions[0].tolist() == [-10000, 160]
-    with pytest.raises(InputError, match="--lat-var"):
+    with pytest.raises(InputError, match="`lat_var`"):
         read(field(lat=LAT * 20))
 
 

@@ -55,7 +55,7 @@ def test_each_way_of_writing_time_gives_regular_dates(values, units, calendar, f
 
 @pytest.mark.parametrize("units", ["days since 01-02-1990", "days since 2000-13-01", "d@ys since 2000-01-01"])
 def test_doubtful_epochs_are_refused(units):
-    with pytest.raises(InputError, match="--time-units"):
+    with pytest.raises(InputError, match="`time_units`"):
         timeline([0, 1], units)
 
 
@@ -114,9 +114,9 @@ def test_a_step_without_a_time_is_reported(read):
 
 def test_flags_settle_an_unreadable_axis(read):
     dataset = field(time_attrs={"units": "moons since 2000-01-01", "calendar": "lunar"})
-    with pytest.raises(InputError, match=r"in0\.nc.*lunar.*--calendar"):
+    with pytest.raises(InputError, match=r"in0\.nc.*lunar.*`calendar`"):
         read(dataset)
-    with pytest.raises(InputError, match=r"moons.*--time-units"):
+    with pytest.raises(InputError, match=r"moons.*`time_units`"):
         read(dataset, calendar="noleap")
     assert read(dataset, calendar="noleap", time_units="months since 2000-01").time.labels[-1] == "2000-06-01"
     assert read(dataset, time_units="none").time.step_days is None
@@ -125,7 +125,7 @@ def test_flags_settle_an_unreadable_axis(read):
 def test_an_unmarked_axis_is_time_only_if_nothing_else_can_be(read):
     assert read(field().drop_vars("time").rename(time="record")).time_dim == "record"
     bare = field().drop_vars(["time", "lat", "lon"]).rename(time="a", lat="b", lon="c")
-    with pytest.raises(InputError, match="--time-var"):
+    with pytest.raises(InputError, match="`time_var`"):
         read(bare)
     store = read(bare, time_var="a")
     assert store.latitude is None

@@ -53,7 +53,7 @@ def test_resume_gives_the_same_bits(store, tmp_path, monkeypatch, job):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Phase, "advance", failing)
         invert(store, output, checkpoint_seconds=0, **JOBS[job])
-    with pytest.raises(InputError, match="--seed"):
+    with pytest.raises(InputError, match="`seed`"):
         invert(store, output, resume=True, seed=1, **JOBS[job])
     xr.testing.assert_equal(invert(store, output, resume=True, **JOBS[job]), invert(store, **JOBS[job]))
 
@@ -103,7 +103,7 @@ def test_arviz_opens_the_draws():
 def test_a_short_run_warns_and_a_wild_step_is_caught():
     with pytest.warns(LenkfWarning, match="has not converged"):
         assert not invert(linear_table(), noise_sd=0.5, batch_size=10, stages=20).attrs["converged"]
-    with pytest.raises(DivergenceError, match=r"member \d+ .* stage \d+; lower --step-size"):
+    with pytest.raises(DivergenceError, match=r"member \d+ .* stage \d+; lower `step_size`"):
         invert(linear_table(), method="sgld", scheme="paper", step_size=100, stages=100, noise_sd=0.5)
     with pytest.raises(DivergenceError, match="residuals are far larger"):
         invert(linear_table(), method="sgld", scheme="paper", step_size=100, stages=100)
@@ -159,7 +159,7 @@ def test_python_only_refusals():
     for settings, message in [
         ({"noise_covariance": [[1, 2], [2, 1]]}, "not positive definite"),
         ({"prior": lambda beta: beta[:1]}, r"shape \(1,\), not \(3,\)"),
-        ({"memebrs": 3}, "no setting 'memebrs'; did you mean --members"),
+        ({"memebrs": 3}, "no setting 'memebrs'; did you mean `members`"),
         ({"predict": np.zeros((4, 2))}, r"shape \(n, 3\)"),
         ({"predict": np.full((4, 3), np.nan)}, "missing"),
     ]:

@@ -110,12 +110,12 @@ def test_uneven_steps_are_pointed_out():
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [
-        ({"lags": 0}, InputError, "--lags must be"),
-        ({"split": 1}, InputError, "--split must be"),
-        ({"noise_variance": 0.01}, InputError, "only to --scheme paper"),
-        ({"method": "sgd"}, InputError, "--members applies only to --method lenkf"),
-        ({"scheme": "paper", "burn_in": 4}, InputError, "--burn-in 4 leaves none"),
-        ({"hidden_units": 10**5, "lags": 10**5}, InputError, "lower --members, --hidden-units or --lags"),
+        ({"lags": 0}, InputError, "`lags` must be"),
+        ({"split": 1}, InputError, "`split` must be"),
+        ({"noise_variance": 0.01}, InputError, "only to `scheme=.paper.`"),
+        ({"method": "sgd"}, InputError, "`members` applies only to `method=.lenkf.`"),
+        ({"scheme": "paper", "burn_in": 4}, InputError, "`burn_in=4` leaves none"),
+        ({"hidden_units": 10**5, "lags": 10**5}, InputError, "lower `members`, `hidden_units` or `lags`"),
         ({"step_size": 4}, DivergenceError, "must be below 4"),
         ({"scheme": "paper", "step_size": 1}, DivergenceError, "diverged at stage 0"),
         ({"method": "sgd", "members": None, "step_size": 1}, DivergenceError, "diverged at stage 0"),

@@ -96,7 +96,7 @@ def test_a_crash_anywhere_leaves_a_run_that_resumes(tmp_path, name, earlier, opt
         try:
             result = run_walk(WALK, output=output, resume=True)
         except InputError as refusal:  # the replacement had not yet said what it was
-            assert "--seed was 1" in str(refusal)
+            assert "`seed` was 1" in str(refusal)
             assert not any("replacement" in path.parts and path.name == "manifest.json" for path in files)
             continue
         xr.testing.assert_identical(result, expected)

@@ -31,10 +31,10 @@ def machine(monkeypatch):
         (
             LARGE,
             {"workers": 2, "memory_limit": "1GB"},
-            "about 2.15 GB .* each worker, and --memory-limit is 1 GB",
+            "about 2.15 GB .* each worker, and `memory_limit` is 1 GB",
         ),
-        (LARGE, {"workers": 8}, r"about 12\.8 GB .* allows 5 GB; lower --members, or use fewer --workers"),
-        (replace(LARGE, shard_bytes=1e12), {}, "about 16 TB .* allows 5 GB; lower --members"),
+        (LARGE, {"workers": 8}, r"about 12\.8 GB .* allows 5 GB; lower `members`, or use fewer `workers`"),
+        (replace(LARGE, shard_bytes=1e12), {}, "about 16 TB .* allows 5 GB; lower `members`"),
     ],
 )
 def test_the_refusal_gives_the_estimate_and_the_way_out(tmp_path, cost, options, message):

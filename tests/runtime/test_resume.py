@@ -44,7 +44,7 @@ def test_an_unfinished_result_says_so_and_reads_as_missing(output):
     assert unfinished.status == "unfinished"
     np.testing.assert_array_equal(unfinished["mean"][:4], whole["mean"][:4])
     assert unfinished["mean"][4:].isnull().all()
-    with pytest.raises(InputError, match=r"unfinished run.*--resume"):
+    with pytest.raises(InputError, match=r"unfinished run.*`resume=True`"):
         run_walk(WALK, output=output)
     result, ran = resume(WALK, output)
     xr.testing.assert_identical(result, whole)
@@ -74,7 +74,7 @@ def test_a_refusal_names_what_differs_and_touches_nothing(output):
     run_walk(WALK, output=output)
     before, same = contents(output.parent), {f"time {i}": "same" for i in range(6)}
     for walk, digests, message in [
-        (replace(WALK, seed=1, shards=3), None, "--seed was 0 and is now 1; --shard-size was 2 and is now 3"),
+        (replace(WALK, seed=1, shards=3), None, "`seed` was 0 and is now 1; `shard_size` was 2 and is now 3"),
         (WALK, same | {"time 2": "other", "time 4": "other"}, "differs in time 2 and 1 more"),
         (replace(WALK, rounds=5), None, "lacks time 5"),
         (replace(WALK, rounds=7), {"time -1": "new"} | same, "gained the earlier time -1"),
@@ -215,7 +215,7 @@ def default_signals():
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_saves_the_round_in_hand(output, default_signals, number, status):
-    with pytest.raises(Interrupted, match=f"{number.name}.*--resume") as stopped:
+    with pytest.raises(Interrupted, match=f"{number.name}.*`resume=True`") as stopped:
         run_walk(replace(WALK, events={2: lambda: signal.raise_signal(number)}), output=output)
     assert stopped.value.exit_status == status
     result, ran = resume(WALK, output)

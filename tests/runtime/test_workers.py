@@ -103,7 +103,7 @@ def test_a_joined_cluster_that_forbids_multiprocessing_is_explained(address):
 
 
 def test_a_job_too_large_for_the_workers_is_refused(address, tmp_path):
-    with pytest.raises(InputError, match=r"about 3\.35 GB .* they have 1 GB; lower --members"):
+    with pytest.raises(InputError, match=r"about 3\.35 GB .* they have 1 GB; lower `members`"):
         run_walk(WALK, cost=replace(TINY, task_bytes=3e9), scheduler=address, output=tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())
 

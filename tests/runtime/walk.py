@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lenkf_dist.errors import kw
 from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.cost import Cost
 
-TINY = Cost(seconds=0, shards=2, shard_bytes=0, task_bytes=0, advice="lower --members")
+TINY = Cost(seconds=0, shards=2, shard_bytes=0, task_bytes=0, advice=f"lower {kw.members}")
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ def test_spelling_does_not_change_the_values(saved, kind):
 
 
 def test_code_page_is_announced_or_named(saved):
-    with pytest.warns(LenkfWarning, match="line 1 is not UTF-8.*--encoding"):
+    with pytest.warns(LenkfWarning, match="line 1 is not UTF-8.*`encoding`"):
         assert matrix(saved(CLEAN.encode("cp1252"))) == VALUES
     russian = saved(CLEAN.replace("höhe", "рост").encode("cp1251"))
     assert matrix(russian, ["рост", "b", "y"], encoding="cp1251") == VALUES
@@ -127,8 +127,8 @@ def test_job_file_text(saved):
         ("y\n1,5\n2,5\n", "line 2 has 2 cells"),
         (CLEAN[:-6], "line 4 has 2 cells"),
         (CLEAN.replace("0.125", '"0.125'), "line 3"),
-        (EUROPEAN.replace("0,125", "0.125"), "line 3.*'0.125'.*--decimal"),
-        ("höhe;b;y\n1.234;2;3\n4;5;6\n", "line 2.*'1.234'.*--decimal"),
+        (EUROPEAN.replace("0,125", "0.125"), "line 3.*'0.125'.*`decimal`"),
+        ("höhe;b;y\n1.234;2;3\n4;5;6\n", "line 2.*'1.234'.*`decimal="),
         ("id,höhe,b,y\na,1,2,3\nb,1,2,3\nTotal,2,4,6\n", "line 4 is a summary"),
         (CLEAN.partition("\n")[2], "line 1 holds values where the header should be"),
         (CLEAN.replace("b,", "y,"), "more than one column 'y'"),
@@ -195,7 +195,7 @@ def test_date_spellings(saved, spelling):
 
 def test_day_and_month_are_never_guessed(saved):
     path = saved("time,v\n01/02/2024,1\n,2\n")
-    with pytest.raises(InputError, match=r"line 2.*'01/02/2024'.*--date-order"):
+    with pytest.raises(InputError, match=r"line 2.*'01/02/2024'.*`date_order`"):
         dates(path)
     assert dates(path, date_order="dmy").astype("M8[D]").astype(str).tolist() == ["2024-02-01", "NaT"]
     for second in ("02/25/2024", "2024-02-30", "45293", "2024-01-02 10:00 CST"):

@@ -140,7 +140,7 @@ def test_saved_index_is_no_predictor(frame, tmp_path):
 @pytest.mark.parametrize(
     ("row", "keywords", "message"),
     [
-        ("3,,1", {}, "line 3, column 'speed' is missing.*--drop-missing"),
+        ("3,,1", {}, "line 3, column 'speed' is missing.*`drop_missing=True`"),
         ("NA,NA,NA", {}, "line 3, column 'a' is missing"),
         ("3,4,inf", {}, "line 3, column 'y' is infinite"),
         ("3,fast,1", {"drop_missing": True}, "line 3, column 'speed': 'fast' is not a number"),

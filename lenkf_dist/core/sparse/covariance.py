@@ -10,7 +10,7 @@ from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.operators import Operator, Selection
 from lenkf_dist.core.sparse import kernels
 from lenkf_dist.core.sparse.vectors import WIDTH, blank_block
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 
 # The gain's solve stops when its error is this fraction of the analysis spread.
 _TOLERANCE = 0.01
@@ -105,7 +105,7 @@ class ConjugateGradientGain(Gain):
             kernels.combine(residual, -length, work, residual)
         raise DivergenceError(
             "the run diverged: the gain's solve did not converge; look for wild values in the input, "
-            "or raise --obs-error-sd"
+            f"or raise {kw.obs_error_sd}"
         )
 
 

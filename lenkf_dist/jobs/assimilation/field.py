@@ -9,7 +9,7 @@ import xarray as xr
 
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
@@ -34,7 +34,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     family, predictive, overrides = options.family, options.predictive, options.only(FitOptions)
     mixture = predictive == "mixture"
     if not (options.calibrated or mixture) and "predictive" in options.given:
-        raise InputError("--scheme paper uses --predictive mixture; leave one of them out")
+        raise InputError(f"{kw('scheme', 'paper')} uses {kw('predictive', 'mixture')}; leave one of them out")
     settings = choose_scheme(options, is_linear_gaussian=family == "gaussian" and not mixture)
     # A field of categories is a chain of yes-or-no fields.
     response = make_family("bernoulli" if family == "multinomial" else family, **options.law)
@@ -65,8 +65,9 @@ def _warn_if_unmoved(result: xr.Dataset) -> None:
     errors = result["observed_rmse"]
     if errors.sel(estimate="analysis").mean() > 0.75 * errors.sel(estimate="forecast").mean():
         message = (
-            "--scheme paper has hardly moved towards the observations, because its stable step is tiny "
-            "for a smooth field; raise --iterations with --step-decay 0, or use the default scheme"
+            f"{kw('scheme', 'paper')} has hardly moved towards the observations, because its stable "
+            "step is tiny "
+            f"for a smooth field; raise {kw.iterations} with {kw('step_decay', 0)}, or use the default scheme"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)
 
@@ -116,5 +117,6 @@ def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
         tasks=stages * (4 * shards + 3),
         shard_bytes=cells * (6 * shard * (kept if mixture else 1) + 32),  # with its forecast and moments
         task_bytes=task_bytes,
-        advice="lower --members, --shard-size or --iterations, or take fewer cells with --sel or --grid",
+        advice=f"lower {kw.members}, {kw.shard_size} or {kw.iterations}, or take fewer cells with "
+        f"{kw.sel} or {kw.grid}",
     )

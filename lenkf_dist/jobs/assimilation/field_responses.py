@@ -3,7 +3,7 @@
 import numpy as np
 
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
@@ -24,7 +24,7 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
     """Refuse values that the family cannot produce. Returns the categories of a categorical field."""
     store, categories = data.store, None
     if store.is_binned:
-        raise InputError("points are averaged in their cells, which suits only --family gaussian")
+        raise InputError(f"points are averaged in their cells, which suits only {kw('family', 'gaussian')}")
     if categorical:
         categories = run.remember("categories", lambda: {"values": _categories(data)})["values"]
     lowest, highest = np.inf, -np.inf
@@ -82,6 +82,6 @@ def _categories(data: GriddedData) -> np.ndarray:
         if len(found) > _MOST_CATEGORIES:
             raise InputError(
                 f"{data.store.name} has more than {_MOST_CATEGORIES} different values, too many for "
-                "--family multinomial; merge categories, or choose another family"
+                f"{kw('family', 'multinomial')}; merge categories, or choose another family"
             )
     return found

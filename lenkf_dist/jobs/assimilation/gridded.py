@@ -12,7 +12,7 @@ import xarray as xr
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
@@ -69,7 +69,8 @@ def open_gridded(
     cells = kept["cells"]
     if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
         message = (
-            f"{late} cells first observed after the model was fitted stay missing; --overwrite refits it"
+            f"{late} cells first observed after the model was fitted stay missing; "
+            f"{kw('overwrite', True)} refits it"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)
     series = FieldSeries(store, cells, _points(store)[cells], elapsed)
@@ -109,7 +110,7 @@ def _digest(values: np.ndarray) -> str:
 def _check_length(title: str, observed_stages: int, train_until: str | None) -> None:
     if observed_stages < FEWEST_STAGES:
         period, remedy = (
-            (f" up to {train_until}", "a later --train-until") if train_until else ("", "a longer series")
+            (f" up to {train_until}", f"a later {kw.train_until}") if train_until else ("", "a longer series")
         )
         raise InputError(
             f"{title} is too short to fit a model: at least {FEWEST_STAGES} time steps with data are needed, "

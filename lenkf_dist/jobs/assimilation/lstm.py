@@ -10,7 +10,7 @@ import xarray as xr
 
 from lenkf_dist.core.method import Handle
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.errors import LenkfWarning
+from lenkf_dist.errors import LenkfWarning, kw
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.methods.filter import Filter
@@ -75,7 +75,7 @@ def _needs_pool(run: Run, state: list[Handle]) -> bool:
 
 
 def _warn_of_what_is_ignored(data: GriddedData) -> None:
-    store, advice = data.store, "--model field takes this into account"
+    store, advice = data.store, f"{kw('model', 'field')} takes this into account"
     if uneven := [stage for stage in range(1, store.stages) if not is_one_step(data.series.elapsed, stage)]:
         message = f"the LSTM takes time steps as even, but the one to {store.time.labels[uneven[0]]} is not"
         warnings.warn(f"{message}; {advice}", LenkfWarning, stacklevel=2)
@@ -101,5 +101,6 @@ def _cost(network: Lstm, scheme: Scheme, stages: int, *, pooled: bool) -> Cost:
         shards=-(-scheme.members // shard),
         shard_bytes=shard * member_bytes,
         task_bytes=task_bytes,
-        advice="lower --members, --hidden-units or --lags, or take fewer cells with --sel or --grid",
+        advice=f"lower {kw.members}, {kw.hidden_units} or {kw.lags}, or take fewer cells with {kw.sel} "
+        f"or {kw.grid}",
     )

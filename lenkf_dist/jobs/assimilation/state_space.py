@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.unknowns import OBSERVATION_NOISE
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.jobs.assimilation.state_space_choices import choose_filter
 from lenkf_dist.jobs.assimilation.state_space_cost import state_space_cost
 from lenkf_dist.jobs.assimilation.state_space_estimation import Estimation
@@ -110,7 +110,7 @@ def _warn_if_lost(misfit: np.ndarray) -> None:
         warnings.warn(
             f"from stage {first} to {last} the squared forecast errors are {medians.max():.3g} times what "
             "the filter expects, so its intervals are too narrow there; check the model, estimate its "
-            "noise, or raise members or inflation",
+            f"noise, or raise {kw.members} or {kw.inflation}",
             LenkfWarning,
             stacklevel=4,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lenkf_dist.core.method import cut_into_shards
-from lenkf_dist.errors import LenkfError
+from lenkf_dist.errors import LenkfError, kw
 from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
 from lenkf_dist.methods.localisation import DistanceTaper
 from lenkf_dist.models.state_space.system import System
@@ -39,7 +39,7 @@ def state_space_cost(
     ensemble = 8 * settings.members * size
     rows = observations if system.family else min(observations, settings.batch_size or observations)
     task_bytes: float = ensemble * (3 * copies + kept + 2) + 32 * settings.members * rows
-    advice = "lower members or batch_size"
+    advice = f"lower {kw.members} or {kw.batch_size}"
     if choice.predictive != "gaussian":
         task_bytes += 24 * len(shards[0]) * settings.members * kept
     elif choice.method == "letkf":
@@ -47,7 +47,7 @@ def state_space_cost(
         task_bytes += (64 if choice.taper else 1) * (32 * observations + 48 * settings.members**2)
     elif isinstance(choice.taper, DistanceTaper) and choice.is_sparse:
         task_bytes += ensembles * _sparse_bytes(choice.taper, min(rows / size, 1))
-        advice += ", or shorten localisation"
+        advice += f", or shorten {kw.localisation}"
     elif choice.method == "lenkf" or choice.taper:
         task_bytes += 8 * size**2 * ((6 if choice.taper else 2) + 3 * ensembles)
         advice += ", or give the model positions and a model_noise that is not dense"

@@ -123,7 +123,7 @@ class Estimation:
 
     def _em_summary(self, learnt: Arrays, constant: float) -> xr.Dataset:
         if not learnt["converged"]:
-            message = f"EM did not converge in {self.passes} passes; raise passes, or start nearer"
+            message = f"EM did not converge in {self.passes} passes; raise {kw.passes}, or start nearer"
             warnings.warn(message, LenkfWarning, stacklevel=2)
         summary = self._by_pass("trace", learnt["trace"])
         summary["log_likelihood_trace"] = (

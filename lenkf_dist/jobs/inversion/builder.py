@@ -10,7 +10,7 @@ import xarray as xr
 
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel, UserRegression
@@ -59,9 +59,11 @@ class Builder:
     def family(self) -> Family | None:
         settings, table = self.settings, self.table
         if len(table.categories or ()) > _MOST_CLASSES:
-            raise InputError(f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check --family")
+            raise InputError(
+                f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check {kw.family}"
+            )
         if table.categories and settings.family not in ("multinomial", "bernoulli"):
-            raise InputError(f"{self.where} was ingested as categories; pass --family multinomial")
+            raise InputError(f"{self.where} was ingested as categories; pass {kw('family', 'multinomial')}")
         family = make_family(settings.family, categories=table.categories or (), **settings.law)
         if family:
             family.check_range(table.response_minimum, table.response_maximum, self.where)
@@ -79,7 +81,9 @@ class Builder:
         if settings.noise_column or self.block_root is not None:
             return 1.0
         if not (sd := settings.noise_sd or settings.latent_sd or table.response_sd):
-            raise InputError(f"{self.where} is constant, so its noise cannot be estimated; pass --noise-sd")
+            raise InputError(
+                f"{self.where} is constant, so its noise cannot be estimated; pass {kw.noise_sd}"
+            )
         return sd
 
     @property
@@ -106,9 +110,13 @@ class Builder:
             scale, spread = np.where(table.sd > 0, table.sd, 1), self._signal
             return Network(table.columns, tuple(settings.hidden_units), centre, scale, level, spread)
         if settings.intercept and INTERCEPT in table.columns:
-            raise InputError(f"{self.source} has a column {INTERCEPT!r}; pass --no-intercept, or rename it")
+            raise InputError(
+                f"{self.source} has a column {INTERCEPT!r}; pass {kw('intercept', False)}, or rename it"
+            )
         if not (table.columns or settings.intercept):
-            raise InputError(f"{self.source} has no predictors, so --no-intercept leaves nothing to estimate")
+            raise InputError(
+                f"{self.source} has no predictors, so {kw('intercept', False)} leaves nothing to estimate"
+            )
         dtype = table.dtype if not self.calibrated and settings.family == "gaussian" else np.dtype(float)
         classes = table.categories[1:] if table.categories and settings.family == "multinomial" else ()
         return LinearModel(table.columns, centre if settings.intercept else None, dtype, classes, level)
@@ -129,7 +137,7 @@ class Builder:
         spike, slab = (covered * width for width in self._spike_and_slab(sd))
         if (spike >= slab)[covered].any():
             raise InputError(
-                f"--spike-sd must be below the slab's sd, {slab[covered].min():g}; set --prior-sd"
+                f"{kw.spike_sd} must be below the slab's sd, {slab[covered].min():g}; set {kw.prior_sd}"
             )
         inclusion = 0.01 if self._is_network else 1 / max(covered.sum(), 2)
         return SpikeSlab.build(spike, slab, settings.prior_inclusion or inclusion)
@@ -205,7 +213,8 @@ class Builder:
             return settings.spike_sd or slab / 10, slab
         if model.is_opaque:
             raise InputError(
-                "--prior spike-slab needs --prior-sd with your own model, whose units are unknown"
+                f"{kw('prior', 'spike-slab')} needs {kw.prior_sd} with your own model, whose units are "
+                "unknown"
             )
         noise = sd * self._typical_row_sd() if self._has_units else 1.0
         if settings.estimator and self.table.rows < 2 * len(model.names):
@@ -227,16 +236,17 @@ class Builder:
         constant = [name for name, size in zip(table.columns, self._column_sizes, strict=True) if not size]
         if constant and model.is_linear:
             twin = " and cannot be told from the intercept" * settings.intercept
+            other = f" or {kw('intercept', False)}" * settings.intercept
             raise InputError(
-                f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with --columns, "
-                f"or pass --prior-sd{' or --no-intercept' * settings.intercept}"
+                f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with "
+                f"{kw.columns}, or pass {kw.prior_sd}{other}"
             )
         size = len(model.names)
         if settings.prior == "normal" and table.rows < size + bool(settings.estimator):
             raise InputError(
                 f"{self.source} has {table.rows} rows, too few to determine {size} parameters"
                 f"{' and the noise' * bool(settings.estimator)} under a flat prior; "
-                "pass --prior-sd, or --prior spike-slab"
+                f"pass {kw.prior_sd}, or {kw('prior', 'spike-slab')}"
             )
 
 

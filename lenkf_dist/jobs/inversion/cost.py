@@ -1,5 +1,6 @@
 """What an inversion will take, roughly, from its shape and plan."""
 
+from lenkf_dist.errors import kw
 from lenkf_dist.methods.sampler.passes import chunk_runs
 from lenkf_dist.methods.sampler.plan import InversionPlan, reads_batches, round_length, stage_seconds
 from lenkf_dist.methods.sampler.problem import Problem
@@ -11,7 +12,9 @@ def least_cost(parameters: int, sampler: SamplerOptions) -> Cost:
     """What the members alone take, whatever the route."""
     members = sampler.members or 1
     shard = min(sampler.shard_size or 16, members)
-    return Cost(0, members // shard, _member_bytes(parameters, 1) * shard, 0, "lower --members or --columns")
+    return Cost(
+        0, members // shard, _member_bytes(parameters, 1) * shard, 0, f"lower {kw.members} or {kw.columns}"
+    )
 
 
 def _member_bytes(parameters: int, draws: int) -> int:
@@ -36,7 +39,7 @@ def forecast_cost(problem: Problem, settings: SamplerOptions, plan: InversionPla
         shards=lanes,
         shard_bytes=shard_bytes * len(plan.shards) / lanes,
         task_bytes=8 * (matrices + 4 * batch * (size + 8 * shard) + 8 * shard * size) + chunks,
-        advice="lower --members, --batch-size, --shard-size or --draws",
+        advice=f"lower {kw.members}, {kw.batch_size}, {kw.shard_size} or {kw.draws}",
         tasks=stages / round_length(problem, settings, plan, stages) * 2 * (len(plan.shards) + 1)
         + passes * pass_tasks,
     )

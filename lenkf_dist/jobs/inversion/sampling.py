@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Method
-from lenkf_dist.errors import LenkfWarning
+from lenkf_dist.errors import LenkfWarning, spelled
 from lenkf_dist.jobs.inversion import frozen_0_1_0
 from lenkf_dist.jobs.inversion.builder import Builder
 from lenkf_dist.jobs.inversion.cost import forecast_cost, least_cost
@@ -107,5 +107,5 @@ def _closing(ensemble: Ensemble, builder: Builder) -> xr.Dataset:
         step_size=ensemble.phases[-1].schedule.size,
         stages=ensemble.stages_run,
         converged=int(not faults),
-        warnings="; ".join(faults),
+        warnings=spelled("; ".join(faults)),
     )

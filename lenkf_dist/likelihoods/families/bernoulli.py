@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from lenkf_dist.errors import kw
 from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
 from lenkf_dist.likelihoods.families._truncated import Truncated
 
@@ -16,7 +17,10 @@ class Bernoulli(Truncated):
     takes_labels = True
 
     def check(self, response: np.ndarray, where: str) -> None:
-        cause = "but --family bernoulli knows only the categories 0 and 1; recode it, or use multinomial"
+        cause = (
+            f"but {kw('family', 'bernoulli')} knows only the categories 0 and 1; "
+            "recode it, or use multinomial"
+        )
         refuse(response, (response != 0) & (response != 1), where, cause)
 
     def check_range(self, minimum: float, maximum: float, where: str) -> None:

@@ -35,9 +35,13 @@ class Censored(Truncated):
 
     def check(self, response: np.ndarray, where: str) -> None:
         lower, upper = self.lower_bound, self.upper_bound
-        cause = "{0} the bound {1:g} at which it is censored; correct the value, or set --{2}-bound"
-        refuse(response, response < lower - _slack(lower), where, cause.format("below", lower, "lower"))
-        refuse(response, response > upper + _slack(upper), where, cause.format("above", upper, "upper"))
+        cause = "{0} the bound {1:g} at which it is censored; correct the value, or set {2}"
+        refuse(
+            response, response < lower - _slack(lower), where, cause.format("below", lower, kw.lower_bound)
+        )
+        refuse(
+            response, response > upper + _slack(upper), where, cause.format("above", upper, kw.upper_bound)
+        )
 
     def check_range(self, minimum: float, maximum: float, where: str) -> None:
         extremes = np.array([minimum, maximum])

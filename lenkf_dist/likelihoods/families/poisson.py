@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families import _log_concave as log_concave
 from lenkf_dist.likelihoods.families._latents import LOG_ROOT_TWO_PI, LogRate
@@ -20,7 +20,10 @@ class Poisson(Family):
     latent_sd: float | np.ndarray = 0.3
 
     def check(self, response: np.ndarray, where: str) -> None:
-        advice = "--family poisson needs whole counts from 0; correct the value, or choose another family"
+        advice = (
+            f"{kw('family', 'poisson')} needs whole counts from 0; "
+            "correct the value, or choose another family"
+        )
         refuse(response, response < 0, where, f"a negative count: {advice}")
         refuse(response, np.isinf(response), where, f"an infinite count: {advice}")
         refuse(response, response != np.rint(response), where, f"a fractional count: {advice}")

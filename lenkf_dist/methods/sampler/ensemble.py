@@ -8,7 +8,7 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays, Method
 from lenkf_dist.core.step import Schedule
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import Outcome, PhaseCollector
@@ -94,7 +94,9 @@ class Ensemble:
 
         def computed() -> Arrays:
             if compute is None:
-                raise InputError(f"cannot resume: the checkpoint has lost {metric}; pass --overwrite")
+                raise InputError(
+                    f"cannot resume: the checkpoint has lost {metric}; pass {kw('overwrite', True)}"
+                )
             return compute().arrays
 
         if metric not in self._newest:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lenkf_dist.core.regression import ParameterPrior
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import as_matrix, inverse_root
 from lenkf_dist.methods.sampler.passes import Expansion, Map, expand
 from lenkf_dist.methods.sampler.problem import Problem
@@ -64,7 +64,7 @@ def _refuse_separation(expander: Expander, fit: Expansion) -> None:
         if far.loss < fit.loss + 2:
             raise InputError(
                 "the predictors separate the responses, so under a flat prior some coefficients are "
-                "infinite; pass --prior-sd"
+                f"infinite; pass {kw.prior_sd}"
             )
 
 
@@ -123,6 +123,6 @@ def _next_sd(problem: Problem, fit: Expansion, fitted: float) -> float:
     if sd < 1e-11 * problem.sd:
         raise InputError(
             "the model fits the response exactly, so there is no noise to estimate; "
-            "check that no predictor repeats the response, or pass --noise-sd"
+            f"check that no predictor repeats the response, or pass {kw.noise_sd}"
         )
     return sd

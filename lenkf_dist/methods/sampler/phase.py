@@ -9,7 +9,7 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import PhaseCollector, split_shard
 from lenkf_dist.methods.sampler.kernels import BatchStage, Chains, MarkovKernel
@@ -129,5 +129,6 @@ class Phase:
             member = stage.noise.members[int(np.argmin((np.abs(states) < _DIVERGED).all(axis=1)))]
             raise DivergenceError(
                 f"the run diverged: member {member} had blown up by stage {stage.noise.stage + 1}; lower "
-                "--step-size, or leave it and --scheme unset. A forward model must be finite everywhere"
+                f"{kw.step_size}, or leave it and {kw.scheme} unset. A forward model must be finite "
+                "everywhere"
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.screening import screened
@@ -179,7 +179,9 @@ def _normal_equations(series: FieldSeries, basis: np.ndarray) -> tuple[float, np
             moment[half] += values.T @ chosen
         squares += float(np.square(values).sum())
     if origin is None:
-        raise InputError("no observation is left to fit the model to; lower --holdout or move --train-until")
+        raise InputError(
+            f"no observation is left to fit the model to; lower {kw.holdout} or move {kw.train_until}"
+        )
     return origin, gram, moment, squares
 
 

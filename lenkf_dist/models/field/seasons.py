@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 
 YEAR, DAY = 0, 1
 _PERIOD_DAYS = {YEAR: 365.25, DAY: 1.0}
@@ -29,7 +29,7 @@ class Clock:
         waves = np.empty((0, 2), int)
         if self.step_days is None:
             if harmonics:
-                raise InputError("--harmonics needs a time axis with dates; give --time-units")
+                raise InputError(f"{kw.harmonics} needs a time axis with dates; give {kw.time_units}")
             return waves
         span_days = (elapsed[-1] - elapsed[0] + 1) * self.step_days
         for cycle, period in _PERIOD_DAYS.items():
@@ -42,7 +42,7 @@ class Clock:
                     waves = wider
                 elif chosen:
                     raise InputError(
-                        f"the training steps allow only {harmonic - 1} annual waves; lower --harmonics"
+                        f"the training steps allow only {harmonic - 1} annual waves; lower {kw.harmonics}"
                     )
         return waves
 

@@ -14,7 +14,7 @@ from lenkf_dist.core.operators import Selection
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Analysis, Blocks, Samples
 from lenkf_dist.core.step import Schedule, Step, Update
-from lenkf_dist.errors import DivergenceError
+from lenkf_dist.errors import DivergenceError, kw
 from lenkf_dist.models.lstm.ancestors import AncestorPool, energy_allowance, load_core, noise_shares
 from lenkf_dist.models.lstm.input_weights import Inputs, advance_weights, initial_weights
 from lenkf_dist.models.lstm.model import LstmModel, LstmPlan, Outputs, Transition
@@ -83,7 +83,7 @@ class PrintedLstm(LstmModel):
         """The data lie within ±1, so weights that move by more than that, and by ten sds, have blown up."""
         if not np.all(2 * energy < self.network.core_weights * max(1, 100 * self.variance)):
             raise DivergenceError(
-                f"the run diverged at stage {stage}; lower --step-size, or use the default scheme"
+                f"the run diverged at stage {stage}; lower {kw.step_size}, or use the default scheme"
             )
 
 

@@ -121,7 +121,7 @@ class System(Tunable):
         try:
             sensor = Sensor.build(count, observe, noise, self.family, self.size, self.propagator.calling)
         except InputError as error:
-            raise InputError(f"at stage {stage}, {error}") from None
+            raise InputError(f"at stage {stage}, {error.marked}") from None
         return self._sensors.setdefault(count, sensor) if usual else sensor
 
     def survey(self, is_regular: bool) -> Survey:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.roles import is_vertical, place_named
@@ -35,7 +35,7 @@ def common_grid(pieces: list[Piece]) -> tuple[Grid, dict[Grid, np.ndarray | None
         if found is None:
             raise InputError(
                 f"{piece.label} is on another grid ({_describe(other)}) than {first.label} "
-                f"({_describe(grid)}); regrid them, or choose a common region with --sel"
+                f"({_describe(grid)}); regrid them, or choose a common region with {kw.sel}"
             )
         places[other] = found
     if grid.cells != first.header.grid.cells:

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN, TimeAxis
 from lenkf_dist.observations.fields.piece import Piece, block_length
@@ -54,12 +54,16 @@ class PointBinner:
         first, census = self._first, self._census
         self.report_left_out("lack a time, a position, a value or an error", self._incomplete)
         if first is None:
-            raise InputError("no point has a time, a position and a value; check the columns and any --sel")
+            raise InputError(
+                f"no point has a time, a position and a value; check the columns and any {kw.sel}"
+            )
         grid = self._target.grid
         fills = self._survey.sentinels(self._label) if named_missing(self._options)[1] else []
         bins = self._bins(grid.cells)
         stages = bins.count(census) if bins else len(census.axis.values)
-        check_density(stages, grid.cells, census.records, "choose a coarser --grid or a longer --time-step")
+        check_density(
+            stages, grid.cells, census.records, f"choose a coarser {kw.grid} or a longer {kw.time_step}"
+        )
         time = bins.stamps(census) if bins else census.axis
         name, dims = re.sub(r"\W+", "_", first.name).strip("_") or "value", ("time", *grid.dims)
         header = Header(
@@ -80,8 +84,8 @@ class PointBinner:
             kept &= np.isfinite(points.error)
             if np.any(points.error[kept] <= 0):
                 raise InputError(
-                    f"an error is {points.error[kept].min():g}, but a standard deviation must be "
-                    "positive; correct it, name it with --missing-value, or pass --error-var none"
+                    f"an error is {points.error[kept].min():g}, but a standard deviation must be positive; "
+                    f"correct it, name it with {kw.missing_value}, or pass {kw('error_var', 'none')}"
                 )
         self._incomplete += int(np.count_nonzero(~kept))
         return kept
@@ -95,12 +99,12 @@ class PointBinner:
             return None
         if calendar is None:
             raise InputError(
-                "the points share few times; pass --time-step, and --time-units if they are dates"
+                f"the points share few times; pass {kw.time_step}, and {kw.time_units} if they are dates"
             )
         enough = census.records / max(5, cells / 20)
         step = next((s for s in _USUAL_STEPS if TimeBins.parse(s, calendar).count(census) <= enough), "1year")
         message = (
-            f"{self._label}: the points are gathered into steps of {step}; choose others with --time-step"
+            f"{self._label}: the points are gathered into steps of {step}; choose others with {kw.time_step}"
         )
         warnings.warn(message, LenkfWarning, stacklevel=2)
         return TimeBins.parse(step, calendar)
@@ -116,7 +120,7 @@ class PointBinner:
             kept = (cells >= 0) & ~np.isin(points["value"], fills)
             yield np.rec.fromarrays([column[kept] for column in columns], dtype=RECORD)
         if outside == self._census.records:
-            raise InputError("every point lies outside the grid; check --grid")
+            raise InputError(f"every point lies outside the grid; check {kw.grid}")
         self.report_left_out("lie outside the grid", outside)
 
 

@@ -8,7 +8,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 
 DAY = 86400.0
 SECONDS = "seconds since 1970-01-01"
@@ -94,7 +94,7 @@ def calendar_named(text: object) -> str:
     for name, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, squeezed):
             return name
-    raise InputError(f"unknown calendar {text!r}; pass --calendar with one of {', '.join(YEAR_DAYS)}")
+    raise InputError(f"unknown calendar {text!r}; pass {kw.calendar} with one of {', '.join(YEAR_DAYS)}")
 
 
 def to_dates(seconds: np.ndarray, calendar: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed, text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
@@ -112,7 +112,7 @@ def degrees(name: str, variable: xr.Variable, about: dict[str, str]) -> np.ndarr
     if np.any((size > limit) & ~is_fill):
         raise InputError(
             f"{name} reaches {np.nanmax(size):.6g}, which is no {about['long_name']} in degrees; "
-            "name the right variables with --lat-var and --lon-var"
+            f"name the right variables with {kw.lat_var} and {kw.lon_var}"
         )
     return np.where(is_fill, np.nan, values) if is_fill.any() else values
 

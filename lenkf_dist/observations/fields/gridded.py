@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.fields.attributes import clean_attributes, text
 from lenkf_dist.observations.fields.coordinates import MAX_CELLS, plain_values, read_grid, read_time
 from lenkf_dist.observations.fields.grid import Grid
@@ -63,7 +63,10 @@ def gridded_piece(
         warnings.warn(message, LenkfWarning, stacklevel=2)
 
     if "doubted_fill" in catalogue.data.encoding and options.missing_value is None:
-        message = f"{label}: its fill value is 0, but zeros are kept; pass --missing-value 0 if they are gaps"
+        message = (
+            f"{label}: its fill value is 0, but zeros are kept; "
+            f"pass {kw('missing_value', 0)} if they are gaps"
+        )
         warnings.warn(message, LenkfWarning, stacklevel=2)
 
     unpacker = Unpacker(catalogue.data, *named_missing(options))
@@ -94,7 +97,7 @@ def _find_time(
         return None, None
     records = [dim for dim in free if dim in catalogue.dataset.encoding.get("unlimited_dims", ())]
     if len(records) != 1 and len(free) != 1:
-        raise InputError(f"cannot tell which of {listing(list(catalogue.dims))} is time; pass --time-var")
+        raise InputError(f"cannot tell which of {listing(list(catalogue.dims))} is time; pass {kw.time_var}")
     dim = (records or free)[0]
     return dim, dim if dim in catalogue.variables else None
 
@@ -113,10 +116,12 @@ def _without_levels(catalogue: Catalogue, grid: Grid) -> Grid:
         values = grid.coords[dim].values.tolist() if dim in grid.coords else list(range(sizes[dim]))
         raise InputError(
             f"{catalogue.name} has {len(values)} values of {dim} ({listing(values)}); "
-            f"choose one, as in --sel {dim}={listing(values[:1])}"
+            "choose one, as in " + kw("sel", f"{dim}={listing(values[:1])}")
         )
     if grid.cells > MAX_CELLS:
-        raise InputError(f"one step has {grid.cells:,} cells, over {MAX_CELLS:,}; choose a region with --sel")
+        raise InputError(
+            f"one step has {grid.cells:,} cells, over {MAX_CELLS:,}; choose a region with {kw.sel}"
+        )
     coords = grid.coords.isel({dim: 0 for dim in grid.dims if dim not in horizontal}, missing_dims="ignore")
     return replace(grid, dims=tuple(horizontal), shape=tuple(sizes[dim] for dim in horizontal), coords=coords)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.fields.calendars import calendar_named
 from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
@@ -78,7 +78,9 @@ def write_field(inputs: Inputs, path: Path, options: FieldOptions, admit: Admit 
     if field.conflict:
         raise InputError(field.conflict)
     if survey.present == 0:
-        raise InputError(f"{label}: every value of {field.header.name} is missing; check --var and --sel")
+        raise InputError(
+            f"{label}: every value of {field.header.name} is missing; check {kw.var} and {kw.sel}"
+        )
     writer.finish(1 - survey.present / survey.total)
 
 

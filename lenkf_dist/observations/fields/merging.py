@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.alignment import common_grid
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN
@@ -109,7 +109,7 @@ def _conflict(first: Piece, second: Piece, when: str, difference: float) -> str:
     who = f"{first.label} repeats" if first is second else f"{first.label} and {second.label} overlap at"
     return (
         f"{who} the time {when} with conflicting values (by up to {difference:.4g}); leave one out, "
-        "choose a period with --sel, or name the true time with --time-var or --time-units"
+        f"choose a period with {kw.sel}, or name the true time with {kw.time_var} or {kw.time_units}"
     )
 
 
@@ -119,10 +119,12 @@ def _check_compatible(first: Piece, piece: Piece) -> None:
     if calendars[0] != calendars[1] and not {*calendars} <= {*GREGORIAN}:
         raise InputError(
             f"{first.label} has the calendar {calendars[0]} but {piece.label} has {calendars[1]}; "
-            "if one is mislabelled, pass --calendar"
+            f"if one is mislabelled, pass {kw.calendar}"
         )
     if ours.time.attrs != theirs.time.attrs:
-        raise InputError(f"{first.label} and {piece.label} count time in different units; pass --time-units")
+        raise InputError(
+            f"{first.label} and {piece.label} count time in different units; pass {kw.time_units}"
+        )
     if ours.name != theirs.name:
         raise InputError(
             f"{first.label} holds {ours.name} but {piece.label} holds {theirs.name}; ingest them separately"

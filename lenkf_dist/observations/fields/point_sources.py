@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, degrees
@@ -40,9 +40,11 @@ class Points:
 
 def sample_points(samples: Samples, options: FieldOptions) -> Iterator[Points]:
     if not samples.lat or not samples.lon:
-        raise InputError("--grid needs latitudes and longitudes; name them with --lat-var and --lon-var")
+        raise InputError(
+            f"{kw.grid} needs latitudes and longitudes; name them with {kw.lat_var} and {kw.lon_var}"
+        )
     catalogue = samples.catalogue
-    error = options.error_var and checked(options.error_var, samples.variables, "--error-var")
+    error = options.error_var and checked(options.error_var, samples.variables, kw.error_var)
     attrs = clean_attributes(catalogue.data.attrs, catalogue.name)
     for batch in samples.batches():
         lat, lon = (
@@ -63,22 +65,22 @@ def table_points(source: Any, options: FieldOptions) -> Iterator[Points]:
 
 
 class _Columns:
-    """The roles of a table's columns, from the flags or else from their names."""
+    """The roles of a table's columns, from the options or else from their names."""
 
     def __init__(self, batch: pd.DataFrame, options: FieldOptions) -> None:
         self._options, self._free = options, list(batch.columns)
-        self._lat = self._claim(batch, options.lat_var, "--lat-var", lambda n: place_named(n) == "latitude")
-        self._lon = self._claim(batch, options.lon_var, "--lon-var", lambda n: place_named(n) == "longitude")
+        self._lat = self._claim(batch, options.lat_var, kw.lat_var, lambda n: place_named(n) == "latitude")
+        self._lon = self._claim(batch, options.lon_var, kw.lon_var, lambda n: place_named(n) == "longitude")
         self._time = self._time_columns(batch)
-        self._value = self._claim(batch, options.var, "--var", bool) if options.var else None
+        self._value = self._claim(batch, options.var, kw.var, bool) if options.var else None
         has_error = options.error_var or any(_stem(name) in _ERROR_NAMES for name in self._free)
         self._error = None
         if has_error and options.error_var != "none":
-            self._error = self._claim(batch, options.error_var, "--error-var", _ERROR_NAMES.__contains__)
+            self._error = self._claim(batch, options.error_var, kw.error_var, _ERROR_NAMES.__contains__)
         self._wanted = parse_assignments(options.sel)
         self._period = pop_period(self._wanted, *self._time)
         ignored = _NOT_VALUES | _ERROR_NAMES | {*map(squeezed, self._wanted)}
-        self._name = self._value or self._claim(batch, None, "--var", lambda name: name not in ignored)
+        self._name = self._value or self._claim(batch, None, kw.var, lambda name: name not in ignored)
         self._unpacker = Unpacker(xr.Variable((), 0.0), named_missing(options)[0])
         self._has_dates: bool | None = None
 
@@ -89,7 +91,7 @@ class _Columns:
         kept = in_period(time, self._period) | np.isnan(time.values)
         for key, choice in self._wanted.items():
             place = {"latitude": lat, "longitude": lon}.get(place_named(key) or "")
-            values = _cells(batch, tables.find_column(batch, key, "--sel")) if place is None else place
+            values = _cells(batch, tables.find_column(batch, key, kw.sel)) if place is None else place
             kept &= matching(key, values, choice, wraps=place is lon)
         value = self._unpacker(tables.to_numbers(batch, self._name))[kept]
         error = self._unpacker(tables.to_numbers(batch, self._error))[kept] if self._error else None
@@ -97,13 +99,14 @@ class _Columns:
             self._name, {"long_name": self._name}, time.take(kept), lat[kept], lon[kept], value, error
         )
 
-    def _claim(self, batch: pd.DataFrame, given: str | None, flag: str, fits: Callable[[str], Any]) -> str:
+    def _claim(self, batch: pd.DataFrame, given: str | None, option: str, fits: Callable[[str], Any]) -> str:
         found = (
-            [tables.find_column(batch, given, flag)] if given else [n for n in self._free if fits(_stem(n))]
+            [tables.find_column(batch, given, option)] if given else [n for n in self._free if fits(_stem(n))]
         )
         if len(found) != 1:
             raise InputError(
-                f"cannot tell which column is meant by {flag}; pass it one of {listing(found or self._free)}"
+                f"cannot tell which column is meant by {option}; "
+                f"pass it one of {listing(found or self._free)}"
             )
         self._free = [name for name in self._free if name != found[0]]
         return found[0]
@@ -116,8 +119,8 @@ class _Columns:
         split = next((names for names in splits if {*names} <= {*by_stem}), None)
         if self._options.time_var or not split or (split[0] == "year" and {"date", "time"} & {*by_stem}):
             plain = next((by_stem[stem] for stem in ("time", "date") if stem in by_stem), None)
-            return [self._claim(batch, self._options.time_var or plain, "--time-var", TIME_NAME.fullmatch)]
-        return [self._claim(batch, by_stem[stem], "--time-var", bool) for stem in split]
+            return [self._claim(batch, self._options.time_var or plain, kw.time_var, TIME_NAME.fullmatch)]
+        return [self._claim(batch, by_stem[stem], kw.time_var, bool) for stem in split]
 
     def _times(self, batch: pd.DataFrame) -> TimeAxis:
         name = self._time[0]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.fields.attributes import clean_attributes
 from lenkf_dist.observations.fields.coordinates import read_grid
 from lenkf_dist.observations.fields.piece import Piece
@@ -22,7 +22,7 @@ from lenkf_dist.options import FieldOptions
 def ragged_piece(
     samples: Samples, label: str, options: FieldOptions, workdir: Path, close_file: Callable[[], None]
 ) -> Piece | None:
-    """None if --sel leaves no record."""
+    """None if `sel` leaves no record."""
     catalogue, dim = samples.catalogue, str(samples.station_dim)
     wanted = parse_assignments(options.sel)
     stations = read_grid(catalogue, (dim,), samples.lat, samples.lon)
@@ -68,7 +68,7 @@ def ragged_piece(
 
 
 def _check_times(label: str, census: TimeCensus, bins: TimeBins | None, cells: int) -> None:
-    remedy = "gather them into common steps with --time-step, such as 1h or 1d"
+    remedy = f"gather them into common steps with {kw.time_step}, such as 1h or 1d"
     stages = bins.count(census) if bins else len(census.axis.values)
     if not bins and not census.is_complete:
         raise InputError(f"the stations have over a million distinct times; {remedy}")

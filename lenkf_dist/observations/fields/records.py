@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.piece import block_length
 from lenkf_dist.observations.fields.writing import Header
 
@@ -77,7 +77,7 @@ class RecordReader:
                 raise InputError(
                     f"station number {clashes[0]['cell'] + 1} has conflicting records at "
                     f"{self._header.time.take(clashes['stage'][:1]).labels()[0]}; choose one depth or height "
-                    "with --sel, or average them with --time-step"
+                    f"with {kw.sel}, or average them with {kw.time_step}"
                 )
         means = np.divide(totals, weights, out=np.full_like(totals, np.nan), where=weights > 0)
         return means.reshape(-1, cells), weights.reshape(-1, cells)

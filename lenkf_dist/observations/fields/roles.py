@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import squeezed, text
 from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.time_decoding import RELATIVE
@@ -43,14 +43,14 @@ class Catalogue:
         """The name of the "latitude" or "longitude"."""
         candidates = {name: v for name, v in self.along(dims).items() if v.dtype.kind in "fiu"}
         if given:
-            return checked(given, candidates, f"--{role[:3]}-var")
+            return checked(given, candidates, kw(f"{role[:3]}_var"))
         return find_place(role, candidates, self.listed)
 
     def time(self, options: FieldOptions) -> tuple[str | None, str | None]:
         """The time dimension and the variable of its stamps. A single step may lack either."""
         candidates = {name: v for name, v in self.along(self.dims).items() if len(dims_of(v)) <= 1}
         if options.time_var:
-            name = checked(options.time_var, {**dict.fromkeys(self.dims), **candidates}, "--time-var")
+            name = checked(options.time_var, {**dict.fromkeys(self.dims), **candidates}, kw.time_var)
             if name not in candidates:
                 return name, None
             return next(iter(dims_of(candidates[name])), None), name
@@ -83,12 +83,14 @@ class Catalogue:
         if wanted is None and len(likely) == 1:
             return likely[0]
         if not likely:
-            raise InputError("it has no numeric data variable; for one inside a group, pass --var GROUP/NAME")
+            raise InputError(
+                "it has no numeric data variable; for one inside a group, pass " + kw("var", "GROUP/NAME")
+            )
         choices = listing([_described(name, fields[name]) for name in (fields if wanted else likely)], 40)
         if wanted is None:
-            raise InputError(f"it has several variables; choose one with --var: {choices}")
+            raise InputError(f"it has several variables; choose one with {kw.var}: {choices}")
         raise InputError(
-            f"it has no numeric variable {wanted!r}{_hint(wanted, fields)}; --var takes {choices}"
+            f"it has no numeric variable {wanted!r}{_hint(wanted, fields)}; {kw.var} takes {choices}"
         )
 
 
@@ -117,10 +119,10 @@ def time_score(name: str, variable: xr.Variable) -> int:
     return 5 * has_dates + 2 * is_marked + is_named
 
 
-def checked(name: str, known: Mapping[str, object], flag: str) -> str:
+def checked(name: str, known: Mapping[str, object], option: str) -> str:
     if name not in known:
         raise InputError(
-            f"{flag}: there is no {name!r}{_hint(name, known)}; choose from {listing(list(known))}"
+            f"{option}: there is no {name!r}{_hint(name, known)}; choose from {listing(list(known))}"
         )
     return name
 

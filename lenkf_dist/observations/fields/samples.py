@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import is_present, plain_values, time_attributes
@@ -73,9 +73,9 @@ class Samples:
         return bool(self._links) and self.station_dim is None
 
     def batches(self) -> Iterator[RecordBatch]:
-        """The records with a time that meet every --sel."""
+        """The records with a time that meet every `sel`."""
         wanted = parse_assignments(self._options.sel)
-        name = checked(self.time or "time", self.variables, "--time-var")
+        name = checked(self.time or "time", self.variables, kw.time_var)
         period, attrs = pop_period(wanted, name), time_attributes(self.catalogue, name)
         data, self.undated = self.catalogue.data, 0
         self.unpacker.doubtful.clear()
@@ -102,7 +102,7 @@ class Samples:
 
     def resolve(self, key: str) -> str:
         alias = {"latitude": self.lat, "longitude": self.lon}.get(place_named(key) or "")
-        return alias if alias and key not in self.variables else checked(key, self.variables, "--sel")
+        return alias if alias and key not in self.variables else checked(key, self.variables, kw.sel)
 
     def column(self, name: str, index: dict[str, np.ndarray]) -> np.ndarray:
         """Another variable's value at each record."""

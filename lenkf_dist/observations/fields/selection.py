@@ -1,4 +1,4 @@
-"""--sel: a level, a region, some stations or a period."""
+"""`sel`: a level, a region, some stations or a period."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.roles import checked, listing, place_named
@@ -23,7 +23,7 @@ class Region:
     inside: np.ndarray
 
 
-def parse_assignments(given: Any, flag: str = "--sel") -> dict[str, str]:
+def parse_assignments(given: Any, option: str = kw.sel) -> dict[str, str]:
     """NAME=VALUE words, or a mapping to values, slices and lists, as text by name."""
     if isinstance(given, Mapping):
         return {str(name): _as_text(value) for name, value in given.items()}
@@ -32,7 +32,7 @@ def parse_assignments(given: Any, flag: str = "--sel") -> dict[str, str]:
         for word in re.split(r",(?=[^,=]+=)", str(words)):
             name, _, value = (part.strip() for part in word.partition("="))
             if not name or not value or name in found:
-                raise InputError(f"{flag} takes NAME=VALUE or NAME=LOW:HIGH, each name once, not {word!r}")
+                raise InputError(f"{option} takes NAME=VALUE or NAME=LOW:HIGH, each name once, not {word!r}")
             found[name] = value
     return found
 
@@ -57,7 +57,7 @@ def in_period(axis: TimeAxis, period: str | None) -> np.ndarray:
             problem = error
         else:
             return (axis.values >= start) & (axis.values < end)
-    raise InputError(f"--sel time={period}: {problem}")
+    raise InputError(kw("sel", f"time={period}") + f": {problem}")
 
 
 def matching(name: str, values: np.ndarray, choice: str, *, wraps: bool = False) -> np.ndarray:
@@ -90,12 +90,14 @@ def select_region(grid: Grid, wanted: dict[str, str]) -> Region:
         chosen = _chosen(grid, name, coord, choice)
         if not chosen.any():
             known = listing(np.unique(coord.values).tolist())
-            raise InputError(f"--sel {key}={choice} selects nothing; {name} has the values {known}")
+            raise InputError(
+                kw("sel", f"{key}={choice}") + f" selects nothing; {name} has the values {known}"
+            )
         inside = inside & xr.Variable(coord.dims, chosen)
         if name == grid.lon_name and coord.dims == (name,) and ":" in choice:
             west = _limits(name, choice)[0]
     if not inside.values.any():
-        raise InputError("no cell meets every --sel at once; widen the selection")
+        raise InputError(f"no cell meets every {kw.sel} at once; widen the selection")
     index = {dim: np.flatnonzero(inside.any([d for d in grid.dims if d != dim]).values) for dim in grid.dims}
     if grid.lat_name and grid.coords[grid.lat_name].ndim > 1:
         # Whole runs of rows and columns, so that neighbours on a curvilinear grid stay neighbours.
@@ -113,7 +115,7 @@ def select_region(grid: Grid, wanted: dict[str, str]) -> Region:
 def _resolve(grid: Grid, key: str) -> str:
     known = dict.fromkeys([*grid.dims, *map(str, grid.coords.variables)])
     alias = {"latitude": grid.lat_name, "longitude": grid.lon_name}.get(place_named(key) or "")
-    return alias if alias and key not in known else checked(key, {"time": None, **known}, "--sel")
+    return alias if alias and key not in known else checked(key, {"time": None, **known}, kw.sel)
 
 
 def _chosen(grid: Grid, name: str, coord: xr.Variable, choice: str) -> np.ndarray:
@@ -149,7 +151,7 @@ def _numbers(name: str, choice: str, separator: str) -> list[float]:
     try:
         return [float(word) for word in choice.split(separator)]
     except ValueError:
-        raise InputError(f"--sel {name} takes a number, a list A,B or a range LOW:HIGH") from None
+        raise InputError(f"{name} in {kw.sel} takes a number, a list A,B or a range LOW:HIGH") from None
 
 
 def _as_text(value: Any) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.options import FieldOptions
 
 _KEPT = 10
@@ -15,13 +15,15 @@ _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
 
 
 def named_missing(options: FieldOptions) -> tuple[list[float], bool]:
-    """The values of --missing-value, and whether to look for others."""
+    """The values of `missing_value`, and whether to look for others."""
     given = np.array([] if options.missing_value is None else options.missing_value, object).ravel()
     words = [str(word).strip().lower() for word in given]
     try:
         return [float(word) for word in words if word != "none"], "none" not in words
     except ValueError:
-        raise InputError(f"--missing-value takes numbers or 'none', not {options.missing_value!r}") from None
+        raise InputError(
+            f"{kw.missing_value} takes numbers or 'none', not {options.missing_value!r}"
+        ) from None
 
 
 class Extremes:
@@ -69,10 +71,12 @@ class Extremes:
             if remoteness > 1000 and abs(outermost) > 998:
                 found.append(outermost)
             elif remoteness > 3:
-                advice = f"kept; pass --missing-value={outermost:.9g} if it means missing"
+                advice = (
+                    f"kept; pass {kw('missing_value', float(format(outermost, '.9g')))} if it means missing"
+                )
                 self._warn(label, outermost, advice)
         for value in found:
-            self._warn(label, value, "treated as missing; pass --missing-value none if it is real")
+            self._warn(label, value, f"treated as missing; pass {kw('missing_value', 'none')} if it is real")
         return found
 
     def _beyond(self, candidates: list[float], data: list[float]) -> list[float]:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.binning import PointBinner
 from lenkf_dist.observations.fields.gridded import gridded_piece
 from lenkf_dist.observations.fields.opening import Inputs, check_source, input_paths, is_table, open_raw
@@ -23,7 +23,7 @@ from lenkf_dist.observations.fields.target_grid import GRID_FORMS
 from lenkf_dist.options import FieldOptions
 
 Source: TypeAlias = Path | xr.DataArray | xr.Dataset | pd.DataFrame
-_NEEDS_GRID = f"pass --grid with {GRID_FORMS}"
+_NEEDS_GRID = f"pass {kw.grid} with {GRID_FORMS}"
 
 
 def label_of(inputs: Inputs) -> str:
@@ -34,7 +34,7 @@ def label_of(inputs: Inputs) -> str:
 
 
 def read_pieces(inputs: Inputs, options: FieldOptions, workdir: Path, cleanup: ExitStack) -> list[Piece]:
-    """The pieces that have steps left after --sel. No values are in memory, and no file stays open."""
+    """The pieces that have steps left after `sel`. No values are in memory, and no file stays open."""
     sources: list = input_paths(inputs) or [inputs]
     if options.grid is not None:
         spool = cleanup.enter_context(tempfile.TemporaryFile(dir=workdir))  # noqa: SIM115
@@ -54,7 +54,9 @@ def read_pieces(inputs: Inputs, options: FieldOptions, workdir: Path, cleanup: E
             found.header = replace(found.header, grid=grid)
         pieces.append(found)
     if not pieces:
-        raise InputError(f"{label_of(inputs)}: no time step is left; check the file's period against --sel")
+        raise InputError(
+            f"{label_of(inputs)}: no time step is left; check the file's period against {kw.sel}"
+        )
     return pieces
 
 
@@ -64,10 +66,10 @@ def _piece(source: Source, options: FieldOptions, workdir: Path) -> Piece | None
         if _is_table(source):
             raise InputError(
                 f"not a NetCDF file or a Zarr store. If it is a table of point observations, {_NEEDS_GRID}; "
-                "a table for `invert` needs --response"
+                f"a table for `invert` needs {kw.response}"
             )
         if options.error_var:
-            raise InputError("--error-var is for point observations, and needs --grid")
+            raise InputError(f"{kw.error_var} is for point observations, and needs {kw.grid}")
         with _opened(source, options) as (catalogue, close_file):
             samples = Samples(catalogue, options)
             if samples.station_dim:
@@ -75,7 +77,7 @@ def _piece(source: Source, options: FieldOptions, workdir: Path) -> Piece | None
             if samples.is_moving():
                 raise InputError(f"its points move from one time to the next; {_NEEDS_GRID}")
             if options.time_step is not None:
-                raise InputError("--time-step is for ragged arrays, or for points with --grid")
+                raise InputError(f"{kw.time_step} is for ragged arrays, or for points with {kw.grid}")
             return gridded_piece(catalogue, label, options, workdir, close_file)
 
 

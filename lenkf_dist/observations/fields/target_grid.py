@@ -1,4 +1,4 @@
-"""The grid that --grid names, and the cell nearest to each point."""
+"""The grid that `grid` names, and the cell nearest to each point."""
 
 import math
 import os
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, MAX_CELLS, degrees
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.opening import open_raw
@@ -27,12 +27,12 @@ class TargetGrid:
         self._tree: KDTree | None = None
         self._steps: tuple[float, ...] = (0.0, 0.0)
         if not isinstance(wanted, str | Real | os.PathLike):
-            raise InputError(f"--grid takes {GRID_FORMS}, not a {type(wanted).__name__}")
+            raise InputError(f"{kw.grid} takes {GRID_FORMS}, not a {type(wanted).__name__}")
         words = str(wanted)
         if Path(words).expanduser().exists():
             self._grid = _from_file(Path(words).expanduser())
         elif "=" in words:
-            lat, lon = _ranges(parse_assignments(words, "--grid"))
+            lat, lon = _ranges(parse_assignments(words, kw.grid))
             self._grid, self._steps = _regular(lat, lon), (lat[2], lon[2])
         else:
             self._steps = _numbers(words, 1) * 2
@@ -88,10 +88,10 @@ def _on_sphere(lat: np.ndarray | None, lon: np.ndarray | None) -> np.ndarray:
 def _ranges(ranges: dict[str, str]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     by_role = {place_named(name): value for name, value in ranges.items()}
     if {*by_role} != {"latitude", "longitude"}:
-        raise InputError(f"--grid takes {GRID_FORMS}")
+        raise InputError(f"{kw.grid} takes {GRID_FORMS}")
     south, north, step = _numbers(by_role["latitude"], 3)
     if max(abs(south), abs(north)) > 90:
-        raise InputError("--grid has a latitude beyond 90 degrees")
+        raise InputError(f"{kw.grid} has a latitude beyond 90 degrees")
     return (min(south, north), max(south, north), step), _numbers(by_role["longitude"], 3)
 
 
@@ -109,7 +109,7 @@ def _regular(lat: tuple[float, ...], lon: tuple[float, ...]) -> Grid:
 
 
 def _from_file(path: Path) -> Grid:
-    with blaming(f"--grid {path}"), open_raw(path) as dataset:
+    with blaming(f"{kw.grid} {path}"), open_raw(path) as dataset:
         variables = {str(name): v for name, v in dataset.variables.items() if v.ndim in (1, 2)}
         lat, lon = (
             find_place(role, variables, {*map(str, dataset.coords)}) for role in ("latitude", "longitude")
@@ -131,10 +131,10 @@ def _numbers(words: str, count: int) -> tuple[float, ...]:
     except ValueError:
         values = ()
     if len(values) != count or not np.isfinite(values).all() or values[-1] <= 0:
-        raise InputError(f"cannot read {words!r} in --grid, which takes {GRID_FORMS}")
+        raise InputError(f"cannot read {words!r} in {kw.grid}, which takes {GRID_FORMS}")
     return values
 
 
 def _check_size(*sizes: float) -> None:
     if math.prod(sizes) > MAX_CELLS:
-        raise InputError(f"--grid would have over {MAX_CELLS:,} cells; choose a wider spacing")
+        raise InputError(f"{kw.grid} would have over {MAX_CELLS:,} cells; choose a wider spacing")

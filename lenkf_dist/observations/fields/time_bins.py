@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.calendars import DAY, TimeAxis, month_starts, months_of
 from lenkf_dist.observations.fields.time_decoding import MONTH, unit_seconds
 
@@ -52,7 +52,7 @@ class TimeBins:
         examples = (
             "such as 6h, 1d, 1month or 1year" if calendar else "a number, since the times are not dates"
         )
-        raise InputError(f"--time-step must be {examples}, not {step!r}")
+        raise InputError(f"{kw.time_step} must be {examples}, not {step!r}")
 
     def number(self, times: np.ndarray) -> np.ndarray:
         if self.calendar and self.in_months:

@@ -8,7 +8,7 @@ from typing import Any
 import cftime
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import squeezed, text
 from lenkf_dist.observations.fields.calendars import (
     DAY,
@@ -44,7 +44,7 @@ _STAMP = re.compile(
     r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?)?)?"
 )
 _ROUND_STEPS = (DAY, DAY / 2, DAY / 4, DAY / 8, 3600, 1800, 900, 600, 300, 60, 1)
-_WAY_OUT = "pass --time-units, such as 'days since 1990-01-01', or 'none' for plain steps"
+_WAY_OUT = f"pass {kw.time_units}, such as 'days since 1990-01-01', or 'none' for plain steps"
 
 
 def unit_seconds(unit: str) -> float | None:
@@ -75,7 +75,7 @@ def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options
             raise
         raise InputError(f"cannot read {name} (units {units!r}) as dates: {error}; {_WAY_OUT}") from None
     if axis.calendar is None and options.time_units:
-        raise InputError(f"--time-units {units!r} gives no dates for {name}; {_WAY_OUT}")
+        raise InputError(f"{kw('time_units', units)} gives no dates for {name}; {_WAY_OUT}")
     if axis.calendar and np.abs(axis.values).max() > 2e5 * YEAR:
         raise InputError(f"{name} in {units!r} reaches beyond the year 200,000; {_WAY_OUT}")
     return axis

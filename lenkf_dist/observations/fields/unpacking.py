@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import attribute, numbers, squeezed, text
 
 _FILL_NAMES = {
@@ -89,7 +89,9 @@ class Unpacker:
             if self._default_fill is not None:
                 fill = self._default_fill
                 found = np.isclose(raw, fill, 2e-7, 0) if self._is_decoded else raw == fill
-                self._mask(missing, found, "equal NetCDF's default fill (--missing-value none keeps it)")
+                self._mask(
+                    missing, found, f"equal NetCDF's default fill ({kw('missing_value', 'none')} keeps it)"
+                )
             if self._limits:
                 low, high = self._limits
                 outside = (values < low) | (values > high)

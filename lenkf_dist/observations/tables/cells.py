@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.tables.origin import locate, origin_of
 
 MISSING = ("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>", "NaT", ".")
@@ -53,8 +53,8 @@ def evident_decimal(cells: Iterable[str]) -> str | None:
     return None if not votes else "." if 2 * sum(votes) >= len(votes) else ","
 
 
-def find_column(batch: pd.DataFrame, name: str, flag: str) -> str:
-    """The column that the user means by `name`, given as `flag`."""
+def find_column(batch: pd.DataFrame, name: str, option: str) -> str:
+    """The column that the user means by `name`, given as `option`."""
     wanted, names = clean(name), list(batch.columns)
     if wanted in names:
         return wanted
@@ -63,10 +63,10 @@ def find_column(batch: pd.DataFrame, name: str, flag: str) -> str:
         return alike[0]
     close = difflib.get_close_matches(wanted, names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
-    if flag == "--columns" and all(clean(part) in names for part in name.split(",")):
+    if option == kw.columns and all(clean(part) in names for part in name.split(",")):
         hint = "separate columns with spaces, not commas, or "
     raise InputError(
-        f"{origin_of(batch).name} has no column {name!r}; {hint}pass one of its columns as {flag}: "
+        f"{origin_of(batch).name} has no column {name!r}; {hint}pass one of its columns as {option}: "
         f"{listing(names)}"
     )
 
@@ -142,9 +142,12 @@ def _parse(cell: str, decimal: str | None, remedy: str) -> float:
         return float(cell)
     cell = _TRUTHS.get(cell.lower(), cell)
     if decimal is None and EITHER_WAY.fullmatch(cell):
-        raise ValueError("may have a decimal mark or a thousands separator; pass --decimal . or --decimal ,")
+        raise ValueError(
+            "may have a decimal mark or a thousands separator; "
+            f"pass {kw('decimal', '.')} or {kw('decimal', ',')}"
+        )
     if _NUMBER[decimal or "."].fullmatch(cell):
         return float(cell.translate(_PLAIN[decimal or "."]))
     if is_number(cell):
-        raise ValueError(f"does not use the decimal mark {decimal!r}; correct the cell, or pass --decimal")
+        raise ValueError(f"does not use the decimal mark {decimal!r}; correct the cell, or pass {kw.decimal}")
     raise ValueError(f"is not a number; {remedy}")

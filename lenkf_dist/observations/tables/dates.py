@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.tables.cells import MISSING, distinct_cells
 from lenkf_dist.observations.tables.origin import locate, origin_of
 
@@ -85,10 +85,10 @@ def _only_day(match: re.Match[str], order: str | None) -> datetime:
     orders = ("ymd",) if len(match[1]) == 4 else (order,) if order else _ORDERS
     days = {day for order in orders if (day := _day(match, order))}
     if len(days) > 1:
-        raise ValueError("can be read in more than one order; pass --date-order dmy, mdy or ymd")
+        raise ValueError(f"can be read in more than one order; pass {kw.date_order} as dmy, mdy or ymd")
     if not days:
         raise ValueError(
-            f"is not a date in the order {' or '.join(orders)}; correct it, or pass --date-order"
+            f"is not a date in the order {' or '.join(orders)}; correct it, or pass {kw.date_order}"
         )
     if len(match[1]) < 4 and len(match[3]) < 4:
         warnings.warn("years of two digits are read as 1969 to 2068", LenkfWarning, stacklevel=2)

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.tables.cells import MISSING
 from lenkf_dist.observations.tables.layout import TextLayout, detect_layout, split_records
 from lenkf_dist.observations.tables.origin import BATCH_BYTES, Origin
@@ -143,7 +143,7 @@ def _parse_any(block: str, first_line: int, layout: TextLayout, path: Path) -> p
             raise InputError(
                 f"{path}, line {record.first_line} has {len(cells)} cells but the header names {len(named)}: "
                 f"{layout.delimiter.join(cells)[:60]!r}; correct or remove the line, "
-                "or pass --delimiter or --skip-rows if the header was misread"
+                f"or pass {kw.delimiter} or {kw.skip_rows} if the header was misread"
             )
         if record.last_line > record.first_line and _swallows_rows(cells, layout):
             raise InputError(f"{path}, line {record.first_line} opens a quote that is not closed; correct it")

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from statistics import median
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
 from lenkf_dist.options import TableOptions
 from lenkf_dist.options.kinds import DELIMITER_NAMES
@@ -131,7 +131,7 @@ def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
     if start == 0:
         raise InputError(
             f"{name}, line {records[0].first_line} holds values where the header should be; "
-            "add a line of column names, or pass --skip-rows to say how many lines are above it"
+            f"add a line of column names, or pass {kw.skip_rows} to say how many lines are above it"
         )
     above = records[:start]
     fullest = max(record.filled for record in above)

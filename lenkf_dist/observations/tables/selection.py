@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, LenkfWarning, kw
 from lenkf_dist.observations.tables.cells import clean, find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.origin import locate, origin_of
 from lenkf_dist.observations.tables.shuffle import take
@@ -24,11 +24,11 @@ class Selector:
         self.source = origin_of(first).name
         if selection.response is None:
             raise InputError(
-                f"pass one of the columns of {self.source} as --response: {listing(list(first))}"
+                f"pass one of the columns of {self.source} as {kw.response}: {listing(list(first))}"
             )
-        self.response = find_column(first, selection.response, "--response")
+        self.response = find_column(first, selection.response, kw.response)
         noise = selection.noise_column
-        self.noise_column = None if noise is None else find_column(first, noise, "--noise-column")
+        self.noise_column = None if noise is None else find_column(first, noise, kw.noise_column)
         self.columns = self._predictors(first)
         self._labels: dict[str, int] = {}
         self._codes_kept: set[float] = set()
@@ -58,7 +58,7 @@ class Selector:
             raise InputError(f"{self.source} has {seen} rows, which do not make whole blocks of {size}")
         if self.dropped == seen:
             raise InputError(
-                f"no row is complete (first gap: {self._first_gap}); choose others with --columns"
+                f"no row is complete (first gap: {self._first_gap}); choose others with {kw.columns}"
             )
         if self.dropped:
             blocks = " or in a block with one" if size > 1 else ""
@@ -79,16 +79,21 @@ class Selector:
     def _predictors(self, batch: pd.DataFrame) -> list[str]:
         origin, asked = origin_of(batch), self.selection.columns
         if self.response == self.noise_column:
-            raise InputError(f"{self.response!r} cannot be both the response and its noise; check the flags")
+            raise InputError(
+                f"{self.response!r} cannot be both the response and its noise; "
+                f"check {kw.response} and {kw.noise_column}"
+            )
         taken = {self.response, self.noise_column}
         for name, refusal in origin.unfilled.items():
             if asked is None or name in ([asked] if isinstance(asked, str) else asked):
-                raise InputError(f"{origin.name}: {refusal}, or leave it out of --columns")
+                raise InputError(f"{origin.name}: {refusal}, or leave it out of {kw.columns}")
         if asked is None:
             others = [name for name in batch.columns if name not in taken]
             labels = [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]
             if labels:
-                message = f"{origin.name}: {listing(labels)} left out as row labels; --columns can name them"
+                message = (
+                    f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them"
+                )
                 warnings.warn(message, LenkfWarning, stacklevel=2)
             return [name for name in others if name not in labels]
         names, present = [], set(batch.columns)
@@ -96,16 +101,16 @@ class Selector:
             names += (
                 [name]
                 if name in present
-                else origin.blocks.get(name) or [find_column(batch, name, "--columns")]
+                else origin.blocks.get(name) or [find_column(batch, name, kw.columns)]
             )
         if taken & set(names) or len(set(names)) < len(names):
-            raise InputError("--columns must name each predictor once, and not the response or its noise")
+            raise InputError(f"{kw.columns} must name each predictor once, and not the response or its noise")
         return names
 
     def _convert(self, batch: pd.DataFrame, first_row: int) -> np.ndarray:
         """The batch as records. An incomplete row has the row number -1."""
         records = np.zeros(len(batch), self.dtype)
-        x = to_matrix(batch, self.columns, remedy="correct it, or choose the predictors with --columns")
+        x = to_matrix(batch, self.columns, remedy=f"correct it, or choose the predictors with {kw.columns}")
         records["x"] = x
         if x.itemsize > records["x"].itemsize and not np.array_equal(x, records["x"], equal_nan=True):
             raise InputError(f"{origin_of(batch).name} is more precise than {self.source}; name it first")
@@ -130,7 +135,9 @@ class Selector:
             where = locate(batch, int(position), names[column])
             if not self.selection.drop_missing:
                 fault = "missing" if np.isnan(values[position, column]) else "infinite"
-                raise InputError(f"{where} is {fault}; fill it in, or pass --drop-missing to skip such rows")
+                raise InputError(
+                    f"{where} is {fault}; fill it in, or pass {kw('drop_missing', True)} to skip such rows"
+                )
             self._first_gap = self._first_gap or where
         return finite.all(axis=1)
 
@@ -140,6 +147,6 @@ class Selector:
         if len(self._labels) > _MOST_CATEGORIES:
             raise InputError(
                 f"{self.source}, column {self.response!r} has over {_MOST_CATEGORIES:,} distinct values, "
-                "too many for categories; check --response and --family"
+                f"too many for categories; check {kw.response} and {kw.family}"
             )
         return np.array([*known, np.nan])[codes]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.report.posterior_view import PosteriorView
 from lenkf_dist.results.report.reading import Result, labels_of, load, spread
@@ -45,7 +45,9 @@ def plot_inclusion(result: Result) -> Figure:
     view = PosteriorView(result)
     found = inclusion(view)
     if found is None:
-        raise InputError("the result has no inclusion probabilities; run it with --prior spike-slab")
+        raise InputError(
+            f"the result has no inclusion probabilities; run it with {kw('prior', 'spike-slab')}"
+        )
     names, probability = found
     figure, (ax,) = new_figure(1, 1, 3.2)
     # With many inputs only the most probable have room for their names.

@@ -5,6 +5,7 @@ from collections.abc import Container, Hashable
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.errors import kw, spelled
 from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
 from lenkf_dist.results.collectors import STATE_VARIABLES
 from lenkf_dist.results.report import posterior
@@ -38,7 +39,8 @@ def build_page(data: xr.Dataset, name: str | None) -> Page:
     page = Page(kind.capitalize() + (f" of {subject}" if subject else "") + (f": {name}" if name else ""))
     if data.attrs.get("status") == "unfinished":
         page.alert(
-            "This run is unfinished, and the page shows only what it has written. --resume continues it."
+            "This run is unfinished, and the page shows only what it has written. "
+            + spelled(f"{kw('resume', True)} continues it.")
         )
     if warning := data.attrs.get("warnings"):
         page.alert(f"Warning: {warning}.")
