@@ -215,9 +215,9 @@ def invert(
     prior_sd: of each coefficient, in the table's units. Only with `prior="normal"` or `prior="spike-slab"`. Default: flat; the slab's is from the data; 1 for a network, and for the slab with `scheme="paper"`
     spike_sd: of an excluded coefficient. Only with `prior="spike-slab"`. Default: a tenth of `prior_sd`, or without it from the noise; for a network, from the rows
     prior_inclusion: the prior chance of the slab. Only with `prior="spike-slab"`. Default: 1/coefficients, at most 0.5; 0.01 for a network
-    noise_sd: the sd of the noise. Only with `family="gaussian"` or `family="censored"`. Default: estimated
+    noise_sd: the sd of a gaussian or censored response's noise. Default: estimated
     noise_covariance: the covariance of each block of rows: a matrix, or its text file. Only with `family="gaussian"`
-    estimator: how to estimate the noise sd, from any that is given (one of augmentation, em, stochastic). Only with `family="gaussian"` or `family="censored"`. Default: augmentation, unless the noise is given
+    estimator: how to estimate the noise sd, from any that is given (one of augmentation, em, stochastic). Default: augmentation, unless the noise is given
     method: the others are baselines (one of lenkf, sgld, psgld, sgnht). Default: lenkf
     stages: stages after the automatic warm-up. Default: automatic
     burn_in: how many of those to discard. Default: automatic

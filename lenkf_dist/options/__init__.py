@@ -277,14 +277,12 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
         needs={"prior": ["spike-slab"]})
     prior_inclusion: float | None = option(SHARE, "P", "the prior chance of the slab",
         Rule("1/coefficients, at most 0.5; 0.01 for a network"), needs={"prior": ["spike-slab"]})
-    noise_sd: float | None = option(POSITIVE, "S", "the sd of the noise", Rule("estimated"),
-        needs={"family": ["gaussian", "censored"]})
+    noise_sd: float | None = option(POSITIVE, "S", "the sd of a gaussian or censored response's noise",
+        Rule("estimated"))
     noise_covariance: Any = option(ANY, "FILE",
         "the covariance of each block of rows: a matrix, or its text file", needs={"family": ["gaussian"]})
     estimator: str | None = option(_ESTIMATOR, None, "how to estimate the noise sd, from any that is given",
-        Rule("augmentation, unless the noise is given",
-            lambda o: "augmentation" if o.family in ("gaussian", "censored") and not o.noises else None),
-        needs={"family": ["gaussian", "censored"]})
+        Rule("augmentation, unless the noise is given"))
     noise_column = differs(needs={"family": ["gaussian"]})
     latent_sd = differs(default=Rule("0.3 for poisson; estimated for censored"))
 
@@ -321,8 +319,6 @@ class InvertOptions(RegressionOptions, SamplerOptions, RunOptions, page="invert.
         super().check_together()
         if len(self.noises) > 1:
             raise InputError(f"{' and '.join(map(kw, self.noises))} each describe the noise; give only one")
-        if self.family == "multinomial" and self.model != "linear":
-            raise InputError(f"{kw('family', 'multinomial')} applies only to {kw('model', 'linear')}")
         if self.stages is not None and self.stages - (self.burn_in or 0) < FEWEST_KEPT:
             raise InputError(f"{kw.burn_in} must leave at least {FEWEST_KEPT} of {self.stages} {kw.stages}")
 

@@ -50,9 +50,13 @@ class ResultCollector(Collector):
         raise NotImplementedError
 
 
-def state_collectors(frame: Frame, *, quantiles: bool = False, draws: bool = False) -> list[ResultCollector]:
-    """Those of every result, and then those asked for. A later one's record replaces an earlier one's."""
-    wanted = {StateMoments: True, SampleInterval: quantiles, Draws: draws}
+def state_collectors(frame: Frame, options: Any = None, *, quantiles: bool = False) -> list[ResultCollector]:
+    """Those that these options call for, under any model. A later one's record replaces an earlier one's."""
+    wanted = {
+        StateMoments: True,
+        SampleInterval: quantiles,
+        Draws: getattr(options, "keep_draws", False),
+    }
     return [kind(frame) for kind, is_wanted in wanted.items() if is_wanted]
 
 

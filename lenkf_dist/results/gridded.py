@@ -12,6 +12,7 @@ from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.series import WILD, FieldSeries
 from lenkf_dist.observations.fields import FieldStore
+from lenkf_dist.options.declaring import Options
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import ESTIMATES, SCORES, TARGETS, gaussian_scores
@@ -22,6 +23,7 @@ SUSPECT = 2 * WILD
 
 
 def gridded_result(
+    options: Options,
     store: FieldStore,
     series: FieldSeries,
     climatology: Climatology,
@@ -43,7 +45,7 @@ def gridded_result(
     frame = Frame(sizes, store.time_dim, units, store.dtype, place)
     # A long tail is no fault in a count.
     collectors = [
-        *state_collectors(frame),
+        *state_collectors(frame, options),
         GriddedScores(frame, series, climatology, basis, counts_wild=not latent),
     ]
     if latent and categories is None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
 
@@ -27,6 +28,7 @@ def state_template(like: Any, size: int) -> xr.DataArray:
 
 
 def state_space_result(
+    options: OwnModelOptions,
     time: xr.DataArray,
     state: xr.DataArray,
     *,
@@ -34,7 +36,6 @@ def state_space_result(
     misfit: bool,
     quantiles: bool,
     traced: list[str],
-    draws: int,
 ) -> tuple[Layout, list[ResultCollector]]:
     time_dim = str(time.dims[0])
     sizes = {time_dim: len(time)} | {str(dim): size for dim, size in state.sizes.items()}
@@ -46,9 +47,11 @@ def state_space_result(
         for name in traced
         for end, text in ESTIMATE_ENDS.items()
     }
-    collectors = [*state_collectors(frame, quantiles=quantiles, draws=bool(draws)), Extras(frame, extras)]
+    collectors = [*state_collectors(frame, options, quantiles=quantiles), Extras(frame, extras)]
     fixed = xr.Dataset(coords=state.coords).assign_coords({time_dim: time.variable}).compute()
-    return frame.layout(fixed, collectors, **{"member": draws} if draws else {}), collectors
+    return frame.layout(
+        fixed, collectors, **{"member": options.members} if options.keep_draws else {}
+    ), collectors
 
 
 def error_variable(state: xr.DataArray, variances: np.ndarray) -> xr.Variable:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from lenkf_dist.cli.job_files.job import Job
-from lenkf_dist.cli.job_files.steps import Step
+from lenkf_dist.cli.job_files.steps import JobStep
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.locking import stopping_at_lock
 from lenkf_dist.observations.fields import input_paths
@@ -26,7 +26,7 @@ def check_job(job: Job, title: Path) -> None:
     if isinstance(job.cluster, BatchQueue):
         with blaming(f"{title}, [cluster]"):
             _check_writable(job.cluster.logs)
-    written: dict[Path, Step] = {}
+    written: dict[Path, JobStep] = {}
     others = [
         getattr(step.args, key, None) for step in job.steps for key in ("scheduler_file", "noise_covariance")
     ]
@@ -36,7 +36,7 @@ def check_job(job: Job, title: Path) -> None:
             written[_check_step(step, written, read)] = step
 
 
-def _check_step(step: Step, written: dict[Path, Step], read: list[Path]) -> Path:
+def _check_step(step: JobStep, written: dict[Path, JobStep], read: list[Path]) -> Path:
     """Add its inputs to `read`, and return its output."""
     args = step.args
     given = {key: value for key, value in vars(args).items() if value is not None}
@@ -69,7 +69,7 @@ def _check_step(step: Step, written: dict[Path, Step], read: list[Path]) -> Path
     return output
 
 
-def _writer(name: str, written: dict[Path, Step]) -> Step | None:
+def _writer(name: str, written: dict[Path, JobStep]) -> JobStep | None:
     """The earlier step whose output `name` is or matches."""
     pattern = Path(name).resolve()
     matches = (step for path, step in written.items() if path == pattern or fnmatch(str(path), str(pattern)))

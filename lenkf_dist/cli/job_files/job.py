@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lenkf_dist.cli.job_files.cluster import read_cluster
-from lenkf_dist.cli.job_files.steps import Step, StepParser
+from lenkf_dist.cli.job_files.steps import JobStep, StepParser
 from lenkf_dist.cli.job_files.tables import Table, known_keys, read_toml
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.options.commands import COMMANDS
@@ -17,7 +17,7 @@ _STEPS = [command for command in COMMANDS if command != "run"]  # in the order i
 
 @dataclass(frozen=True)
 class Job:
-    steps: list[Step]
+    steps: list[JobStep]
     cluster: BatchQueue | Mpi | None
 
     def describe(self) -> str:
@@ -74,7 +74,7 @@ def _overrides(parser: StepParser, *, resume: bool, overwrite: bool, quiet: bool
     return {key: value for key, value in wanted.items() if key in parser.keys}
 
 
-def _step(parser: StepParser, table: Table, cluster_keys: Table, *, has_cluster: bool) -> Step:
+def _step(parser: StepParser, table: Table, cluster_keys: Table, *, has_cluster: bool) -> JobStep:
     if "scheduler" not in parser.keys:
         return parser.step(table)
     placing = {"workers", "memory_limit", "scheduler", "scheduler_file"} if has_cluster else set()

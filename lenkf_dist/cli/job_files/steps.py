@@ -17,7 +17,7 @@ from lenkf_dist.options.kinds import SWITCH
 
 
 @dataclass(frozen=True)
-class Step:
+class JobStep:
     command: str
     words: list[str]
     args: argparse.Namespace
@@ -45,7 +45,7 @@ class StepParser(argparse.ArgumentParser):
         as_keys = re.sub(r"(argument )?(-\w/)?--([\w-]+)", lambda flag: flag[3].replace("-", "_"), message)
         raise InputError(as_keys)
 
-    def step(self, table: Table) -> Step:
+    def step(self, table: Table) -> JobStep:
         (first, positional), *flagged = self._keywords.items()
         for key in (key for key in (first, "output") if key not in table):
             raise InputError(f"the key {key} is missing")
@@ -57,7 +57,7 @@ class StepParser(argparse.ArgumentParser):
                 words += _switch(key, keyword, table)
             elif key in table:
                 words += _words(key, keyword, table[key])
-        return Step(self.command, words, self.parse_args(words))
+        return JobStep(self.command, words, self.parse_args(words))
 
 
 def _switch(key: str, keyword: Keyword, table: Table) -> list[str]:

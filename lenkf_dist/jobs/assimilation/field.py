@@ -36,8 +36,9 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     if not (options.calibrated or mixture) and "predictive" in options.given:
         raise InputError(f"{kw('scheme', 'paper')} uses {kw('predictive', 'mixture')}; leave one of them out")
     settings = choose_scheme(options, is_linear_gaussian=family == "gaussian" and not mixture)
-    # A field of categories is a chain of yes-or-no fields.
-    response = make_family("bernoulli" if family == "multinomial" else family, **options.law)
+    response = make_family(family, **options.law)
+    if categorical := bool(response and response.per_class):  # a chain of yes-or-no fields
+        response = make_family("bernoulli")
     check_reading(options)
     with open_run(options, input_paths(inputs), reads=[inputs, options.grid]) as run:
         data = open_gridded(run, inputs, options, settings, lambda cells: _cost(cells, 1, settings, mixture))
@@ -46,9 +47,11 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
             run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
             fit = run.remember("model", lambda: _fit(run, data, overrides, settings.calibrated).to_arrays())
             model = _model(FieldFit.from_arrays(fit), data, data.series, range(data.store.stages))
-            layout, collectors = gridded_result(data.store, data.series, model.fit.climatology, model.basis)
+            layout, collectors = gridded_result(
+                options, data.store, data.series, model.fit.climatology, model.basis
+            )
         else:
-            categories = check_responses(run, data, response, family == "multinomial")
+            categories = check_responses(run, data, response, categorical)
             cells = data.series.size * (1 if categories is None else len(categories) - 1)
             run.connect(_cost(cells, data.store.stages, settings, mixture))
             model, (layout, collectors) = response_model(

@@ -42,7 +42,9 @@ def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
         run.connect(_cost(network, scheme, data.store.stages, pooled=False))
         _warn_of_what_is_ignored(data)
         series = _scaled(run, data, scheme)
-        layout, collectors = gridded_result(data.store, data.series, series.climatology, series.basis)
+        layout, collectors = gridded_result(
+            options, data.store, data.series, series.climatology, series.basis
+        )
         run.lay_out(layout)
         alone = Filter(_model(series, network, options), TransitionPredictive(), scheme, collectors)
         # The pooled stages are written over the first attempt's, which cannot be taken up again.

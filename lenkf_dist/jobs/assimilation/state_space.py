@@ -39,13 +39,13 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
     chosen = {"model": "own", "predictive": choice.predictive} | choice.settings.chosen | estimation.settings
     has_misfit = choice.is_gaussian and options.method == "lenkf"
     layout, collectors = state_space_result(
+        options,
         series.time,
         state := _state(system, series),
         observed=system.keeps_observed,
         misfit=has_misfit,
         quantiles=not choice.is_gaussian,
         traced=estimation.traced,
-        draws=options.members if options.keep_draws else 0,
     )
     if options.output is not None:
         check_zarr_names([*layout.fixed.variables, *(f"{name}_trace_lower" for name in estimation.names)])

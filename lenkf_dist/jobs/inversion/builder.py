@@ -1,7 +1,7 @@
 """From the user's model and its table to the problem that is sampled, with defaults in the table's units."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -39,8 +39,8 @@ class Builder:
         whitener = None if root is None else np.linalg.inv(root)
         self._check_determined()
         family = self.family
-        if family and settings.family == "censored":
-            family = replace(family, latent_sd=self.sd)  # type: ignore[type-var]
+        if family and family.in_data_units:
+            family = family.with_sd(self.sd)
         prior = self.prior(self.sd)
         return Problem(self.table, self.model, prior, family, whitener, self.sd, settings.estimator)
 
@@ -52,7 +52,7 @@ class Builder:
     def dtype(self) -> np.dtype:
         """Of the states, where the metric is not a matrix."""
         if self.model.is_linear:
-            return self.table.dtype if self.settings.family == "gaussian" else np.dtype(float)
+            return self.table.dtype if self.family is None else np.dtype(float)
         return np.dtype(np.float32 if self._is_network else float)
 
     @cached_property
@@ -62,9 +62,9 @@ class Builder:
             raise InputError(
                 f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check {kw.family}"
             )
-        if table.categories and settings.family not in ("multinomial", "bernoulli"):
-            raise InputError(f"{self.where} was ingested as categories; pass {kw('family', 'multinomial')}")
         family = make_family(settings.family, categories=table.categories or (), **settings.law)
+        if table.categories and not (family and family.takes_labels):
+            raise InputError(f"{self.where} was ingested as categories; pass {kw('family', 'multinomial')}")
         if family:
             family.check_range(table.response_minimum, table.response_maximum, self.where)
         return family
@@ -76,7 +76,7 @@ class Builder:
     @cached_property
     def sd(self) -> float:
         settings, table = self.settings, self.table
-        if self.family and settings.family != "censored":
+        if self.family and not self.family.in_data_units:
             return float(self.family.latent_sd)
         if settings.noise_column or self.block_root is not None:
             return 1.0
@@ -117,8 +117,8 @@ class Builder:
             raise InputError(
                 f"{self.source} has no predictors, so {kw('intercept', False)} leaves nothing to estimate"
             )
-        dtype = table.dtype if not self.calibrated and settings.family == "gaussian" else np.dtype(float)
-        classes = table.categories[1:] if table.categories and settings.family == "multinomial" else ()
+        dtype = table.dtype if not self.calibrated and self.family is None else np.dtype(float)
+        classes = table.categories[1:] if table.categories and self.family and self.family.per_class else ()
         return LinearModel(table.columns, centre if settings.intercept else None, dtype, classes, level)
 
     @cached_property
@@ -186,13 +186,13 @@ class Builder:
 
     @property
     def _has_units(self) -> bool:
-        return self.settings.family in ("gaussian", "censored")
+        return self.family is None or self.family.in_data_units
 
     @property
     def _level(self) -> float:
         """A predictor that suits the average row."""
         mean = self.table.response_mean
-        return mean if self._has_units else float(np.log(mean)) if self.settings.family == "poisson" else 0.0
+        return self.family.level(mean) if self.family else mean
 
     @property
     def _signal(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Method
-from lenkf_dist.errors import LenkfWarning, spelled
+from lenkf_dist.errors import InputError, LenkfWarning, kw, spelled
 from lenkf_dist.jobs.inversion import frozen_0_1_0
 from lenkf_dist.jobs.inversion.builder import Builder
 from lenkf_dist.jobs.inversion.cost import forecast_cost, least_cost
@@ -15,7 +15,7 @@ from lenkf_dist.jobs.inversion.faults import check_noise, find_faults
 from lenkf_dist.jobs.inversion.noise_covariance import block_root
 from lenkf_dist.jobs.inversion.prediction import new_rows, predict_rows
 from lenkf_dist.jobs.inversion.stopping import next_phase
-from lenkf_dist.likelihoods.families import make_family
+from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.diagnostics import marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
 from lenkf_dist.methods.sampler.mode import first_fit
@@ -41,6 +41,7 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
     own_model = options.model if isinstance(options.model, ForwardModel) else None
     root = None if options.noise_covariance is None else block_root(options.noise_covariance)
     family = make_family(options.family, categories=("any", "other"), **options.law)
+    options = _with_noise_of(family, options)
     selection = options.only(SelectionOptions).replace(
         categorical_response=bool(family and family.per_class), block_size=1 if root is None else len(root)
     )
@@ -72,6 +73,19 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
                 predict_rows(result, predict, options.only(PredictOptions).replace(model=own_model))
             )
         return run.finish(closing)
+
+
+def _with_noise_of(family: Family | None, options: InvertOptions) -> InvertOptions:
+    """Only noise in the response's own units can be given, or be estimated."""
+    if family and family.per_class and options.model != "linear":
+        raise InputError(f"{kw('family', options.family)} applies only to {kw('model', 'linear')}")
+    if family is None or family.in_data_units:
+        return options.replace(estimator=options.estimator or (None if options.noises else "augmentation"))
+    for name in {"noise_sd", "estimator"} & options.given.keys():
+        raise InputError(
+            f"{kw(name)} applies only to noise in the response's units, not to {kw('family', options.family)}"
+        )
+    return options
 
 
 def _sampled(
