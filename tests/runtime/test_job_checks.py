@@ -102,7 +102,7 @@ def run(tmp_path, monkeypatch, capsys):
 )
 def test_a_faulty_step_is_refused_by_the_check_and_before_any_step_runs(run, step, table, message):
     job = {"ingest": STORE, step: table}
-    for flags in (["`check=True`"], []):
+    for flags in (["--check"], []):
         status, words = run(job, *flags)
         assert status == 2
         assert f"job.toml, [{step}]: " in words
@@ -174,7 +174,5 @@ def test_an_unfinished_run_needs_a_flag_and_is_left_as_it_is(run, tmp_path, outp
     with pytest.raises(Failure):
         run_walk(replace(Walk(), events={3: fail}), output=tmp_path / output, checkpoint_seconds=0)
     job = {"assimilate": FIELD | {"output": output}}
-    assert "has an unfinished run; pass `resume=True`" in run(job, "`check=True`")[1]
-    assert (
-        run(job, "`check=True`", "`resume=True`")[0] == run(job, "`check=True`", "`overwrite=True`")[0] == 0
-    )
+    assert "has an unfinished run; pass --resume" in run(job, "--check")[1]
+    assert run(job, "--check", "--resume")[0] == run(job, "--check", "--overwrite")[0] == 0
