@@ -140,17 +140,19 @@ class Filter:
         return self.assimilate(stage, forecasts, state[-1] if self.predictive.learns else None, submit)
 
     def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
-        shards = list(enumerate(self.shards))
+        shards, learns = list(enumerate(self.shards)), self.predictive.learns
+        home = 0 if learns else None  # a memory may be large, so it stays on one worker
         summaries = [
             submit(self.summarise, forecasts[i], members, lane=i)
             for i, members in shards
             if self.predictive.meets
         ]
-        plan = submit(self.plan, stage, summaries, memory)
-        shared = submit(self.share, plan) if self.predictive.learns else plan
+        plan = submit(self.plan, stage, summaries, memory, lane=home)
+        shared = submit(self.share, plan, lane=home) if learns else plan
         state = [submit(self.analyse, stage, members, shared, forecasts[i], lane=i) for i, members in shards]
-        ending = submit(self.conclude, stage, plan, [submit(_REPORT, state[i], lane=i) for i, _ in shards])
-        return state + [submit(getitem, ending, i) for i in ((0, 1) if self.predictive.learns else (1,))]
+        reports = [submit(_REPORT, state[i], lane=i) for i, _ in shards]
+        ending = submit(self.conclude, stage, plan, reports, lane=home)
+        return state + [submit(getitem, ending, i, lane=home) for i in ((0, 1) if learns else (1,))]
 
     def summarise(self, forecast: Any, members: range) -> Any:
         return self.predictive.summarise(forecast, members)

@@ -49,7 +49,11 @@ class _FusedFilter(Filter):
 
     def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
         whole = submit(self.in_one_task, stage, forecasts, memory, lane=0)
-        return whole if submit is at_once else [submit(getitem, whole, i) for i in range(len(forecasts) + 2)]
+        return (
+            whole
+            if submit is at_once
+            else [submit(getitem, whole, i, lane=0) for i in range(len(forecasts) + 2)]
+        )
 
     def in_one_task(self, stage: int, forecasts: list[np.ndarray], memory: EnsembleMemory) -> list[Any]:
         propagated = np.concatenate(forecasts) if len(forecasts) > 1 else forecasts[0]

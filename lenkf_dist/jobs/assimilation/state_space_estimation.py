@@ -87,14 +87,18 @@ class Estimation:
     ) -> xr.Dataset:
         """Filter, and return what is known of the unknowns only at the end."""
         model: Tunable = Augmented(system, self.augmented) if self.augmented else system
-        plain, closing = choice.build(model, ()), xr.Dataset()
-        parts: Any = {
-            "model": model,
-            "predictive": plain.predictive,
-            "scheme": plain.scheme,
-            "unknowns": self.nudged,
-        }
-        learn = partial(_learn, run, parts, system.stages)
+        predictive, closing = choice.build(model, ()).predictive, xr.Dataset()
+
+        def estimator(kind: Any, **details: Any) -> Filter:
+            return kind(
+                model=model, predictive=predictive, scheme=choice.settings, unknowns=self.nudged, **details
+            )
+
+        def learn(name: str, kind: type, passes: int, start: Arrays | None = None) -> Arrays:
+            """Passes that leave no record."""
+            method = estimator(kind, stages=_span(run, system.stages), passes=passes, learnt=start)
+            return run.remember(f"{name}-result", partial(_learnt, run, method, name))
+
         if self.estimator == "em":
             # With its propagator far off a filter loses the truth, and its likelihood is too rough to climb.
             is_rough = any(one.name not in VARIANCES for one in self.nudged)
@@ -103,14 +107,10 @@ class Estimation:
             _execute(run, choice.build(model.at(values_at(self.nudged, learnt["best"])), collectors))
             return self._em_summary(learnt, system.whitening_log_determinant(_span(run, system.stages)))
         if self.nudged:
-            earlier = (
-                learn("estimation", StochasticApproximation, self.passes - 1) if self.passes > 1 else None
-            )
+            kind, more = StochasticApproximation, self.passes - 1
+            earlier = learn("estimation", kind, more) if more else None
             _execute(
-                run,
-                StochasticApproximation(
-                    **parts, collectors=collectors, stages=system.stages, passes=1, learnt=earlier
-                ),
+                run, estimator(kind, collectors=collectors, stages=system.stages, passes=1, learnt=earlier)
             )
             if earlier:
                 closing = self._by_pass("pass_trace", np.vstack([earlier["trace"], earlier["parameters"]]))
@@ -156,23 +156,9 @@ def _span(run: Run, stages: int) -> int:
     return int(run.remember("estimation-span", lambda: {"stages": np.array(stages)})["stages"])
 
 
-def _learn(
-    run: Run,
-    parts: dict[str, Any],
-    stages: int,
-    name: str,
-    estimator: type,
-    passes: int,
-    start: Arrays | None = None,
-) -> Arrays:
-    """Passes that leave no record."""
-    method = estimator(**parts, stages=_span(run, stages), passes=passes, learnt=start)
-
-    def compute() -> Arrays:
-        memory = _execute(run, method, name=name, recorded=False)[-1]
-        return run.executor.result(run.executor.submit(about_unknowns, memory))
-
-    return run.remember(f"{name}-result", compute)
+def _learnt(run: Run, method: Filter, name: str) -> Arrays:
+    memory = _execute(run, method, name=name, recorded=False)[-1]
+    return run.executor.result(run.executor.submit(about_unknowns, memory))
 
 
 def _unknowns(system: System, estimate: Any) -> tuple[Unknown, ...]:
