@@ -130,6 +130,15 @@ def test_each_family_against_quadrature(likelihood, values, changes):
     )
 
 
+def test_classes_need_no_observe_if_the_state_has_a_component_for_each():
+    model, classes = replace(WALK, initial_mean=np.zeros(2)), np.array([[1], [2], [0]])
+    found, named = (
+        assimilate(classes, model=replace(model, observe=observe), family="multinomial", members=20)
+        for observe in (None, [0, 1])
+    )
+    np.testing.assert_array_equal(found.analysis_mean, named.analysis_mean)
+
+
 def test_imputation_as_printed():
     settings = {"scheme": "paper", "step_size": 0.05, "step_decay": 0, "iterations": 250, "batch_size": 2}
     model = replace(WALK, observe=[0, 0, 0])

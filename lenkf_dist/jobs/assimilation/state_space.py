@@ -32,7 +32,9 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
     responses = make_family(options.family, **options.law)
     system = System.build(model, series.stages, responses, options.timeout)
     survey = system.survey(series.is_regular)
-    system = replace(system, keeps_observed=series.is_regular and model.observe is None)
+    # A response with several classes has several components, and so no place in a map.
+    is_map = series.is_regular and model.observe is None and survey.most == system.size
+    system = replace(system, keeps_observed=is_map)
     estimation = Estimation.choose(system, options)
     choice = choose_filter(system, survey.nonlinear, len(estimation.augmented), options)
     estimation.check(choice)
