@@ -15,7 +15,7 @@ from lenkf_dist.jobs.inversion.faults import check_noise, find_faults
 from lenkf_dist.jobs.inversion.noise_covariance import block_root
 from lenkf_dist.jobs.inversion.prediction import new_rows, predict_rows
 from lenkf_dist.jobs.inversion.stopping import next_phase
-from lenkf_dist.likelihoods.families import Family, make_family
+from lenkf_dist.likelihoods.families import Family, family_class, make_family
 from lenkf_dist.methods.sampler.diagnostics import marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
 from lenkf_dist.methods.sampler.mode import first_fit
@@ -26,6 +26,7 @@ from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.observations.tables.reader import table_paths
 from lenkf_dist.observations.tables.store import open_table
 from lenkf_dist.options import (
+    FAMILIES,
     InvertOptions,
     PredictOptions,
     RegressionOptions,
@@ -82,8 +83,9 @@ def _with_noise_of(family: Family | None, options: InvertOptions) -> InvertOptio
     if family is None or family.in_data_units:
         return options.replace(estimator=options.estimator or (None if options.noises else "augmentation"))
     for name in {"noise_sd", "estimator"} & options.given.keys():
+        owners = (one for one in FAMILIES if (kind := family_class(one)) is None or kind.in_data_units)
         raise InputError(
-            f"{kw(name)} applies only to noise in the response's units, not to {kw('family', options.family)}"
+            f"{kw(name)} applies only to {' or '.join(kw('family', one) for one in owners)}; leave it out"
         )
     return options
 
