@@ -97,6 +97,10 @@ class LenkfWarning(_Message, UserWarning):
     """The result stands, but the user should know something about it."""
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, LenkfWarning, stacklevel=3)
+
+
 @contextmanager
 def blaming(label: str) -> Iterator[None]:
     """Put the file's name before the message of any refusal."""

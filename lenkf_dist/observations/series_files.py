@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError, LenkfWarning, blaming, distant_dates_allowed, kw
+from lenkf_dist.errors import InputError, blaming, distant_dates_allowed, kw, warn
 from lenkf_dist.observations.fields.integrity import check_filled, unfilled
 from lenkf_dist.observations.fields.opening import load, open_raw
 from lenkf_dist.observations.fields.piece import block_length, blocks
@@ -73,7 +73,7 @@ class Unpacked:
     def warn_of_doubts(self, label: str) -> None:
         """One pass here, since a warning on a worker would not be seen."""
         if "doubted_fill" in self._variable.encoding:
-            _warn(f"{label}: its fill value is 0, but zeros are kept; open it with xarray if they are gaps")
+            warn(f"{label}: its fill value is 0, but zeros are kept; open it with xarray if they are gaps")
         if not (self._unpacker and self._unpacker.may_doubt and self._variable.size):
             return
         with blaming(label):
@@ -81,7 +81,7 @@ class Unpacked:
                 self[rows]
         for reason, count in (+self._unpacker.doubtful).items():
             reason = reason.partition(f" ({kw('missing_value', 'none')}")[0]  # only for the built-in models
-            _warn(f"{label}: {count:,} values {reason} and are treated as missing")
+            warn(f"{label}: {count:,} values {reason} and are treated as missing")
 
 
 def _as_xarray_rounds(values: np.ndarray, packed: xr.Variable, unpacker: Unpacker) -> np.ndarray:
@@ -92,7 +92,3 @@ def _as_xarray_rounds(values: np.ndarray, packed: xr.Variable, unpacker: Unpacke
         is_rounding = np.abs(theirs - values) <= 1e-6 * (np.abs(values) + abs(unpacker.offset))
         return np.where(is_rounding, theirs, values)
     return values
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LenkfWarning, stacklevel=3)

@@ -5,14 +5,13 @@ import codecs
 import gzip
 import io
 import lzma
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.outputs import PathLike
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -71,11 +70,9 @@ def _choose_encoding(path: Path, asked: str | None, remedy: str) -> tuple[str, s
     if line is None:
         return "utf-8", "strict"
     # Code pages cannot be told apart by their bytes. They agree on digits, so only names are at stake.
-    warnings.warn(
+    warn(
         f"{path}, line {line} is not UTF-8, so such bytes are read as Windows-1252; "
-        f"if its letters come out wrong, {remedy}",
-        LenkfWarning,
-        stacklevel=2,
+        f"if its letters come out wrong, {remedy}"
     )
     codecs.register_error("lenkf-cp1252", _as_cp1252)
     return "utf-8", "lenkf-cp1252"

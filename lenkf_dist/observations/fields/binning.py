@@ -1,14 +1,13 @@
 """Averaging point observations into the cells and steps of a grid."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN, TimeAxis
 from lenkf_dist.observations.fields.piece import Piece, block_length
@@ -74,9 +73,7 @@ class PointBinner:
 
     def report_left_out(self, reason: str, count: int) -> None:
         if count:
-            warnings.warn(
-                f"{self._label}: {count:,} points {reason}, and are left out", LenkfWarning, stacklevel=2
-            )
+            warn(f"{self._label}: {count:,} points {reason}, and are left out")
 
     def _usable(self, points: Points) -> np.ndarray:
         kept = np.isfinite(points.time.values + points.lat + points.lon + points.value)
@@ -103,10 +100,9 @@ class PointBinner:
             )
         enough = census.records / max(5, cells / 20)
         step = next((s for s in _USUAL_STEPS if TimeBins.parse(s, calendar).count(census) <= enough), "1year")
-        message = (
+        warn(
             f"{self._label}: the points are gathered into steps of {step}; choose others with {kw.time_step}"
         )
-        warnings.warn(message, LenkfWarning, stacklevel=2)
         return TimeBins.parse(step, calendar)
 
     def _records(self, time: TimeAxis, bins: TimeBins | None, fills: list[float]) -> Iterator[np.ndarray]:

@@ -1,12 +1,11 @@
 """Loading a file's coordinates: times, positions and labels."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed, text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
@@ -63,8 +62,7 @@ def read_time(
     present = np.flatnonzero(is_present(stamps))
     axis = decode_time(name, stamps[present], attrs, options)
     if present.size < stamps.size:
-        message = f"{label}: {stamps.size - present.size:,} steps have no time in {name} and are left out"
-        warnings.warn(message, LenkfWarning, stacklevel=2)
+        warn(f"{label}: {stamps.size - present.size:,} steps have no time in {name} and are left out")
     bounds = catalogue.variables.get(
         text(attrs, "bounds") or text(catalogue.variables[name].encoding, "bounds")
     )

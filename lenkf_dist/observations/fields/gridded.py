@@ -2,14 +2,13 @@
 
 import json
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.attributes import clean_attributes, text
 from lenkf_dist.observations.fields.coordinates import MAX_CELLS, plain_values, read_grid, read_time
 from lenkf_dist.observations.fields.grid import Grid
@@ -59,15 +58,13 @@ def gridded_piece(
     region = select_region(read_grid(catalogue, dims, lat, lon), wanted)
     grid = _without_levels(catalogue, region.grid)
     if grid.latitude is not None and (lost := np.isnan(grid.latitude + grid.longitude).sum()):
-        message = f"{label}: {lost:,} cells have no latitude or longitude, and are treated as missing"
-        warnings.warn(message, LenkfWarning, stacklevel=2)
+        warn(f"{label}: {lost:,} cells have no latitude or longitude, and are treated as missing")
 
     if "doubted_fill" in catalogue.data.encoding and options.missing_value is None:
-        message = (
+        warn(
             f"{label}: its fill value is 0, but zeros are kept; "
             f"pass {kw('missing_value', 0)} if they are gaps"
         )
-        warnings.warn(message, LenkfWarning, stacklevel=2)
 
     unpacker = Unpacker(catalogue.data, *named_missing(options))
     stage_dim = time_dim or "time"

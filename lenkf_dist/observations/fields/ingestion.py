@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.calendars import calendar_named
 from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
@@ -109,5 +108,4 @@ def _report_doubtful(field: MergedField, label: str) -> None:
     counts = sum((piece.unpacker.doubtful for piece in field.pieces if piece.unpacker), Counter[str]())
     total = len(field.header.time.values) * field.header.grid.cells
     for reason, count in counts.items():
-        message = f"{label}: {count:,} values ({count / total:.1%}) {reason} and are treated as missing"
-        warnings.warn(message, LenkfWarning, stacklevel=3)
+        warn(f"{label}: {count:,} values ({count / total:.1%}) {reason} and are treated as missing")

@@ -1,12 +1,11 @@
 """Stations with times of their own, laid out by time and station."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.attributes import clean_attributes
 from lenkf_dist.observations.fields.coordinates import read_grid
 from lenkf_dist.observations.fields.piece import Piece
@@ -40,9 +39,9 @@ def ragged_piece(
     if census.records == 0:
         return None
     if samples.undated:
-        _warn(f"{label}: {samples.undated:,} records have no time and are left out")
+        warn(f"{label}: {samples.undated:,} records have no time and are left out")
     if lost := np.count_nonzero(~region.inside):
-        _warn(f"{label}: {lost:,} stations have no latitude or longitude, and are treated as missing")
+        warn(f"{label}: {lost:,} stations have no latitude or longitude, and are treated as missing")
     # Fills must go before any averaging, so these are not left to the search of the merged field.
     packing = (samples.unpacker.scale, samples.unpacker.offset)
     fills = survey.sentinels(label, [packing]) if named_missing(options)[1] else []
@@ -74,8 +73,4 @@ def _check_times(label: str, census: TimeCensus, bins: TimeBins | None, cells: i
         raise InputError(f"the stations have over a million distinct times; {remedy}")
     check_density(stages, cells, census.records, remedy)
     if not bins and cells > 2 and census.records < 1.5 * stages:
-        _warn(f"{label}: the stations share almost no times, so each step has one record; {remedy}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LenkfWarning, stacklevel=3)
+        warn(f"{label}: the stations share almost no times, so each step has one record; {remedy}")

@@ -1,13 +1,12 @@
 """Finding values such as -999 that mean missing although the file does not say so."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.options import FieldOptions
 
 _KEPT = 10
@@ -101,11 +100,9 @@ class Extremes:
 
     def _warn(self, label: str, value: float, outcome: str) -> None:
         count = self._counts[value]
-        warnings.warn(
+        warn(
             f"{label}: {count:,} values ({count / self.total:.1%}) equal {value:.7g}, far from all others, "
-            f"which looks like an undeclared fill value. They are {outcome}",
-            LenkfWarning,
-            stacklevel=2,
+            f"which looks like an undeclared fill value. They are {outcome}"
         )
 
 

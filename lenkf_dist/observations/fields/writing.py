@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import xarray as xr
 import zarr
 from numcodecs import Blosc
 
-from lenkf_dist.errors import LenkfWarning
+from lenkf_dist.errors import warn
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.store import FORMAT, FORMAT_VERSION
@@ -131,8 +130,7 @@ def _with_zarr_names(header: Header) -> Header:
     variable = _free_name(header.name, [*names.values()])
     for old, new in [*names.items(), (header.name, variable)]:
         if old != new:
-            message = f"a Zarr store cannot use the name {old!r} here, so it becomes {new!r}"
-            warnings.warn(message, LenkfWarning, stacklevel=2)
+            warn(f"a Zarr store cannot use the name {old!r} here, so it becomes {new!r}")
     coords = {
         names[str(name)]: xr.Variable([names[str(dim)] for dim in coord.dims], coord.data, coord.attrs)
         for name, coord in grid.coords.variables.items()

@@ -1,6 +1,5 @@
 """Reading tables that are already typed: Parquet, data frames, datasets and arrays."""
 
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import xarray as xr
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, warn
 from lenkf_dist.observations.fields.integrity import check_filled, unfilled
 from lenkf_dist.observations.fields.opening import load
 from lenkf_dist.observations.fields.unpacking import Unpacker
@@ -74,8 +73,7 @@ def read_dataset(dataset: xr.Dataset, origin: Origin, along: str | None) -> Iter
     row = _row_dimension(dataset, origin.name, along)
     on_rows = {name: variable for name, variable in dataset.variables.items() if row in variable.dims}
     if deep := [str(name) for name, variable in on_rows.items() if variable.ndim > 2]:
-        message = f"{origin.name}: left out {listing(deep)}, with more than two dimensions"
-        warnings.warn(message, LenkfWarning, stacklevel=2)
+        warn(f"{origin.name}: left out {listing(deep)}, with more than two dimensions")
     variables = {name: variable for name, variable in on_rows.items() if variable.ndim <= 2}
     origin.unfilled = {name: refusal for name, refusal in unfilled(dataset).items() if name in variables}
     if len(origin.unfilled) == len(variables):

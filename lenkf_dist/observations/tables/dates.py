@@ -1,14 +1,13 @@
 """Turning a column into dates, without ever guessing between day and month."""
 
 import re
-import warnings
 from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.tables.cells import MISSING, distinct_cells
 from lenkf_dist.observations.tables.origin import locate, origin_of
 
@@ -91,7 +90,7 @@ def _only_day(match: re.Match[str], order: str | None) -> datetime:
             f"is not a date in the order {' or '.join(orders)}; correct it, or pass {kw.date_order}"
         )
     if len(match[1]) < 4 and len(match[3]) < 4:
-        warnings.warn("years of two digits are read as 1969 to 2068", LenkfWarning, stacklevel=2)
+        warn("years of two digits are read as 1969 to 2068")
     return days.pop()
 
 

@@ -3,13 +3,12 @@
 import csv
 import logging
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from statistics import median
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
 from lenkf_dist.options import TableOptions
 from lenkf_dist.options.kinds import DELIMITER_NAMES
@@ -145,8 +144,7 @@ def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
     index = min(reversed(named), key=lambda i: (tally(above[i])[0], -above[i].filled))
     has_units = index + 1 < len(above) and _is_units(above[index + 1])
     if has_units:
-        message = f"{name}, line {above[index + 1].first_line} is skipped as a row of units"
-        warnings.warn(message, LenkfWarning, stacklevel=2)
+        warn(f"{name}, line {above[index + 1].first_line} is skipped as a row of units")
     return above[index], index + 1 + has_units
 
 

@@ -1,13 +1,12 @@
 """Picking the predictors, response and noise out of a table's batches, and checking each cell."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.tables.cells import clean, find_column, listing, to_labels, to_matrix, to_numbers
 from lenkf_dist.observations.tables.origin import locate, origin_of
 from lenkf_dist.observations.tables.shuffle import take
@@ -63,7 +62,7 @@ class Selector:
         if self.dropped:
             blocks = " or in a block with one" if size > 1 else ""
             message = f"dropped {self.dropped} of {seen} rows with a missing cell{blocks}"
-            warnings.warn(f"{message} (first: {self._first_gap})", LenkfWarning, stacklevel=2)
+            warn(f"{message} (first: {self._first_gap})")
 
     def categories(self) -> tuple[list[str] | None, np.ndarray]:
         """The labels of the rows kept, sorted, and the index among them of each provisional code."""
@@ -91,10 +90,7 @@ class Selector:
             others = [name for name in batch.columns if name not in taken]
             labels = [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]
             if labels:
-                message = (
-                    f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them"
-                )
-                warnings.warn(message, LenkfWarning, stacklevel=2)
+                warn(f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them")
             return [name for name in others if name not in labels]
         names, present = [], set(batch.columns)
         for name in [asked] if isinstance(asked, str) else map(clean, asked):
