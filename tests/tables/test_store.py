@@ -111,6 +111,15 @@ def test_store_opens_in_xarray_in_place_and_on_workers(frame, tmp_path, schedule
         table.read(0)
 
 
+@pytest.mark.parametrize("form", [str, lambda name: pd.Index([name]), lambda name: np.array([name])])
+def test_a_store_takes_the_columns_that_made_it(form, frame, tmp_path):
+    path = tmp_path / "s.zarr"
+    ingest_table(frame.head(), path, response="y", columns=form("far"))
+    assert open_table(path, tmp_path / "unused", columns=form("far")).columns == ["far"]
+    with pytest.raises(InputError, match=r"ingested with columns \['far'\], not \['flat'\]"):
+        open_table(path, tmp_path / "unused", columns=form("flat"))
+
+
 def test_blocks_stay_together_and_are_dropped_whole(frame, tmp_path):
     frame.loc[1024, "far"] = np.nan
     with pytest.warns(LenkfWarning, match="dropped 3 of 6003 rows.*row 1025, column 'far'"):

@@ -15,6 +15,12 @@ from lenkf_dist.options import SelectionOptions
 _MOST_CATEGORIES = 10_000
 
 
+def asked_columns(selection: SelectionOptions) -> list[str] | None:
+    """The predictors that were named, as one name or as any collection of them."""
+    asked = selection.columns
+    return None if asked is None else [clean(name) for name in ([asked] if isinstance(asked, str) else asked)]
+
+
 class Selector:
     """Turns batches into records with the fields x, y, row and, if asked for, noise_sd."""
 
@@ -76,7 +82,7 @@ class Selector:
         return labels, recode
 
     def _predictors(self, batch: pd.DataFrame) -> list[str]:
-        origin, asked = origin_of(batch), self.selection.columns
+        origin, asked = origin_of(batch), asked_columns(self.selection)
         if self.response == self.noise_column:
             raise InputError(
                 f"{self.response!r} cannot be both the response and its noise; "
@@ -84,7 +90,7 @@ class Selector:
             )
         taken = {self.response, self.noise_column}
         for name, refusal in origin.unfilled.items():
-            if asked is None or name in ([asked] if isinstance(asked, str) else asked):
+            if asked is None or name in asked:
                 raise InputError(f"{origin.name}: {refusal}, or leave it out of {kw.columns}")
         if asked is None:
             others = [name for name in batch.columns if name not in taken]
@@ -93,12 +99,11 @@ class Selector:
                 warn(f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them")
             return [name for name in others if name not in labels]
         names, present = [], set(batch.columns)
-        for name in [asked] if isinstance(asked, str) else map(clean, asked):
-            names += (
-                [name]
-                if name in present
-                else origin.blocks.get(name) or [find_column(batch, name, kw.columns)]
-            )
+        for name in asked:
+            if name in present:
+                names.append(name)
+            else:
+                names += origin.blocks.get(name) or [find_column(batch, name, kw.columns)]
         if taken & set(names) or len(set(names)) < len(names):
             raise InputError(f"{kw.columns} must name each predictor once, and not the response or its noise")
         return names

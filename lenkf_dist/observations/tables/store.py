@@ -14,7 +14,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
-from lenkf_dist.observations.tables.selection import Selector
+from lenkf_dist.observations.tables.selection import Selector, asked_columns
 from lenkf_dist.observations.tables.shuffle import DiskShuffle, chunk_start, count_chunks, shuffle_in_memory
 from lenkf_dist.observations.tables.summary import Summary
 from lenkf_dist.options import SelectionOptions
@@ -178,7 +178,7 @@ def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
     """The store, unless the keywords ask for something other than what was ingested."""
     pairs: dict[str, tuple[Any, Any]] = {
         "response": (asked.response and clean(asked.response), store.response),
-        "columns": (asked.columns and [clean(name) for name in asked.columns], store.columns),
+        "columns": (asked_columns(asked), store.columns),
         "noise column": (asked.noise_column and clean(asked.noise_column), store.noise_column),
         "block size": (asked.block_size if asked.block_size > 1 else None, store.block_size),
         "categorical response": (asked.categorical_response, store.categories is not None),
