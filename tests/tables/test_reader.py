@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 
 from lenkf_dist.errors import InputError, LenkfWarning
 from lenkf_dist.observations.tables import delimited
-from lenkf_dist.observations.tables.reader import read_batches, to_dates, to_labels, to_matrix
+from lenkf_dist.observations.tables.cells import to_labels, to_matrix
+from lenkf_dist.observations.tables.dates import to_dates
+from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.observations.text import read_text
 from lenkf_dist.options import TableOptions
 

@@ -16,7 +16,9 @@ from lenkf_dist.methods.sampler.posterior_predictive import PosteriorPredictive
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.models.regression import LinearModel
-from lenkf_dist.observations.tables.reader import find_column, locate, read_batches, to_matrix
+from lenkf_dist.observations.tables.cells import find_column, to_matrix
+from lenkf_dist.observations.tables.origin import locate
+from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.options import PredictOptions, TableOptions
 from lenkf_dist.results.prediction import prediction_result
 

@@ -55,7 +55,7 @@ def is_table(path: Path) -> bool:
     """Whether `path` is for the table reader: neither named nor built like NetCDF, Zarr or GRIB."""
     suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
     if path.is_dir():
-        return not _is_zarr(path) and any(path.rglob("*.parquet"))
+        return not is_zarr_group(path) and any(path.rglob("*.parquet"))
     if suffixes & {*_ARRAY_SUFFIXES} and not suffixes & {".csv", ".parquet"}:
         return False
     return not _head(path).startswith((*_CLASSIC, _HDF5, b"GRIB", b"II*\0", b"\x0e\x03\x13\x01"))
@@ -131,7 +131,7 @@ def _inherit(levels: list[xr.Dataset]) -> xr.Dataset:
 
 def _engine(path: Path) -> str:
     if path.is_dir():
-        if not _is_zarr(path):
+        if not is_zarr_group(path):
             raise InputError(f"it is a folder but not a Zarr group; name its files, as in '{path}/*.nc'")
         return "zarr"
     head = _head(path)
@@ -144,7 +144,7 @@ def _engine(path: Path) -> str:
     return "netcdf4"
 
 
-def _is_zarr(path: Path) -> bool:
+def is_zarr_group(path: Path) -> bool:
     return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
 

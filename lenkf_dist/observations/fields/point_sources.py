@@ -18,7 +18,9 @@ from lenkf_dist.observations.fields.selection import in_period, matching, parse_
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.time_decoding import decode_time
 from lenkf_dist.observations.fields.unpacking import Unpacker
-from lenkf_dist.observations.tables import reader as tables
+from lenkf_dist.observations.tables.cells import find_column, to_labels, to_numbers
+from lenkf_dist.observations.tables.dates import to_dates
+from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.options import FieldOptions
 
 _ERROR_NAMES = {"error", "err", "errorsd", "obserror", "obserrorsd", "sd", "std", "sigma", "uncertainty"}
@@ -59,7 +61,7 @@ def sample_points(samples: Samples, options: FieldOptions) -> Iterator[Points]:
 
 def table_points(source: Any, options: FieldOptions) -> Iterator[Points]:
     columns = None
-    for batch in tables.read_batches(source, options=options):
+    for batch in read_batches(source, options=options):
         columns = columns or _Columns(batch, options)
         yield columns.read(batch)
 
@@ -86,23 +88,21 @@ class _Columns:
 
     def read(self, batch: pd.DataFrame) -> Points:
         time = self._times(batch)
-        lat = _degrees(self._lat, tables.to_numbers(batch, self._lat), LATITUDE)
-        lon = _degrees(self._lon, tables.to_numbers(batch, self._lon), LONGITUDE)
+        lat = _degrees(self._lat, to_numbers(batch, self._lat), LATITUDE)
+        lon = _degrees(self._lon, to_numbers(batch, self._lon), LONGITUDE)
         kept = in_period(time, self._period) | np.isnan(time.values)
         for key, choice in self._wanted.items():
             place = {"latitude": lat, "longitude": lon}.get(place_named(key) or "")
-            values = _cells(batch, tables.find_column(batch, key, kw.sel)) if place is None else place
+            values = _cells(batch, find_column(batch, key, kw.sel)) if place is None else place
             kept &= matching(key, values, choice, wraps=place is lon)
-        value = self._unpacker(tables.to_numbers(batch, self._name))[kept]
-        error = self._unpacker(tables.to_numbers(batch, self._error))[kept] if self._error else None
+        value = self._unpacker(to_numbers(batch, self._name))[kept]
+        error = self._unpacker(to_numbers(batch, self._error))[kept] if self._error else None
         return Points(
             self._name, {"long_name": self._name}, time.take(kept), lat[kept], lon[kept], value, error
         )
 
     def _claim(self, batch: pd.DataFrame, given: str | None, option: str, fits: Callable[[str], Any]) -> str:
-        found = (
-            [tables.find_column(batch, given, option)] if given else [n for n in self._free if fits(_stem(n))]
-        )
+        found = [find_column(batch, given, option)] if given else [n for n in self._free if fits(_stem(n))]
         if len(found) != 1:
             raise InputError(
                 f"cannot tell which column is meant by {option}; "
@@ -128,7 +128,7 @@ class _Columns:
             batch = batch.assign(**{name: _joined(batch, self._time)})
         if self._has_dates is None and batch[name].notna().any():
             self._has_dates = _cells(batch, name).dtype.kind != "f" or len(self._time) > 1
-        stamps = tables.to_numbers(batch, name) if self._has_dates is False else tables.to_dates(batch, name)
+        stamps = to_numbers(batch, name) if self._has_dates is False else to_dates(batch, name)
         times, present = np.full(len(batch), np.nan), ~np.isnan(stamps)
         if not present.any():
             return TimeAxis(times, None)
@@ -141,7 +141,7 @@ class _Columns:
 def _joined(batch: pd.DataFrame, names: list[str]) -> pd.Series:
     if _stem(names[0]) == "date":
         return batch[names[0]].astype("string") + " " + batch[names[1]].astype("string")
-    parts = {"day": 1, **{_stem(name): tables.to_numbers(batch, name) for name in names}}
+    parts = {"day": 1, **{_stem(name): to_numbers(batch, name) for name in names}}
     try:
         return pd.to_datetime(pd.DataFrame(parts, index=batch.index).dropna())
     except ValueError as error:
@@ -151,9 +151,9 @@ def _joined(batch: pd.DataFrame, names: list[str]) -> pd.Series:
 def _cells(batch: pd.DataFrame, column: str) -> np.ndarray:
     """Numbers if the column holds nothing else, and text otherwise."""
     try:
-        return tables.to_numbers(batch, column)
+        return to_numbers(batch, column)
     except InputError:
-        codes, labels = tables.to_labels(batch, column)
+        codes, labels = to_labels(batch, column)
         return np.array([*labels, ""], object)[codes]
 
 

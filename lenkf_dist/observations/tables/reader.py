@@ -13,24 +13,12 @@ import xarray as xr
 
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.integrity import check_filled, unfilled
-from lenkf_dist.observations.fields.opening import check_source, open_raw
+from lenkf_dist.observations.fields.opening import check_source, is_zarr_group, open_raw
 from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
-from lenkf_dist.observations.tables.cells import find_column, listing, to_labels, to_matrix, to_numbers
-from lenkf_dist.observations.tables.dates import to_dates
+from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.delimited import read_delimited
-from lenkf_dist.observations.tables.origin import Origin, locate, origin_of
+from lenkf_dist.observations.tables.origin import Origin, origin_of
 from lenkf_dist.options import TableOptions
-
-__all__ = [
-    "find_column",
-    "locate",
-    "read_batches",
-    "table_paths",
-    "to_dates",
-    "to_labels",
-    "to_matrix",
-    "to_numbers",
-]
 
 
 def read_batches(source: Any, *, options: TableOptions, along: str | None = None) -> Iterator[pd.DataFrame]:
@@ -64,7 +52,7 @@ def table_paths(source: Any) -> list[Path]:
 
 
 def _expand(path: Path) -> list[Path]:
-    if path.is_dir() and not _is_zarr(path):
+    if path.is_dir() and not is_zarr_group(path):
         found = sorted(path.rglob("*.parquet"))
         if not found:
             raise InputError(f"{path} is a folder, but not Zarr or Parquet; name the files in it")
@@ -73,10 +61,6 @@ def _expand(path: Path) -> list[Path]:
     if not matches:
         raise InputError(f"{path} does not exist; check the path")
     return matches
-
-
-def _is_zarr(path: Path) -> bool:
-    return (path / "zarr.json").exists() or (path / ".zgroup").exists()
 
 
 def _read_file(path: Path, options: TableOptions, along: str | None) -> Iterator[pd.DataFrame]:

@@ -1,5 +1,7 @@
 """A table ready for mini-batches: checked, shuffled and cut into chunks that workers read on their own."""
 
+import hashlib
+import json
 import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +18,7 @@ from lenkf_dist.observations.tables.cells import clean
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
 from lenkf_dist.observations.tables.selection import Selector, asked_columns
 from lenkf_dist.observations.tables.shuffle import DiskShuffle, chunk_start, count_chunks, shuffle_in_memory
-from lenkf_dist.observations.tables.summary import Summary
+from lenkf_dist.observations.tables.summary import ColumnMoments
 from lenkf_dist.options import SelectionOptions
 from lenkf_dist.outputs import staged_output
 
@@ -62,14 +64,11 @@ class TableStore:
         return np.dtype(self.arrays["x"].dtype)
 
     def read(self, index: int) -> Chunk:
-        span = self._span(index)
-        values = {name: array[span] for name, array in self.arrays.items()}
-        return Chunk(values["x"], values["y"], values.get("noise_sd"), values["row"])
-
-    def _span(self, index: int) -> slice:
         if not 0 <= index < self.chunks:
             raise IndexError(f"chunk {index} of {self.chunks}")
-        return slice(*(chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1)))
+        start, stop = (chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1))
+        values = {name: array[start:stop] for name, array in self.arrays.items()}
+        return Chunk(values["x"], values["y"], values.get("noise_sd"), values["row"])
 
 
 def ingest_table(
@@ -146,13 +145,16 @@ def _write(selector: Selector, records: Iterable[np.ndarray], path: Path) -> Non
 def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, Any]) -> dict[str, Any]:
     """Write each chunk's fields, and return the description of the table."""
     categories, recode = selector.categories()
-    summary, rows, count = Summary(len(selector.columns)), 0, 0
+    predictors, response = ColumnMoments(len(selector.columns)), ColumnMoments(1)
+    digest, rows, count = hashlib.sha256(), 0, 0
     for records in chunks:
         arrays = {name: np.ascontiguousarray(records[name]) for name in selector.dtype.names or ()}
         if categories is not None:
             arrays["y"] = recode[arrays["y"].astype(int)]
-        summary.add(arrays)
+        predictors.add(arrays["x"])
+        response.add(arrays["y"][:, None])
         for name, values in arrays.items():
+            digest.update(values.reshape(-1).data)
             targets[name][rows : rows + len(values)] = values
         rows, count = rows + len(records), count + 1
     description = {
@@ -165,7 +167,9 @@ def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, A
         "noise_column": selector.noise_column,
         "categories": categories,
     }
-    return description | summary.result(list(description.values()))
+    digest.update(json.dumps(list(description.values())).encode())
+    of_response = {f"response_{name}": float(values[0]) for name, values in response.result().items()}
+    return {**description, **predictors.result(), **of_response, "digest": digest.hexdigest()}
 
 
 def _open(path: Path) -> TableStore:

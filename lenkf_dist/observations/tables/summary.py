@@ -1,8 +1,4 @@
-"""Column statistics and a digest, accumulated a chunk at a time."""
-
-import hashlib
-import json
-from typing import Any
+"""Column statistics, accumulated a chunk at a time."""
 
 import numpy as np
 
@@ -33,22 +29,3 @@ class ColumnMoments:
     def result(self) -> dict[str, np.ndarray]:
         sd = np.sqrt(self._squares / self._count)
         return {"mean": self._mean, "sd": sd, "minimum": self._minimum, "maximum": self._maximum}
-
-
-class Summary:
-    """The statistics of the predictors and the response, and a digest of everything stored."""
-
-    def __init__(self, width: int) -> None:
-        self._x, self._y = ColumnMoments(width), ColumnMoments(1)
-        self._hash = hashlib.sha256()
-
-    def add(self, arrays: dict[str, np.ndarray]) -> None:
-        self._x.add(arrays["x"])
-        self._y.add(arrays["y"][:, None])
-        for values in arrays.values():
-            self._hash.update(values.reshape(-1).data)
-
-    def result(self, description: list[Any]) -> dict[str, Any]:
-        self._hash.update(json.dumps(description).encode())
-        response = {f"response_{name}": float(values[0]) for name, values in self._y.result().items()}
-        return {**self._x.result(), **response, "digest": self._hash.hexdigest()}
