@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from lenkf_dist.cli.actions import ACTIONS
 from lenkf_dist.cli.flags import add_flags
 from lenkf_dist.errors import LenkfError, LenkfWarning, showing_flags
 from lenkf_dist.options.commands import COMMANDS
@@ -15,7 +16,7 @@ from lenkf_dist.version import __version__
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
-    """The parser, with the flags of `command` alone. Each command is a module here with `run(args)`."""
+    """The parser, with the flags of `command` alone."""
     parser = argparse.ArgumentParser(
         prog="lenkf", description="The Langevinized Ensemble Kalman Filter on Dask.", allow_abbrev=False
     )
@@ -43,7 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", LenkfWarning)
             warnings.showwarning = _show_warning
-            import_module(f"lenkf_dist.cli.{command}").run(args)
+            # Job files need heavy imports, for which `--help` must not wait.
+            action = import_module("lenkf_dist.cli.run").run if command == "run" else ACTIONS[command]
+            action(args)
     except LenkfError as error:
         return _fail(str(error), error.exit_status)
     except OSError as error:

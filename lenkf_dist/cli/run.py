@@ -3,23 +3,19 @@
 import argparse
 import logging
 from contextlib import chdir
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lenkf_dist.cli.actions import ACTIONS
+from lenkf_dist.cli.job_files.check import check_job
+from lenkf_dist.cli.job_files.job import Job, read_job
 from lenkf_dist.options import JobOptions
-
-if TYPE_CHECKING:
-    from lenkf_dist.cli.job_files.job import Job
+from lenkf_dist.runtime.clusters.mpi import Mpi
 
 logger = logging.getLogger(__name__)
 
 
 def run(args: argparse.Namespace) -> None:
-    from lenkf_dist.cli.job_files.check import check_job
-    from lenkf_dist.cli.job_files.job import read_job
-    from lenkf_dist.runtime.clusters.mpi import Mpi
-
     path, options = Path(args.job).expanduser(), JobOptions(resume=args.resume, overwrite=args.overwrite)
     job = read_job(path, resume=options.resume, overwrite=options.overwrite, quiet=args.quiet)
     with chdir(path.parent):
@@ -36,8 +32,8 @@ def run(args: argparse.Namespace) -> None:
             _run_steps(job, {"_queue": job.cluster} if job.cluster else {})
 
 
-def _run_steps(job: "Job", where: dict[str, Any]) -> None:
+def _run_steps(job: Job, where: dict[str, Any]) -> None:
     for step in job.steps:
         logger.info("running %s", step.command_line)
         args = argparse.Namespace(**vars(step.args) | (where if step.samples else {}))
-        import_module(f"lenkf_dist.cli.{step.command}").run(args)
+        ACTIONS[step.command](args)

@@ -3,12 +3,12 @@
 import os
 from argparse import Namespace
 from fnmatch import fnmatch
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from lenkf_dist.cli.actions import ACTIONS
 from lenkf_dist.cli.job_files.job import Job
 from lenkf_dist.cli.job_files.steps import JobStep
 from lenkf_dist.errors import InputError, blaming
@@ -65,7 +65,7 @@ def _check_step(step: JobStep, written: dict[Path, JobStep], read: list[Path]) -
         Workspace.earlier_run(output, overwrite=args.overwrite, resume=args.resume)
     if "result" not in awaited:
         with stopping_at_lock():  # the command's own checks come before it
-            import_module(f"lenkf_dist.cli.{step.command}").run(Namespace(**vars(args) | awaited))
+            ACTIONS[step.command](Namespace(**vars(args) | awaited))
     return output
 
 

@@ -13,7 +13,7 @@ from lenkf_dist.results.report.calibration import draw_calibration, standardised
 from lenkf_dist.results.report.field_view import FieldView
 from lenkf_dist.results.report.maps import is_mappable, plot_maps
 from lenkf_dist.results.report.page import Page
-from lenkf_dist.results.report.posterior_view import PosteriorView
+from lenkf_dist.results.report.posterior import PosteriorView
 from lenkf_dist.results.report.reading import kind_of, load, settings_of
 from lenkf_dist.results.report.scores import plot_scores, score_tables
 from lenkf_dist.results.report.series import plot_histories, plot_series

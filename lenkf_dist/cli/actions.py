@@ -1,0 +1,87 @@
+"""The commands that can be steps of a job: each calls the public function of its name, and prints."""
+
+from argparse import Namespace
+from typing import Any
+
+import lenkf_dist
+from lenkf_dist.cli.flags import keywords
+
+_MOST_PRINTED = 30
+
+
+def _ingest(args: Namespace) -> None:
+    store = lenkf_dist.ingest(**keywords(args))
+    if not args.quiet:
+        print(f"{args.output}: {_sizes(store.sizes) if args.response else _field_summary(args.output)}")
+
+
+def _assimilate(args: Namespace) -> None:
+    with lenkf_dist.assimilate(**keywords(args)) as result:
+        print(_score_table(result))
+    print(f"\nwrote {args.output}")
+
+
+def _invert(args: Namespace) -> None:
+    result = lenkf_dist.invert(**keywords(args))
+    print(_parameter_table(result))
+    if "noise_sd_trace" in result:
+        print(f"noise sd, estimated: {float(result['noise_sd']):.5g}")
+    print(f"wrote {args.output}")
+
+
+def _report(args: Namespace) -> None:
+    print(f"wrote {lenkf_dist.report(**keywords(args))}")
+
+
+ACTIONS = {"ingest": _ingest, "assimilate": _assimilate, "invert": _invert, "report": _report}
+
+
+def _field_summary(path: str) -> str:
+    from lenkf_dist.observations.fields import FieldStore
+
+    store = FieldStore(path)
+    units = f" ({store.attrs['units']})" if "units" in store.attrs else ""
+    first, last = store.time.labels[0], store.time.labels[-1]
+    steps = f"{store.stages:,} steps from {first} to {last}" if store.stages > 1 else f"1 step at {first}"
+    cells = _sizes(dict(zip(store.space_dims, store.space_shape, strict=True))) or "one series"
+    return f"{store.name}{units}, {steps}, {cells}, {store.missing_fraction:.1%} missing"
+
+
+def _sizes(sizes: Any) -> str:
+    return " x ".join(f"{size:,} {dim}" for dim, size in sizes.items())
+
+
+def _score_table(result: Any) -> str:
+    hidden = "overall_holdout_rmse" in result
+    target, title = ("holdout", "hidden") if hidden else ("observed", "observed")
+    units = result["analysis_mean"].attrs.get("units")
+    lines = [
+        f"{result.variable}{f' ({units})' if units else ''}: scores on {title} values "
+        f"from {result.scored_from}, model fitted until {result.fitted_until}",
+        f"{'':<12}{'RMSE':>11}{'CRPS':>11}{'95% coverage':>14}",
+    ]
+    columns = [result[f"overall_{target}_{score}"].values for score in ("rmse", "crps", "coverage")]
+    for estimate, rmse, crps, coverage in zip(result["estimate"].values, *columns, strict=True):
+        # The analysis has seen the observed values, so its error on them is no test.
+        if hidden or estimate != "analysis":
+            lines.append(f"{estimate:<12}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
+    if not hidden:
+        lines.append("Pass --holdout 0.1 to score the analysis in gaps too.")
+    return "\n".join(lines)
+
+
+def _parameter_table(result: Any) -> str:
+    """The parameters, or a network's inputs. Of many, those most likely to matter."""
+    if "input_inclusion_probability" in result:
+        table = result["input_inclusion_probability"].to_series().to_frame("inclusion")
+    else:
+        names = [name for name, variable in result.data_vars.items() if variable.dims == ("parameter",)]
+        order = ["mean", "sd", "lower", "upper", "rhat", "ess", "inclusion"]
+        table = result[names].to_dataframe()
+        table.columns = [name.removeprefix("posterior_").removesuffix("_probability") for name in names]
+        table = table[[name for name in order if name in table]]
+    weight = table["inclusion"] if "inclusion" in table else (table["mean"] / table["sd"]).abs()
+    shown = table[weight.rank(method="first", ascending=False) <= _MOST_PRINTED].rename_axis(None)
+    formats = {"rhat": "{:.3f}".format, "ess": "{:.0f}".format, "inclusion": "{:.3f}".format}
+    text = shown.to_string(float_format="{:.5g}".format, formatters=formats)
+    return text + f"\nand {len(table) - len(shown)} more" * (len(shown) < len(table))
