@@ -1,6 +1,5 @@
 """Keeping what a user has added to a result, when a resume writes that result again."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.errors import InputError, warn
 
 # We write these, but they are the user's to reword.
 _PROSE = ("title", "history", "long_name")
@@ -118,7 +117,7 @@ def _pad(array: Any, name: str, old_shape: tuple[int, ...], attrs: dict[str, Any
         fill = np.iinfo(np.int64).min  # xarray's mark for no date
     else:
         fill, message = 0, f"{name} has no _FillValue to mark the new time steps as missing, so they hold 0"
-        warnings.warn(message, LenkfWarning, stacklevel=2)
+        warn(message)
     for block in _blocks(new):
         array[block] = np.full([part.stop - part.start for part in block], fill, dtype)
 

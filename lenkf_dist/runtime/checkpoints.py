@@ -1,13 +1,12 @@
 """A chain's state, kept so that a run can go on from it. Workers write it, and one marker commits it."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.durable import sync
-from lenkf_dist.errors import LenkfWarning
+from lenkf_dist.errors import warn
 from lenkf_dist.outputs import remove
 from lenkf_dist.runtime.saving import DamagedFile, load_arrays, load_json, save_arrays, save_json
 
@@ -90,4 +89,4 @@ class InClient:
 
 
 def warn_of(damage: object) -> None:
-    warnings.warn(f"{damage}, so that part of the run is computed again", LenkfWarning, stacklevel=2)
+    warn(f"{damage}, so that part of the run is computed again")

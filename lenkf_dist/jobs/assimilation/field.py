@@ -1,7 +1,6 @@
 """`assimilate` with the field model: fit it, calibrate its spread, and filter."""
 
 import logging
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
@@ -67,12 +66,11 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
 def _warn_if_unmoved(result: xr.Dataset) -> None:
     errors = result["observed_rmse"]
     if errors.sel(estimate="analysis").mean() > 0.75 * errors.sel(estimate="forecast").mean():
-        message = (
+        warn(
             f"{kw('scheme', 'paper')} has hardly moved towards the observations, because its stable "
             "step is tiny "
             f"for a smooth field; raise {kw.iterations} with {kw('step_decay', 0)}, or use the default scheme"
         )
-        warnings.warn(message, LenkfWarning, stacklevel=2)
 
 
 def _model(fit: FieldFit, data: GriddedData, series: FieldSeries, period: range) -> FieldModel:

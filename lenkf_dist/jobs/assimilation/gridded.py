@@ -1,7 +1,6 @@
 """What every model of a gridded field shares: its cells, the holdout, the baselines and the result."""
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import xarray as xr
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
@@ -68,11 +67,10 @@ def open_gridded(
     elapsed = store.time.elapsed * (kept["elapsed"][-1] / store.time.elapsed[training - 1])
     cells = kept["cells"]
     if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
-        message = (
+        warn(
             f"{late} cells first observed after the model was fitted stay missing; "
             f"{kw('overwrite', True)} refits it"
         )
-        warnings.warn(message, LenkfWarning, stacklevel=2)
     series = FieldSeries(store, cells, _points(store)[cells], elapsed)
     if holdout:
         series = series.hiding(
@@ -153,11 +151,10 @@ def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = N
     first = data.training if data.training < store.stages else 1
     written = run.written()
     if "wild_count" in written and (wild := written["wild_count"].values).any():
-        message = (
+        warn(
             f"{store.name} has {wild.sum():.0f} value(s) over {SUSPECT:g} standard deviations from "
             f"climatology, the first at {labels[np.flatnonzero(wild)[0]]}; intervals near them may not hold"
         )
-        warnings.warn(message, LenkfWarning, stacklevel=2)
     scores = overall_scores(written.isel({store.time_dim: slice(first, None)}), store.time_dim)
     periods = {"fitted_until": labels[data.training - 1], "scored_from": labels[first]}
     return run.finish(scores.assign_attrs(periods | (attrs or {})))

@@ -1,7 +1,6 @@
 """`assimilate` with the paper's online LSTM."""
 
 import logging
-import warnings
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -10,7 +9,7 @@ import xarray as xr
 
 from lenkf_dist.core.method import Handle
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.errors import LenkfWarning, kw
+from lenkf_dist.errors import kw, warn
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.methods.filter import Filter
@@ -80,13 +79,9 @@ def _warn_of_what_is_ignored(data: GriddedData) -> None:
     store, advice = data.store, f"{kw('model', 'field')} takes this into account"
     if uneven := [stage for stage in range(1, store.stages) if not is_one_step(data.series.elapsed, stage)]:
         message = f"the LSTM takes time steps as even, but the one to {store.time.labels[uneven[0]]} is not"
-        warnings.warn(f"{message}; {advice}", LenkfWarning, stacklevel=2)
+        warn(f"{message}; {advice}")
     if store.has_errors:
-        warnings.warn(
-            f"the LSTM learns alike from all values, whatever their errors; {advice}",
-            LenkfWarning,
-            stacklevel=2,
-        )
+        warn(f"the LSTM learns alike from all values, whatever their errors; {advice}")
 
 
 def _cost(network: Lstm, scheme: Scheme, stages: int, *, pooled: bool) -> Cost:

@@ -1,6 +1,5 @@
 """Running a user's model with unknown parameters, by each of the three estimators."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,7 @@ import xarray as xr
 from lenkf_dist.core.method import Arrays, Handle
 from lenkf_dist.core.stage import Collector
 from lenkf_dist.core.unknowns import VARIANCES, Tunable, Unknown, traces, values_at
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.jobs.assimilation.state_space_choices import FilterChoice
 from lenkf_dist.jobs.assimilation.upgrades import spread_over_shards
 from lenkf_dist.methods.estimation.estimators import (
@@ -123,8 +122,7 @@ class Estimation:
 
     def _em_summary(self, learnt: Arrays, constant: float) -> xr.Dataset:
         if not learnt["converged"]:
-            message = f"EM did not converge in {self.passes} passes; raise {kw.passes}, or start nearer"
-            warnings.warn(message, LenkfWarning, stacklevel=2)
+            warn(f"EM did not converge in {self.passes} passes; raise {kw.passes}, or start nearer")
         summary = self._by_pass("trace", learnt["trace"])
         summary["log_likelihood_trace"] = (
             "passes",
