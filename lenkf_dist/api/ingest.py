@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.errors import InputError, distant_dates_allowed, kw
-from lenkf_dist.observations.fields import check_reading, write_field
+from lenkf_dist.observations.fields.ingestion import check_reading, write_field
 from lenkf_dist.observations.tables.store import ingest_table
 from lenkf_dist.options import FieldOptions, IngestFieldOptions, IngestTableOptions, SelectionOptions
 from lenkf_dist.options.commands import COMMANDS, with_keywords

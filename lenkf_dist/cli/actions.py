@@ -37,7 +37,7 @@ ACTIONS = {"ingest": _ingest, "assimilate": _assimilate, "invert": _invert, "rep
 
 
 def _field_summary(path: str) -> str:
-    from lenkf_dist.observations.fields import FieldStore
+    from lenkf_dist.observations.fields.store import FieldStore
 
     store = FieldStore(path)
     units = f" ({store.attrs['units']})" if "units" in store.attrs else ""

@@ -11,7 +11,7 @@ from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.series import WILD, FieldSeries
-from lenkf_dist.observations.fields import FieldStore
+from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options.declaring import Options
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable

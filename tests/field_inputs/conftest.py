@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 from field_inputs.field_files import save
 
-from lenkf_dist.observations.fields import open_field, piece
+from lenkf_dist.observations.fields import piece
+from lenkf_dist.observations.fields.ingestion import open_field
 from lenkf_dist.options import FieldOptions
 
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from field_inputs.field_files import field, save, truth, values_of
 
-from lenkf_dist.observations.fields import open_field
+from lenkf_dist.observations.fields.ingestion import open_field
 from lenkf_dist.observations.series import open_series
 from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.options import FieldOptions

@@ -9,7 +9,8 @@ from field_inputs.field_files import field, save, truth, values_of
 
 from lenkf_dist import InputError, ingest
 from lenkf_dist.cli.main import main
-from lenkf_dist.observations.fields import FieldStore, piece, slabs
+from lenkf_dist.observations.fields import piece, slabs
+from lenkf_dist.observations.fields.store import FieldStore
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::xarray.SerializationWarning")
 SAMPLE = Path(__file__).parents[2] / "data" / "pacific_winds.nc"

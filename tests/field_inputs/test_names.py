@@ -7,7 +7,7 @@ import xarray as xr
 from field_inputs.field_files import LAT, field, save, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning, StateSpaceModel, assimilate, ingest
-from lenkf_dist.observations.fields import open_field
+from lenkf_dist.observations.fields.ingestion import open_field
 from lenkf_dist.options import FieldOptions
 
 NAMES = ["a\\b", "../a", ".", "..", "zarr.json", ".zattrs", ".zmetadata", "a\0b", "é" * 200]

@@ -4,8 +4,8 @@ import pytest
 from field_inputs.field_files import field, truth, values_of
 
 from lenkf_dist import InputError, LenkfWarning
-from lenkf_dist.observations.fields import Timeline
 from lenkf_dist.observations.fields.time_decoding import decode_time
+from lenkf_dist.observations.fields.timeline import Timeline
 from lenkf_dist.options import FieldOptions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

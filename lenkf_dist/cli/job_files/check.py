@@ -13,7 +13,7 @@ from lenkf_dist.cli.job_files.job import Job
 from lenkf_dist.cli.job_files.steps import JobStep
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.locking import stopping_at_lock
-from lenkf_dist.observations.fields import input_paths
+from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.observations.tables.storage import stored_attributes
 from lenkf_dist.outputs import check_output, resolve_output
 from lenkf_dist.reads import files_read_by

@@ -20,7 +20,8 @@ from lenkf_dist.models.field.fitting import fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.observations.fields import check_reading, input_paths
+from lenkf_dist.observations.fields.ingestion import check_reading
+from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.runtime.cost import Cost

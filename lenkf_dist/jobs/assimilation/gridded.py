@@ -17,7 +17,9 @@ from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.observations.fields import FieldStore, input_paths, open_field
+from lenkf_dist.observations.fields.ingestion import open_field
+from lenkf_dist.observations.fields.opening import input_paths
+from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options import FieldOptions, GriddedOptions
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores

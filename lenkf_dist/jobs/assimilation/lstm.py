@@ -19,7 +19,8 @@ from lenkf_dist.models.lstm.model import LstmModel, TransitionPredictive
 from lenkf_dist.models.lstm.network import Lstm
 from lenkf_dist.models.lstm.printed import PrintedLstm, SgdLstm
 from lenkf_dist.models.lstm.scaling import ScaledSeries, extremes
-from lenkf_dist.observations.fields import check_reading, input_paths
+from lenkf_dist.observations.fields.ingestion import check_reading
+from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import LstmOptions
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.runtime.cost import Cost
