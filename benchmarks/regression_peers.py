@@ -11,7 +11,8 @@ from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.collector import Outcome
 from lenkf_dist.methods.sampler.diagnostics import effective_size, pooled_variance
-from lenkf_dist.methods.sampler.kernels import BatchKernel, BatchStage
+from lenkf_dist.methods.sampler.kernels import BatchKernel
+from lenkf_dist.methods.sampler.markov import BatchStage
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.targets import Plain
 from lenkf_dist.models.priors import SpikeSlab

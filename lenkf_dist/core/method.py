@@ -1,6 +1,6 @@
 """What the driver asks of a method. Any class that fits gets sharding, resume and results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +10,9 @@ Arrays = dict[str, np.ndarray]
 
 Handle = Any
 """A task's result. Only tasks may look inside: on a cluster it is a future."""
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""Like `map`, but the task may run on the workers."""
 
 OURS = "lenkf_dist"
 """The digest of a function that this package ships, which matches any: a release may edit its code."""

@@ -1,11 +1,11 @@
-"""What a sampler asks of a regression function and of the prior of its parameters.
+"""What a sampler asks of a table's rows, of a regression function and of the prior of its parameters.
 
 Parameters are (members, parameters), features (rows, features), and outputs (members, rows, *latent_shape).
 A model or a prior that subclasses its protocol takes the defaults given here.
 """
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from lenkf_dist.core.noise import Noise
 
 Pullback = Callable[[np.ndarray], np.ndarray]
 """Cotangents, shaped as the outputs, to gradients of shape (members, parameters)."""
+
+
+class Chunk(NamedTuple):
+    """A uniform sample of the table. Treat its arrays as read-only."""
+
+    x: np.ndarray  # (n, p)
+    y: np.ndarray  # (n,) float64; indices into the table's categories if there are any
+    noise_sd: np.ndarray | None  # (n,)
+    row: np.ndarray  # (n,) positions in the source, from 0, counting dropped rows
 
 
 class Regression(Protocol):

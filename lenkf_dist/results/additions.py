@@ -103,10 +103,8 @@ def _pad(array: Any, name: str, old_shape: tuple[int, ...], attrs: dict[str, Any
     new = [range(old * (size > old), size) for old, size in zip(old_shape, array.shape, strict=True)]
     if not any(size > old for old, size in zip(old_shape, array.shape, strict=True)):
         return
-    dtype, marks = (
-        np.dtype(array.dtype),
-        [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs],
-    )
+    dtype = np.dtype(array.dtype)
+    marks = [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs]
     if dtype.kind not in "fcbiu":
         return
     if dtype.kind in "fc":

@@ -68,15 +68,12 @@ def inversion_result(
         variables["noise_sd_trace"] = "stage", trace[:, -1]
     if estimator == "augmentation":
         variables["noise_sd_draws"] = ("chain", "draw"), outcome.draws[..., -1]
-        variables |= {
-            "noise_sd_lower": summary.posterior_lower[-1],
-            "noise_sd_upper": summary.posterior_upper[-1],
-        }
+        variables["noise_sd_lower"] = summary.posterior_lower[-1]
+        variables["noise_sd_upper"] = summary.posterior_upper[-1]
     if "inclusion" in outcome.chances:
         variables["inclusion_probability"] = "parameter", outcome.chances["inclusion"]
     if "connection" in outcome.chances:
         variables["input_inclusion_probability"] = "column", outcome.chances["connection"]
     members, draws = outcome.draws.shape[:2]
-    return described(
-        xr.Dataset(variables, {"chain": np.arange(members), "draw": np.arange(draws), "stage": stages})
-    )
+    coords = {"chain": np.arange(members), "draw": np.arange(draws), "stage": stages}
+    return described(xr.Dataset(variables, coords))

@@ -34,9 +34,8 @@ _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 def checksum(values: np.ndarray) -> int:
     if (count := np.count_nonzero(missing := np.isnan(values))) == values.size:
         return BLANK
-    return zlib.crc32(
-        np.ascontiguousarray(np.where(missing, np.nan, values) if count else values, "<f8").data
-    )
+    canonical = np.where(missing, np.nan, values) if count else values  # a NaN has many bit patterns
+    return zlib.crc32(np.ascontiguousarray(canonical, "<f8").data)
 
 
 class Ledger:

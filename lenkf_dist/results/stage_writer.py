@@ -46,9 +46,8 @@ class StageWriter:
         """Return the step, and its checksum as it will be stored."""
         if step >= self._length:
             raise IndexError(f"{self._folder.name} has no step {step}")
-        row = self._waiting[step // self._per_chunk][step] = values.astype(self._dtype).reshape(
-            self._stage_shape
-        )
+        row = values.astype(self._dtype).reshape(self._stage_shape)
+        self._waiting[step // self._per_chunk][step] = row
         return step, checksum(row)
 
     def store_ready(self, chain: str, steps: list[int]) -> None:

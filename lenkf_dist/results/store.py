@@ -19,15 +19,22 @@ if TYPE_CHECKING:
     from lenkf_dist.results.earlier import EarlierResult, Observed
 
 
-class _InMemory:
+class Sink:
+    """Where the driver puts records. These defaults suit one in memory, which loses and buffers nothing."""
+
     def holds(self, chain: str, rounds: int, version: int) -> bool:
+        """Whether it has all that the first `rounds` wrote, which a checkpoint of this `version` counts."""
         return True
 
+    def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
+        """Take the record of the chain's round `number`, whose own step is `step`."""
+        raise NotImplementedError
+
     def flush(self, chain: str) -> None:
-        """Nothing is buffered."""
+        """Make all that this chain wrote safe from a power cut."""
 
 
-class RecordLists(_InMemory):
+class RecordLists(Sink):
     def __init__(self) -> None:
         self.records = defaultdict[str, list[Arrays]](list)
 
@@ -35,7 +42,7 @@ class RecordLists(_InMemory):
         self.records[chain][number:] = [record]
 
 
-class MemoryResult(_InMemory):
+class MemoryResult(Sink):
     def __init__(self, layout: Layout, attrs: dict[str, Any]) -> None:
         self._layout, self._attrs = layout, attrs
         self._arrays = {
@@ -58,7 +65,7 @@ class MemoryResult(_InMemory):
         return _completed(self.written(), closing)
 
 
-class ZarrResult:
+class ZarrResult(Sink):
     """Only the client writes, so no chunk ever has two writers.
 
     A store that exists is left as it is until there is something to add to it.
@@ -120,7 +127,6 @@ class ZarrResult:
                 self._lacking.pop((name, one), None)
 
     def flush(self, chain: str) -> None:
-        """Make all that this chain wrote safe from a power cut."""
         self._prepare()
         for writer in self._writers.values():
             writer.sync(chain)
@@ -171,12 +177,10 @@ class ZarrResult:
         for path in paths:
             found = EarlierResult.read(path, self._layout, settings, None if ledger.is_whole else observed)
             judged = {name: found.checksums[name] for name in self._writers}
-            if path == self._path:
-                self._check_fits()
-                stored = judged
             is_ours, lacking = ledger.compare(judged or (found.checksums if found.is_complete else {}))
             if path == self._path:
-                self._lacking = lacking
+                self._check_fits()
+                stored, self._lacking = judged, lacking
             if not is_ours:
                 if ledger.is_whole:
                     raise refusal(path)
@@ -216,9 +220,8 @@ def export_netcdf(
         is_axis = name in dataset.coords or variable.dtype.kind != "f"
         variable.encoding = kept | ({"_FillValue": None} if is_axis else {"zlib": True, "complevel": 1})
         if variable.dtype.kind in "OUT" and variable.dims == (name,):
-            variable.encoding = {
-                "dtype": "S1"
-            }  # CF wants coordinate variables numeric, and labels as characters
+            # CF wants coordinate variables numeric, and labels as characters.
+            variable.encoding = {"dtype": "S1"}
         if not is_axis and variable.chunks and variable.size:
             variable.encoding["chunksizes"] = tuple(sizes[0] for sizes in variable.chunks)
     try:

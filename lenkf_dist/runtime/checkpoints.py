@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.durable import sync
@@ -20,30 +20,19 @@ class Marker(NamedTuple):
     version: int = 1  # of the format that the pieces are in
 
 
-class Checkpoints(Protocol):
-    markers: list[Marker]  # newest first; the driver deletes those that it cannot use
-
-    def write(self, marker: Marker, state: list[Handle], submit: Submit) -> list[Handle]:
-        """The tasks whose results `save` needs."""
-
-    def save(self, marker: Marker, written: list[Any]) -> None: ...
-
-    def load(self, marker: Marker, submit: Submit) -> list[Handle]:
-        """A saved state, as tasks that depend on no earlier task."""
-
-
 class OnDisk:
     """While a run lasts, the checkpoint before the latest is kept too, in case that one is damaged."""
 
     def __init__(self, folder: Path, before_commit: Callable[[], None] = lambda: None) -> None:
         self.folder, self._before_commit, path = folder, before_commit, folder / MARKER_NAME
-        self.markers: list[Marker] = []
+        self.markers: list[Marker] = []  # newest first; the driver deletes those that it cannot use
         try:
             self.markers += [Marker(**entry) for entry in load_json(path)] if path.exists() else []
         except (DamagedFile, TypeError):
             warn_of(f"{path} is damaged")
 
     def write(self, marker: Marker, state: list[Handle], submit: Submit) -> list[Handle]:
+        """The tasks whose results `save` needs."""
         if not self.folder.exists():
             self.folder.mkdir()
             sync(self.folder.parent)
@@ -54,6 +43,7 @@ class OnDisk:
         self._keep_only([marker, *self.markers[:1]])
 
     def load(self, marker: Marker, submit: Submit) -> list[Handle]:
+        """A saved state, as tasks that depend on no earlier task."""
         return [submit(load_arrays, path, lane=i) for i, path in enumerate(self._paths(marker))]
 
     def drop_spare(self) -> None:
@@ -86,6 +76,9 @@ class InClient:
 
     def load(self, marker: Marker, submit: Submit) -> list[Handle]:
         return [submit(dict, piece, lane=i) for i, piece in enumerate(self._pieces)]
+
+
+Checkpoints = OnDisk | InClient
 
 
 def warn_of(damage: object) -> None:

@@ -11,11 +11,12 @@ from collections.abc import Callable, Generator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
-from lenkf_dist.core.method import Arrays, Chain, Handle, Submit
+from lenkf_dist.core.method import Chain, Handle, Submit
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options import RunOptions
+from lenkf_dist.results.store import Sink
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker, warn_of
 from lenkf_dist.runtime.executors import Executor, WorkersLost
 from lenkf_dist.runtime.manifest import FORMAT_VERSION
@@ -36,16 +37,6 @@ _Waits = Generator[Handle, None, _T]
 
 Upgrade = Callable[[Submit, list[Handle]], list[Handle]]
 """Takes the state in a checkpoint of version 1 to today's."""
-
-
-class Sink(Protocol):
-    def holds(self, chain: str, rounds: int, version: int) -> bool:
-        """Whether it has all that the first `rounds` wrote, which a checkpoint of this `version` counts."""
-
-    def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
-        """Take the record of the chain's round `number`, whose own step is `step`."""
-
-    def flush(self, chain: str) -> None: ...
 
 
 @dataclass

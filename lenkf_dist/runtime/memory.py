@@ -42,9 +42,8 @@ def process_bytes(*, is_worker: bool = False) -> float:
     for kind, mapped in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
         if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
             # Estimates include Python itself. A worker inherits the limit, but not this process's data.
-            room = min(
-                room, limit - mapped + (max(used.rss, _PROCESS_BYTES) if is_worker else _PROCESS_BYTES)
-            )
+            counted = max(used.rss, _PROCESS_BYTES) if is_worker else _PROCESS_BYTES
+            room = min(room, limit - mapped + counted)
     return room
 
 
@@ -74,12 +73,8 @@ def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError |
         return _shortage(cost, each, f"{where}, and {kw.memory_limit} is {size(limit)}", "or raise the limit")
     if each > (room := process_bytes(is_worker=workers > 0)):
         way_out = f"raise ulimit -v and -d, or share it among more {kw.workers}"
-        return _shortage(
-            cost,
-            each,
-            f"{where}, and ulimit leaves {size(room)}",
-            way_out if cost.shards > 1 else "or raise ulimit -v and -d",
-        )
+        way_out = way_out if cost.shards > 1 else "or raise ulimit -v and -d"
+        return _shortage(cost, each, f"{where}, and ulimit leaves {size(room)}", way_out)
     total = busy * each + (workers - busy + 1) * _PROCESS_BYTES if workers else each
     if total > (available := machine_bytes()):
         way_out = f"or use fewer {kw.workers}" if workers > 1 else "or use a larger machine or a cluster"

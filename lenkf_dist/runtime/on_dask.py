@@ -18,7 +18,7 @@ from distributed.comm import CommClosedError
 
 from lenkf_dist.core.method import Handle
 from lenkf_dist.errors import InputError, kw
-from lenkf_dist.runtime.executors import WorkersLost
+from lenkf_dist.runtime.executors import Executor, WorkersLost
 from lenkf_dist.runtime.payloads import Payload, call, hold
 from lenkf_dist.runtime.workers import Workers, scheduler_lost
 
@@ -36,7 +36,7 @@ class _Promise:
         raise TypeError("a handle must be an argument of a task, or be in a list that is")
 
 
-class OnDask:
+class OnDask(Executor):
     distributed = True
 
     def __init__(self, client: Client, workers: Workers) -> None:

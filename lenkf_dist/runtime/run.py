@@ -252,8 +252,7 @@ def _in_plain_words(error: BaseException, options: RunOptions, resumable: bool) 
     elif isinstance(error, MemoryError):
         error = RunError(f"out of memory ({error}); lower {kw.members}, or use a larger machine")
     if resumable and isinstance(error, RunError | Interrupted) and not isinstance(error, DivergenceError):
-        error.args = (
-            message := spelled(f"{error}. Saved work is kept: pass {kw('resume', True)} to continue"),
-        )
+        message = spelled(f"{error}. Saved work is kept: pass {kw('resume', True)} to continue")
+        error.args = (message,)
         vars(error)["marked"] = message
     return error

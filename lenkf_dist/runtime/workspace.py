@@ -228,8 +228,7 @@ def options_of_run(group: type[Group], given: dict[str, Any]) -> Group:
     inherited = None
     if given.get("resume") and "output" in given:
         with suppress(InputError, OSError):  # claiming the output will say what is wrong
-            if earlier := Workspace.earlier_run(
-                resolve_output(given["output"]), overwrite=False, resume=True
-            ):
+            output = resolve_output(given["output"])
+            if earlier := Workspace.earlier_run(output, overwrite=False, resume=True):
                 inherited = Manifest.load(earlier.manifest_path).defaults(group)
     return group(inherited, **given)

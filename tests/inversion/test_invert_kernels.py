@@ -8,7 +8,8 @@ from posteriors import decay, decay_model, decay_table, decay_vjp, linear_table
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Prior, Schedule, Step, Update
-from lenkf_dist.methods.sampler.kernels import BatchKernel, BatchStage, ScaledPrior, SplitKernel
+from lenkf_dist.methods.sampler.kernels import BatchKernel, ScaledPrior, SplitKernel
+from lenkf_dist.methods.sampler.markov import BatchStage
 from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.methods.sampler.targets import Plain
 from lenkf_dist.models.forward import UserRegression

@@ -4,13 +4,12 @@ The calibrated scheme samples in its coordinates u, where θ = anchor + R u. The
 whatever the table's units and correlations, and the curvatures of likelihood and prior are diagonal.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from lenkf_dist.core.method import Arrays
 from lenkf_dist.methods.sampler.passes import Expansion
 
 # An eigenvalue this small of a matrix with a unit diagonal is lost in rounding.
@@ -58,24 +57,6 @@ class Approximation:
     def prior_share(self) -> np.ndarray:
         """The prior's curvature in u, if R is a matrix."""
         return 1 - self.share
-
-    @property
-    def arrays(self) -> Arrays:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def parameters(self, states: np.ndarray) -> np.ndarray:
-        return self.anchor + (states @ self.root.T if self.root.ndim == 2 else states * self.root)
-
-    def coordinates(self, parameters: np.ndarray) -> np.ndarray:
-        offsets = parameters - self.anchor
-        if self.root.ndim == 1:
-            return offsets / self.root
-        sizes = np.linalg.norm(self.root, axis=1)
-        return np.linalg.solve(self.root / sizes[:, None], (offsets / sizes).T).T
-
-    def pull(self, gradients: np.ndarray) -> np.ndarray:
-        """Gradients in θ, or rows of a Jacobian, to the same in u."""
-        return gradients @ self.root if self.root.ndim == 2 else gradients * self.root
 
 
 def as_matrix(curvature: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.methods.sampler.kernels import Chains
+from lenkf_dist.methods.sampler.markov import Chains
 from lenkf_dist.methods.sampler.targets import Target
 
 

@@ -6,24 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.core.method import Arrays, Method
+from lenkf_dist.core.method import Arrays, Map, Method
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.batches import Batches
+from lenkf_dist.methods.sampler.calibrated import DiagonalKernel, PooledKernel, TuningKernel
 from lenkf_dist.methods.sampler.collector import Outcome, PhaseCollector
-from lenkf_dist.methods.sampler.kernels import (
-    BatchKernel,
-    Chains,
-    DiagonalKernel,
-    MarkovKernel,
-    PooledKernel,
-    SplitKernel,
-    TuningKernel,
-)
+from lenkf_dist.methods.sampler.kernels import BatchKernel, SplitKernel
+from lenkf_dist.methods.sampler.markov import Chains, MarkovKernel
 from lenkf_dist.methods.sampler.mode import degrees_of_freedom
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS, NoiseEstimator
-from lenkf_dist.methods.sampler.passes import Expansion, Map
+from lenkf_dist.methods.sampler.passes import Expansion
 from lenkf_dist.methods.sampler.phase import Phase
 from lenkf_dist.methods.sampler.plan import InversionPlan, PhasePlan
 from lenkf_dist.methods.sampler.problem import Problem
@@ -97,7 +91,7 @@ class Ensemble:
                 raise InputError(
                     f"cannot resume: the checkpoint has lost {metric}; pass {kw('overwrite', True)}"
                 )
-            return compute().arrays
+            return vars(compute())
 
         if metric not in self._newest:
             arrays = self.runner.remember(metric, computed)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lenkf_dist.core.method import Map
 from lenkf_dist.core.regression import ParameterPrior
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import as_matrix, inverse_root
-from lenkf_dist.methods.sampler.passes import Expansion, Map, expand
+from lenkf_dist.methods.sampler.passes import Expansion, expand
 from lenkf_dist.methods.sampler.problem import Problem
 
 _MOST_STEPS = 200

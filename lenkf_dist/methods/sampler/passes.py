@@ -1,24 +1,19 @@
 """Passes over the whole table, as tasks over runs of chunks whose sums are added in a fixed order."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
-from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.method import Arrays, Map
 from lenkf_dist.likelihoods.families import slope_and_curvature
 from lenkf_dist.methods.sampler.problem import Problem, Rows
 
 _CHUNKS_PER_TASK = 8
 _MOST_JACOBIAN_VALUES = 1 << 21
-_Part = TypeVar("_Part")
-
-
-class Map(Protocol):
-    def __call__(self, task: Callable[[range], _Part], runs: Iterable[range], /) -> Iterator[_Part]:
-        """Run a task on each run of chunks, wherever the job runs, and yield the results in order."""
 
 
 class Expansion(NamedTuple):
@@ -73,7 +68,7 @@ def expand(
 
 def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
     """The squared length of a linear model's whitened rows times `root`, weighted toward the longest."""
-    first, fourth = np.sum(list(run(_Leverage(problem, root).measure, chunk_runs(problem))), axis=0)
+    first, fourth = np.sum(list(run(partial(_leverages, problem, root), chunk_runs(problem))), axis=0)
     return float(fourth / first) ** (1 / 3) if first else 0.0
 
 
@@ -144,15 +139,11 @@ class _Pass:
             dsyrk(1.0, columns, beta=1.0, c=total, overwrite_c=True)
 
 
-@dataclass(frozen=True)
-class _Leverage:
-    problem: Problem
-    root: np.ndarray
-
-    def measure(self, chunks: range) -> np.ndarray:
-        sums = np.zeros(2)
-        for rows in _pieces(self.problem, chunks):
-            matrix = rows.whiten(rows.features.T).T
-            lengths = np.square(matrix @ self.root if self.root.ndim == 2 else matrix * self.root).sum(axis=1)
-            sums += lengths.sum(), (lengths**4).sum()
-        return sums
+def _leverages(problem: Problem, root: np.ndarray, chunks: range) -> np.ndarray:
+    """The sums of their first and fourth powers."""
+    sums = np.zeros(2)
+    for rows in _pieces(problem, chunks):
+        matrix = rows.whiten(rows.features.T).T
+        lengths = np.square(matrix @ root if root.ndim == 2 else matrix * root).sum(axis=1)
+        sums += lengths.sum(), (lengths**4).sum()
+    return sums

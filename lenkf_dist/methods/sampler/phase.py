@@ -12,7 +12,7 @@ from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import DivergenceError, kw
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import PhaseCollector, split_shard
-from lenkf_dist.methods.sampler.kernels import BatchStage, Chains, MarkovKernel
+from lenkf_dist.methods.sampler.markov import BatchStage, Chains, MarkovKernel
 from lenkf_dist.methods.sampler.noise_sd import NoiseEstimator
 from lenkf_dist.methods.sampler.problem import Rows
 
@@ -41,9 +41,7 @@ class Phase:
         return [*shards, submit(self.initial_estimate)]
 
     def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
-        numbers = range(
-            index * self.round_length, min((index + 1) * self.round_length, self.collector.stages)
-        )
+        numbers = range(self.collector.stages)[index * self.round_length :][: self.round_length]
         # A lone shard makes its own gains, and so reads each batch once.
         shared_gains = self.kernel.has_batch_gain and len(self.shards) > 1
         factors = submit(self.factors, numbers, lane=index) if shared_gains else None
@@ -84,19 +82,17 @@ class Phase:
         if estimate is not None:
             chains["sd"] = np.full(len(members), estimate["sd"])
         with np.errstate(all="ignore"):  # `_check` reports a blow-up
-            for number, rows, factor in zip(
-                numbers, self._batches(numbers), factors or repeat(None), strict=False
-            ):
-                stage = BatchStage(
-                    number, rows, Noise(self.batches.seed, self.first + number, members), factor
-                )
+            batches = self._batches(numbers)
+            for number, rows, factor in zip(numbers, batches, factors or repeat(None), strict=False):
+                noise = Noise(self.batches.seed, self.first + number, members)
+                stage = BatchStage(number, rows, noise, factor)
                 if self.estimator:
                     chains = self._weigh_noise(self.estimator, chains, stage)
                 chains = self.kernel.advance(chains, stage)
                 if number in traced or number == numbers[-1]:
                     self._check(chains["states"], stage)
                 if number in traced:
-                    sums |= self.collector.observe(chains, sums, number, stage.noise)
+                    sums |= self.collector.observe(chains, sums, number, noise)
         return cast(Arrays, chains) | sums
 
     def misfit(self, shard: Arrays) -> np.ndarray:

@@ -60,15 +60,13 @@ def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
     members = settings.members or usual.get(route, 32 if problem.family else 64)
     # Matrix products want large shards, and costlier work gains from many.
-    shard = settings.shard_size or (
-        16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
-    )
+    usual_shard = 16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
+    shard = settings.shard_size or usual_shard
     draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // size, 4 * members))) // members)
     points = max(min(_TRACED_VALUES // size, 200), 50, draws + 1)
     is_dense = route in ("pooled", "batched") and size <= _MOST_DENSE
-    return InversionPlan(
-        route, is_dense, members, shard, _batch_size(problem, settings, route), draws, points
-    )
+    batch = _batch_size(problem, settings, route)
+    return InversionPlan(route, is_dense, members, shard, batch, draws, points)
 
 
 def schedule_of(settings: SamplerOptions, default: Schedule) -> Schedule:

@@ -12,19 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.core.regression import ParameterPrior, Regression
+from lenkf_dist.core.regression import Chunk, ParameterPrior, Regression
 from lenkf_dist.likelihoods.families import Family
-
-
-class TableRows(Protocol):
-    @property
-    def x(self) -> np.ndarray: ...
-
-    @property
-    def y(self) -> np.ndarray: ...
-
-    @property
-    def noise_sd(self) -> np.ndarray | None: ...
 
 
 class Table(Protocol):
@@ -39,7 +28,7 @@ class Table(Protocol):
     @property
     def block_size(self) -> int: ...
 
-    def read(self, index: int) -> TableRows: ...
+    def read(self, index: int) -> Chunk: ...
 
 
 @dataclass(frozen=True)

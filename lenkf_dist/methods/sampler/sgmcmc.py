@@ -6,7 +6,7 @@ import numpy as np
 
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.step import Step, Update, iterate
-from lenkf_dist.methods.sampler.kernels import BatchStage, Chains, LocalPrior, MarkovKernel
+from lenkf_dist.methods.sampler.markov import BatchStage, Chains, LocalPrior, MarkovKernel
 
 
 class Sgld(MarkovKernel):

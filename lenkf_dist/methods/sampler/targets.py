@@ -95,23 +95,27 @@ class Controlled:
         return noise.normal(Stream.START, 0, len(self.about.anchor), self.dtype)
 
     def parameters(self, states: np.ndarray) -> np.ndarray:
-        return self.about.parameters(states)
+        anchor, root = self.about.anchor, self.about.root
+        return anchor + (states @ root.T if self.is_dense else states * root)
 
     def states(self, parameters: np.ndarray) -> np.ndarray:
-        return self.about.coordinates(parameters).astype(self.dtype)
+        offsets, root = parameters - self.about.anchor, self.about.root
+        if not self.is_dense:
+            return (offsets / root).astype(self.dtype)
+        sizes = np.linalg.norm(root, axis=1)
+        return np.linalg.solve(root / sizes[:, None], (offsets / sizes).T).T.astype(self.dtype)
 
     def pull(self, gradients: np.ndarray) -> np.ndarray:
-        return self.about.pull(gradients)
+        return gradients @ self.about.root if self.is_dense else gradients * self.about.root
 
     def prior_drift(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
         drift = self._prior_gradient(states) * sd**2 + self.about.slope * self.sd**2
         return drift.astype(states.dtype, copy=False)
 
     def _prior_gradient(self, states: np.ndarray) -> np.ndarray:
-        about = self.about
         if self.problem.prior.is_normal and self.is_dense:
-            return about.prior_slope - about.prior_share * states
-        return about.pull(self.problem.prior.gradient(about.parameters(states)))
+            return self.about.prior_slope - self.about.prior_share * states
+        return self.pull(self.problem.prior.gradient(self.parameters(states)))
 
     def gradient(
         self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise, split: float
@@ -121,20 +125,20 @@ class Controlled:
         gradient = self._prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
         if self.is_quadratic:
             return gradient
-        outputs, pullback = problem.model.evaluate(about.parameters(states), rows.features)
+        outputs, pullback = problem.model.evaluate(self.parameters(states), rows.features)
         residuals = _split_residuals(problem, outputs, rows, sd, noise, split)
         if problem.model.is_linear:
             left = pullback(residuals - self._linearised_residuals(outputs, rows))
         else:
             left = pullback(rows.whiten(residuals, adjoint=True)) - self._anchor_gradient(rows)
-        return gradient + about.pull(left) / (problem.fraction(rows) * sd[:, None] ** 2)
+        return gradient + self.pull(left) / (problem.fraction(rows) * sd[:, None] ** 2)
 
     def misfit(self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise) -> np.ndarray:
         problem, about = self.problem, self.about
         misfit = about.misfit - 2 * self.sd**2 * (states @ about.slope)
         if self.is_quadratic:
             return misfit + self.sd**2 * (np.square(states) @ about.share)
-        parameters = about.parameters(states)
+        parameters = self.parameters(states)
         left = problem.misfit(problem.model.evaluate(parameters, rows.features)[0], rows, sd, noise)
         left -= problem.expected_misfit(self._at_anchor(rows)[0], rows, about.sd[None])
         left += 2 * (parameters - about.anchor) @ self._anchor_gradient(rows)

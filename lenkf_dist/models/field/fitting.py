@@ -1,11 +1,11 @@
 """Fitting the field model to the gappy data itself."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.method import Map
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology, fit_with_error, refit_spread
@@ -17,8 +17,6 @@ from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
 from lenkf_dist.options import FitOptions
-
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 _CASES = 6000
 _CASES_PER_STAGE = 75

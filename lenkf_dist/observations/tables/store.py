@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.regression import Chunk
 from lenkf_dist.errors import InputError
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
@@ -23,15 +24,6 @@ from lenkf_dist.options import SelectionOptions
 from lenkf_dist.outputs import staged_output
 
 _IN_MEMORY_BYTES = 16 << 20
-
-
-class Chunk(NamedTuple):
-    """A uniform sample of the table. Treat its arrays as read-only."""
-
-    x: np.ndarray  # (n, p)
-    y: np.ndarray  # (n,) float64; indices into `categories` if there are any
-    noise_sd: np.ndarray | None  # (n,)
-    row: np.ndarray  # (n,) positions in the source, from 0, counting dropped rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

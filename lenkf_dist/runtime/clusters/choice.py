@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from lenkf_dist.errors import InputError
 from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.cost import Cost
-from lenkf_dist.runtime.executors import Executor, InProcess
+from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.memory import check_workers, exceeds_ulimit, reserve_for_arrow, shortage_here
 from lenkf_dist.signals import Stop
 
@@ -34,7 +34,7 @@ class Site:
 
     def __init__(self, options: RunOptions, stop: Stop, cleanup: ExitStack) -> None:
         self._options, self._stop, self._cleanup = options, stop, cleanup
-        self.executor: Executor = InProcess()
+        self.executor = Executor()
         self.shares_files = True
         self._workers: Workers | None = None
         self._local_workers = 0

@@ -1,0 +1,79 @@
+"""Our own kernels, which run under a metric that the warm-up has learnt."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from lenkf_dist.core.gains import Scaling, ScalingGain
+from lenkf_dist.core.step import Step, Update, iterate
+from lenkf_dist.methods.sampler.markov import BatchStage, Chains, LocalPrior, MarkovKernel
+from lenkf_dist.methods.sampler.targets import Controlled
+
+
+@dataclass(frozen=True)
+class PooledKernel(MarkovKernel):
+    """The calibrated Algorithms 2 and 3, with all batches pooled into the approximation. This is ours.
+
+    The approximation N(0, D⁻¹) has a diagonal D in its coordinates u. The analysis assimilates it as the
+    data 0 = √D u + N(0, I), and is exact for it at any step. The forecast carries the remainder,
+    ∇log posterior + D u.
+    """
+
+    target: Controlled
+
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        gradient = self.target.gradient(chains["states"], chains["sd"], stage.rows, stage.noise, self.split)
+        return chains | {"states": self._moved(chains, stage, gradient)}
+
+    def _moved(self, chains: Chains, stage: BatchStage, gradient: np.ndarray) -> np.ndarray:
+        states, about, step = chains["states"], self.target.about, Step(self.schedule.at(stage.number))
+        precision = about.prior_share + (about.sd / chains["sd"][:, None]) ** 2 * about.share / self.split
+        remainder = LocalPrior(_tamed(gradient, precision, step.h) + precision * states)
+        update = Update(step, ScalingGain(Scaling(np.sqrt(precision)), step.ridge), np.zeros(states.shape))
+        return next(iterate(states, remainder, [update], stage.noise))
+
+
+class TuningKernel(PooledKernel):
+    """Also measures how fast the remainder changes along the path."""
+
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        target, states = self.target, chains["states"]
+        gradient = target.gradient(states, chains["sd"], stage.rows, stage.noise, self.split)
+        moved = self._moved(chains, stage, gradient)
+        if target.problem.estimator:  # a change in σ is no fault of the step
+            gradient = target.gradient(states, np.full(len(states), target.sd), stage.rows, stage.noise, 1.0)
+        remainder = gradient + states
+        change = np.square(remainder - chains.get("remainder", remainder)).sum(axis=0)
+        return chains | {
+            "states": moved,
+            "remainder": remainder,
+            "total_change": chains.get("total_change", 0) + change,
+            "total_travel": chains.get("total_travel", 0) + np.square(moved - states).sum(axis=0),
+        }
+
+
+def _tamed(gradient: np.ndarray, precision: np.ndarray, h: float) -> np.ndarray:
+    """Cap a gradient that would throw its member much farther than the noise does."""
+    limit = 2 * (sqrt(gradient.shape[1]) + 3) * sqrt(1 + 2 / h)
+    squares = np.vecdot(gradient, gradient / precision)
+    if squares.max() <= limit**2:
+        return gradient
+    return gradient * (limit / np.maximum(np.sqrt(squares), limit))[:, None]
+
+
+class DiagonalKernel(MarkovKernel):
+    """The calibrated Algorithm 3 where no Gaussian approximation serves, as for a network. This is ours.
+
+    It is the forecast alone, with the whole gradient and M = diag(1 / (N² square)), where `square` is the
+    mean square gradient of a row that the member learnt in warm-up.
+    """
+
+    def advance(self, chains: Chains, stage: BatchStage) -> Chains:
+        states, step = chains["states"], Step(self.schedule.at(stage.number))
+        root = 1 / (self.target.problem.table.rows * np.sqrt(chains["square"]))
+        gradient = root * self.target.gradient(states, chains["sd"], stage.rows, stage.noise, self.split)
+        # A unit that was idle in warm-up has a wide metric, and must not leap when it wakes.
+        limit = 4 * step.forecast_sd / step.h
+        posterior = LocalPrior(root * np.clip(gradient, -limit, limit), root)
+        return chains | {"states": next(iterate(states, posterior, [Update(step)], stage.noise))}
