@@ -122,7 +122,7 @@ class Run:
 
     @property
     def has_saved_work(self) -> bool:
-        return self._workspace is not None and self._workspace.has_progress
+        return self._workspace is not None and self._workspace.has_committed_work
 
     def lay_out(self, layout: Layout) -> None:
         """Create the result, all missing and marked unfinished."""

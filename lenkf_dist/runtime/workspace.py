@@ -110,6 +110,11 @@ class Workspace:
     def has_progress(self) -> bool:
         return any(self.folder.glob(f"*/{MARKER_NAME}")) or any(self.folder.glob("*.npz"))
 
+    @property
+    def has_committed_work(self) -> bool:
+        """A crash may leave a file of arrays that the manifest, and so its choices, never caught up with."""
+        return bool(self._manifest and self._manifest.remembered) or any(self.folder.glob(f"*/{MARKER_NAME}"))
+
     def chains(self, name: str) -> set[Path]:
         """The folders of checkpoints that the chains of this pass have made."""
         return {path for path in self.folder.iterdir() if path.name.partition("@")[0] == name}

@@ -11,6 +11,7 @@ from lenkf_dist import invert
 from lenkf_dist.jobs.inversion import frozen_0_1_0, stopping
 from lenkf_dist.methods.sampler import plan, warmup
 from lenkf_dist.runtime.checkpoints import OnDisk
+from lenkf_dist.runtime.saving import save_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run has not converged")
 
@@ -92,3 +93,16 @@ def test_a_checkpoint_without_choices_gets_those_of_its_release(name, tmp_path, 
     chosen, *phases, _ = json.loads((tmp_path / path).read_text())["choices"].values()
     sizes = [(phase["stages"], phase["burn_in"], phase["round_length"]) for phase in phases]
     assert (chosen["batch_size"], chosen["draws"], *sizes) == RELEASED[name]
+
+
+def test_a_stop_before_the_plan_is_saved_is_not_taken_for_an_earlier_release(tmp_path, monkeypatch):
+    def save_then_stop(path, arrays):
+        save_arrays(path, arrays)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(warmup, "_BIAS", 0.01)
+    job = partial(JOBS["pooled"], tmp_path / "r.zarr", resume=True)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("lenkf_dist.runtime.workspace.save_arrays", save_then_stop)
+        job()
+    xr.testing.assert_identical(job().load(), JOBS["pooled"]())
