@@ -6,7 +6,7 @@ import pytest
 from posteriors import assert_matches, gaussian_posterior, linear_table, quadrature, with_ones
 from scipy import stats
 
-from lenkf_dist import LenkfWarning, invert
+from lenkf_dist import LenkfWarning, ingest, invert
 from lenkf_dist.methods.sampler import metrics, plan
 
 
@@ -44,6 +44,13 @@ def test_noise_for_each_row(settings):
     assert_matches(
         result, *gaussian_posterior(with_ones(x) / sd[:, None], y / sd), bias=0.04 * bool(settings)
     )
+
+
+def test_an_ingested_noise_column_is_taken_as_given(tmp_path):
+    x, y = linear_table()
+    table = pd.DataFrame(x, columns=list("abc")).assign(y=y, error=5.0)
+    ingest(table, tmp_path / "table.zarr", response="y", noise_column="error")
+    assert_matches(invert(tmp_path / "table.zarr"), *gaussian_posterior(with_ones(x) / 5, y / 5))
 
 
 @pytest.mark.parametrize("settings", [{}, {"batch_size": 99}])

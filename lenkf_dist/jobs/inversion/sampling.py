@@ -42,7 +42,7 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
     own_model = options.model if isinstance(options.model, ForwardModel) else None
     root = None if options.noise_covariance is None else block_root(options.noise_covariance)
     family = make_family(options.family, categories=("any", "other"), **options.law)
-    options = _with_noise_of(family, options)
+    _check_against(family, options)
     selection = options.only(SelectionOptions).replace(
         categorical_response=bool(family and family.per_class), block_size=1 if root is None else len(root)
     )
@@ -57,6 +57,8 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
         for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, options):
             pass  # refuse faulty rows now, not after the run
         regression = options.replace(noise_column=store.noise_column).only(RegressionOptions)
+        if (family is None or family.in_data_units) and not (regression.estimator or regression.noises):
+            regression = regression.replace(estimator="augmentation")
         builder = Builder(
             regression, store, str(paths[0]) if paths else "the table", sampler.calibrated, root
         )
@@ -76,18 +78,17 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
         return run.finish(closing)
 
 
-def _with_noise_of(family: Family | None, options: InvertOptions) -> InvertOptions:
+def _check_against(family: Family | None, options: InvertOptions) -> None:
     """Only noise in the response's own units can be given, or be estimated."""
     if family and family.per_class and options.model != "linear":
         raise InputError(f"{kw('family', options.family)} applies only to {kw('model', 'linear')}")
     if family is None or family.in_data_units:
-        return options.replace(estimator=options.estimator or (None if options.noises else "augmentation"))
+        return
     for name in {"noise_sd", "estimator"} & options.given.keys():
         owners = (one for one in FAMILIES if (kind := family_class(one)) is None or kind.in_data_units)
         raise InputError(
             f"{kw(name)} applies only to {' or '.join(kw('family', one) for one in owners)}; leave it out"
         )
-    return options
 
 
 def _sampled(
