@@ -2,9 +2,10 @@
 
 The release must make them, so put its code and then tests/ on PYTHONPATH. Unlike the tests, this
 script reaches into that release, to stop a run at a chosen round and to continue it with other noise.
-Never replace an archive.
+It stores the runs that `ARCHIVED` lists for that release. Never replace an archive.
 """
 
+import json
 import shutil
 import sys
 import tarfile
@@ -18,13 +19,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-from stored.runs import LORENZ, RUNS, STEPS, STORED_STEPS, departures
+from stored.runs import ARCHIVED, LORENZ, RUNS, STEPS, STORED_STEPS, departures
+
+from lenkf_dist import __version__
 
 CONTINUATIONS, NETWORK_CONTINUATIONS, TRIALS = 40, 200, 10
 NEW_TRACE_POINTS = 8
 COMPARED = ("_mean", "_sd", "_estimate", "_trace", "trace", "inclusion_probability")
-# The log-likelihood's constant was wrong in 0.1.0.
-NOT_COMPARED = ("log_likelihood_trace",)
 
 
 def write_inputs(folder):
@@ -86,19 +87,18 @@ def continuations(run, inputs, stored, count):
 
     before = xr.open_zarr(next(stored.rglob("result.zarr")), chunks=None).load()
 
-    def in_memory(_, layout, attrs):
+    def in_memory(_, layout, attrs, *__):
         result = MemoryResult(layout, attrs)
         for step in range(before.sizes.get("time", 0)):
-            result.write(
-                step, {name: before[name].values.take(step, axis) for name, axis in layout.stage_axes.items()}
-            )
+            record = {name: before[name].values.take(step, axis) for name, axis in layout.stage_axes.items()}
+            result.write("stages", step, step, record)
         return result
 
     replacements = {
         "runtime.run.ZarrResult": in_memory,
         "runtime.checkpoints.OnDisk.save": lambda *_: None,
         "runtime.manifest.Manifest.changes": lambda *_: [],
-        "api.assimilation.gridded.Patches": lambda share, scale, _, stream: Patches(share, scale, 0, stream),
+        "jobs.assimilation.gridded.Patches": lambda share, scale, _, stream: Patches(share, scale, 0, stream),
     }
     with ExitStack() as patches:
         for name, replacement in replacements.items():
@@ -127,7 +127,7 @@ def is_network(run):
 
 def expectation(run, results):
     """The mean of the continuations, and the Monte Carlo error of one more."""
-    names = [name for name in results[0] if name.endswith(COMPARED) and name not in NOT_COMPARED]
+    names = [name for name in results[0] if name.endswith(COMPARED)]
     first, results = results[0], [result[names] for result in results]
     if "passes" in results[0].dims:
         results = [result.assign_coords(passes=result.passes) for result in results]
@@ -146,7 +146,7 @@ def expectation(run, results):
         written = 0 if run.stop and run.stop[0] == "estimation" else STORED_STEPS
         is_new = xr.DataArray(np.arange(STEPS) >= written, dims="time")
         for name in names:
-            independent = spread_of_members(first, name) ** 2 / run.settings["members"]
+            independent = spread_of_members(first, name) ** 2 / json.loads(first.settings)["members"]
             variance[name] += independent * (is_new if "time" in mean[name].dims else spread[name] > 1e-12)
     rounding = 1e-5 * abs(mean).max() + 1e-12
     return xr.concat([mean, np.sqrt(variance) + rounding], pd.Index(["mean", "error"], name="moment"))
@@ -154,7 +154,8 @@ def expectation(run, results):
 
 def write_runs(folder):
     write_inputs(inputs := folder / "inputs")
-    for name, run in RUNS.items():
+    for name in ARCHIVED[__version__]:
+        run = RUNS[name]
         store(run, inputs, folder / name)
         count = NETWORK_CONTINUATIONS if is_network(run) and run.stop else CONTINUATIONS
         results = list(continuations(run, inputs, folder / name, count + TRIALS))

@@ -1,7 +1,7 @@
-"""The runs in runs_0.1.0.tar.xz, as a user's program would continue them, and the check of the outcome.
+"""The runs in runs_*.tar.xz, as a user's program would continue them, and the check of the outcome.
 
-The archive was made from these calls, so a change to one of them, or to the code of `decaying`,
-makes its resume fail.
+The archives were made from these calls, so a change to one of them, or to the code of `decaying`,
+makes a resume fail.
 """
 
 from dataclasses import dataclass, field, replace
@@ -129,6 +129,13 @@ RUNS |= {f"{name}-finished": replace(RUNS[name], stop=None) for name in _FINISHE
 RUNS["own-finished"] = replace(RUNS["own"], stop=None, output="result.nc")
 RUNS["batched-finished"] = table("y", None, batch_size=20, stages=20)
 RUNS["printed-finished"] = table("y", None, scheme="paper", noise_sd=1.0, stages=20)
+
+# The runs in each release's archive.
+ARCHIVED = {"0.1.0": list(RUNS)}
+RUNS["default"] = Run("field", {"members": 400})
+RUNS["default-finished"] = Run("field", stop=None)
+ARCHIVED["0.2.0"] = ["default", "default-finished", "field", "field-poisson", "lstm", "own-stochastic"]
+ARCHIVED["0.2.0"] += ["own-finished", "pooled-em", "diagonal"]
 
 
 def departures(result, expected):

@@ -1,4 +1,4 @@
-"""Runs that 0.1.0 stored go on as they would have there, within Monte Carlo error."""
+"""Runs that a release stored go on as they would have there, within Monte Carlo error."""
 
 import shutil
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from stored.runs import LIMIT, RUNS, departures
+from stored.runs import ARCHIVED, LIMIT, RUNS, departures
 
 import lenkf_dist
 
@@ -35,10 +35,22 @@ MOVED = ["field-mixture", "lstm", "lstm-paper", "pooled", "batched", "printed", 
 
 
 @pytest.fixture(scope="module")
-def archive(tmp_path_factory):
+def archives(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
-    shutil.unpack_archive(Path(__file__).with_name("runs_0.1.0.tar.xz"), folder, filter="data")
+    for release in ARCHIVED:
+        packed = Path(__file__).with_name(f"runs_{release}.tar.xz")
+        shutil.unpack_archive(packed, folder / release, filter="data")
     return folder
+
+
+@pytest.fixture
+def release():
+    return "0.1.0"
+
+
+@pytest.fixture
+def archive(archives, release):
+    return archives / release
 
 
 @pytest.fixture
@@ -55,7 +67,7 @@ def resume(name, archive, folder):
         raise
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(("release", "name"), [(one, name) for one in ARCHIVED for name in ARCHIVED[one]])
 def test_a_stored_run_continues_within_its_monte_carlo_error(name, archive, folder):
     run = RUNS[name]
     before = xr.load_dataset(folder / run.output)

@@ -1,4 +1,4 @@
-"""All that programs, scripts and job files could name in 0.1.0 is still there."""
+"""All that programs, scripts and job files could name in a release is still there."""
 
 import inspect
 import json
@@ -12,7 +12,7 @@ import pytest
 from stored.examples import CLUSTERS, EXAMPLES, FIELD, TABLE, call, outline, write_inputs
 
 import lenkf_dist
-from lenkf_dist.cli.main import main
+from lenkf_dist.cli.main import build_parser, main
 
 pytestmark = pytest.mark.filterwarnings("ignore::lenkf_dist.LenkfWarning")
 
@@ -125,3 +125,9 @@ def test_every_key_of_a_cluster_is_understood(kind, schedulers):
     for table in tables:
         check_job(invert=as_step(TABLE), cluster={"kind": kind, "worker_timeout": 60} | table)
     assert set(RELEASED["cluster keys"][kind]) <= {"worker_timeout"}.union(*tables)
+
+
+@pytest.mark.usefixtures("_among_inputs")
+def test_the_one_flag_and_key_that_0_2_0_added_is_understood():
+    check_job(invert=TABLE | {"output": "out.zarr", "intercept": True})
+    assert build_parser("invert").parse_args(["invert", "x", "-o", "y", "--intercept"]).intercept
