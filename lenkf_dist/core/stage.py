@@ -108,6 +108,7 @@ class AdditiveModel(DynamicModel):
     """
 
     initial_mean: np.ndarray
+    gaussian_form = "ensemble"  # of its Gaussian predictive; or "multiscale", if U has a sparse inverse
 
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         """g, from stage − 1 to `stage`. Row i belongs to `members[i % len(members)]`."""

@@ -13,22 +13,36 @@ from lenkf_dist.core.step import Update
 
 
 @dataclass(frozen=True, kw_only=True)
-class CentredPrior(StagePrior):
-    """N(centre, covariance). The covariance is the metric too, except in the printed scheme."""
+class DrawnPrior(StagePrior):
+    """Known only by its members' starts, which is all that a full step from them needs."""
 
     estimate: Estimate
-    covariance: Covariance
-    error: Covariance  # U
-    perturb: Callable[[Noise, int, int, int], np.ndarray]  # `normals`: independent, or without sampling error
+    # `normals`: independent, or without sampling error
+    perturb: Callable[[Noise, int, int, int], np.ndarray] = Noise.normal
     starts: np.ndarray | None = None  # (all members, components), where it took them all to find these
+    error: Covariance | None = None  # U, with which each shard otherwise finds its own
+
+    def start(self, forecast: np.ndarray, noise: Noise) -> np.ndarray:
+        """g(x_t−1) + u_t, from each member's last sample."""
+        if self.starts is not None:
+            return self.starts[noise.members.start : noise.members.stop]
+        assert self.error is not None
+        errors = self.error.colour(self.normals(noise, Stream.START, 0, forecast.shape[1]))
+        return forecast[-len(noise.members) :] + errors
+
+    def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
+        return self.perturb(noise, stream, iteration, width)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CentredPrior(DrawnPrior):
+    """N(centre, covariance). The covariance is the metric too, except in the printed scheme."""
+
+    covariance: Covariance
+    mean: np.ndarray | None = None  # the centre, if all members have the same
     # False where the ensemble is the filter's only memory, so that fresh draws would lose the truth.
     may_redraw: bool = True
     memory: Memory = None  # the predictive's, with what this forecast has added
-
-    @property
-    def mean(self) -> np.ndarray | None:
-        """The centre, if all members have the same."""
-        return None
 
     def centres(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
         raise NotImplementedError
@@ -36,13 +50,6 @@ class CentredPrior(StagePrior):
     def ancestors(self, members: int) -> np.ndarray:
         """Rows of equally likely centres, to draw about as many `members` from."""
         raise NotImplementedError
-
-    def start(self, forecast: np.ndarray, noise: Noise) -> np.ndarray:
-        """g(x_t−1) + u_t, from each member's last sample."""
-        if self.starts is not None:
-            return self.starts[noise.members.start : noise.members.stop]
-        errors = self.error.colour(self.normals(noise, Stream.START, 0, forecast.shape[1]))
-        return forecast[-len(noise.members) :] + errors
 
     def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         towards = self.centres(states, noise, update.iteration) - states
@@ -52,20 +59,13 @@ class CentredPrior(StagePrior):
         normals = super().draws(update, states, noise)
         return self.covariance.colour(normals) if update.step.prior_is_metric else normals
 
-    def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
-        return self.perturb(noise, stream, iteration, width)
-
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianPrior(CentredPrior):
-    centre: np.ndarray  # (components,), in the states' dtype
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.centre
+    mean: np.ndarray  # (components,), in the states' dtype
 
     def centres(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
-        return self.centre
+        return self.mean
 
     def ancestors(self, members: int) -> np.ndarray:
-        return np.tile(self.centre, (members, 1))
+        return np.tile(self.mean, (members, 1))

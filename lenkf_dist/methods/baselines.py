@@ -6,23 +6,15 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.core.covariances import DenseCovariance, SparseCovariance
-from lenkf_dist.core.moments import Estimate, Moments
+from lenkf_dist.core.moments import Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Operator, Selection, row_batches
-from lenkf_dist.core.stage import AdditiveModel, Memory, Plan, StagePrior
+from lenkf_dist.core.stage import AdditiveModel, Memory, Plan
+from lenkf_dist.core.stage_priors import DrawnPrior
 from lenkf_dist.likelihoods.linear import STAY
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.localisation import DistanceTaper, taper_between
 from lenkf_dist.methods.predictives.gaussian import EnsemblePredictive
-
-
-@dataclass(frozen=True)
-class _Analysed(StagePrior):
-    estimate: Estimate
-    states: np.ndarray  # (all members, components)
-
-    def start(self, forecast: np.ndarray, noise: Noise) -> np.ndarray:
-        return self.states[noise.members.start : noise.members.stop]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +33,7 @@ class KalmanBaseline(Filter):
         states += self.model.model_error(stage).colour(noise.centred(Stream.START, 0, len(mean), float))
         likelihood: Any = self.model.likelihood(stage)
         analysis = self._update(states, likelihood, noise) if likelihood.count else states
-        return Plan(_Analysed(Moments.of(states).estimate, analysis), [STAY], 0)
+        return Plan(DrawnPrior(estimate=Moments.of(states).estimate, starts=analysis), [STAY], 0)
 
     def _update(self, states: np.ndarray, likelihood: Any, noise: Noise) -> np.ndarray:
         predicted = likelihood.predict(states)

@@ -1,13 +1,14 @@
 """Each module here is a choice of `predictive`, under its own name, and has `build(model, tuning)`."""
 
+from dataclasses import dataclass
 from importlib import import_module
-from typing import NamedTuple
 
 from lenkf_dist.core.stage import AdditiveModel, Predictive
 from lenkf_dist.methods.localisation import Taper
 
 
-class Tuning(NamedTuple):
+@dataclass(frozen=True)
+class Tuning:
     """How an ensemble's covariance is corrected."""
 
     taper: Taper | None = None

@@ -21,7 +21,7 @@ _MEMBERS_ASKED = 32
 
 
 def build(model: AdditiveModel, tuning: Tuning) -> Predictive:
-    return AutomaticPredictive(*tuning)
+    return AutomaticPredictive(**vars(tuning))
 
 
 class AutomaticPredictive(EnsemblePredictive):

@@ -19,9 +19,9 @@ from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive, Samples
-from lenkf_dist.core.stage_priors import CentredPrior, GaussianPrior
+from lenkf_dist.core.stage_priors import CentredPrior, DrawnPrior, GaussianPrior
 from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
-from lenkf_dist.methods.localisation import EnsembleMemory, Taper
+from lenkf_dist.methods.localisation import EnsembleMemory
 from lenkf_dist.methods.perturbations import Decorrelated, decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives import Tuning
 
@@ -33,12 +33,9 @@ _SHARP = 1e-3
 
 
 def build(model: AdditiveModel, tuning: Tuning) -> Predictive:
-    initial = model.model_error(0)
-    return (
-        MultiscalePredictive(initial)
-        if isinstance(initial, SparseInverseCovariance)
-        else EnsemblePredictive(*tuning)
-    )
+    if model.gaussian_form == "multiscale":
+        return MultiscalePredictive(model.model_error(0))  # type: ignore[arg-type]
+    return EnsemblePredictive(**vars(tuning))
 
 
 class MultiscalePredictive(Predictive):
@@ -61,7 +58,7 @@ class MultiscalePredictive(Predictive):
         estimate = Estimate(cells.mean, cells.variance + error.variances)
         return GaussianPrior(
             estimate=estimate,
-            centre=cells.mean.astype(np.float32),
+            mean=cells.mean.astype(np.float32),
             covariance=error.reweighted(error.weights + scales.variance, estimate.variance),
             error=error,
             perturb=Noise.centred,
@@ -75,12 +72,8 @@ class EnsemblePrior(GaussianPrior):
 
 
 @dataclass(frozen=True)
-class EnsemblePredictive(Predictive):
-    """P = U + taper ∘ cov(inflated g(x)), as in Houtekamer and Mitchell (2001). The fields are `Tuning`'s."""
-
-    taper: Taper | None
-    inflation: float | None
-    parameters: int = 0
+class EnsemblePredictive(Tuning, Predictive):
+    """P = U + taper ∘ cov(inflated g(x)), as in Houtekamer and Mitchell (2001)."""
 
     learns = True
 
@@ -108,9 +101,8 @@ class EnsemblePredictive(Predictive):
         covariance = error if sampled is None else _plus(sampled, error)
         return EnsemblePrior(
             estimate=Estimate(mean, covariance.variances),
-            centre=mean,
+            mean=mean,
             covariance=covariance,
-            error=error,
             perturb=Decorrelated(starts),
             starts=starts,
             may_redraw=(error.variances / (covariance.variances + 1e-300)).sum()
@@ -120,9 +112,11 @@ class EnsemblePredictive(Predictive):
         )
 
     def share(self, plan: Plan) -> Plan:
-        only_gains = all(update.keeps_anomaly and update.step.h == 1 for update in plan.updates)
-        unused = dict.fromkeys(["sampled", "memory", "error", *["covariance"] * only_gains])
-        return replace(plan, prior=replace(plan.prior, **unused))
+        prior = plan.prior
+        drawn = {"estimate": prior.estimate, "perturb": prior.perturb, "starts": prior.starts}
+        if all(update.keeps_anomaly and update.step.h == 1 for update in plan.updates):
+            return replace(plan, prior=DrawnPrior(**drawn))
+        return replace(plan, prior=GaussianPrior(**drawn, mean=prior.mean, covariance=prior.covariance))
 
     def finish(self, plan: Plan, prior: Any, samples: Samples, noise: Noise) -> Analysis:
         """The statistics are the moments of H x."""

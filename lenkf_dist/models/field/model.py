@@ -110,6 +110,8 @@ class FieldModel(AdditiveModel):
     basis: np.ndarray
     period: range  # the stages of the series that the filter runs over
 
+    gaussian_form = "multiscale"
+
     @property
     def stages(self) -> int:
         return len(self.period)
