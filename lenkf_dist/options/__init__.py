@@ -196,7 +196,14 @@ class GriddedOptions(FilterOptions, ScoringOptions, FieldOptions, RunOptions):
     """What the built-in models share"""
 
 
-class FieldModelOptions(GriddedOptions, FitOptions, LatentOptions, page="field.md"):
+class MaskOptions(Options, page="field.md#the-cells-to-fill"):
+    """The cells to fill"""
+
+    mask: Any = option(ANY, "FILE|VARIABLE|all", "fill the cells where this is not 0, observed or not",
+        Rule("those that are ever observed"), before=None)
+
+
+class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, page="field.md"):
     """The field's predictive"""
 
     predictive: str = option(choice(*(name for name in PREDICTIVES if name != "auto")), None,

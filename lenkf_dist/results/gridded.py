@@ -41,7 +41,7 @@ def gridded_result(
         sizes["category"], units = len(categories), "1"
         fixed.coords["category"] = ("category", categories, {"long_name": f"value of {store.name}"})
         fixed["category"].encoding["_FillValue"] = None
-    place = partial(_on_grid, store, series.cells, 1 if categories is None else len(categories))
+    place = partial(_on_grid, store, series, 1 if categories is None else len(categories))
     frame = Frame(sizes, store.time_dim, units, store.dtype, place)
     # A long tail is no fault in a count.
     collectors = [
@@ -58,10 +58,10 @@ def gridded_result(
     return frame.layout(fixed, collectors, estimate=len(ESTIMATES)), collectors
 
 
-def _on_grid(store: FieldStore, cells: np.ndarray, layers: int, values: np.ndarray) -> np.ndarray:
+def _on_grid(store: FieldStore, series: FieldSeries, layers: int, values: np.ndarray) -> np.ndarray:
     """Values over the modelled cells, in the order of the result's dimensions."""
     grid = np.full(store.cells * layers, np.nan, store.dtype)
-    grid[cells] = values
+    grid[series.cells] = values if series.wanted is None else np.where(series.wanted, values, np.nan)
     order = [store.space_dims.index(dim) for dim in store.input_dims if dim != store.time_dim]
     return grid.reshape(*store.space_shape, layers).transpose(*order, len(order))
 
@@ -108,6 +108,8 @@ class GriddedScores(ResultCollector):
         for target, name, observed in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):
+            if self.series.wanted is not None:
+                observed = observed.where(self.series.wanted[observed.cells])
             maps[name], cells = observed.spread_over(self.series.size), observed.cells
             errors = [observed.known + observed.share * variance[cells] for variance in noises]
             maps["obs_error_sd"][cells] = np.sqrt(errors[0])

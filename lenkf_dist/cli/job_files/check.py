@@ -13,6 +13,7 @@ from lenkf_dist.cli.job_files.job import Job
 from lenkf_dist.cli.job_files.steps import JobStep
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.locking import stopping_at_lock
+from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.observations.tables.storage import stored_attributes
 from lenkf_dist.outputs import check_output, resolve_output
@@ -51,9 +52,8 @@ def _check_step(step: JobStep, written: dict[Path, JobStep], read: list[Path]) -
                 has_response = key == "table" and stored_attributes(read[-1]) is not None
             if key == "table" and args.response is None and not has_response:
                 raise InputError("the key response is missing; only a table ingested with one has its own")
-    if "grid" in given and _writer(given["grid"], written):
-        awaited["grid"] = None
-    read += files_read_by(given.get("grid"))
+    awaited |= {key: None for key in given.keys() & {"grid", "mask"} if _writer(given[key], written)}
+    read += files_read_by([given.get("grid"), mask_files(given.get("mask"))])
     output = resolve_output(args.output)
     if output in written:
         raise InputError(

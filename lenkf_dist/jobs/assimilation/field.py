@@ -21,6 +21,7 @@ from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields.ingestion import check_reading
+from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.results.gridded import gridded_result
@@ -40,7 +41,9 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     if categorical := bool(response and response.per_class):  # a chain of yes-or-no fields
         response = make_family("bernoulli")
     check_reading(options)
-    with open_run(options, input_paths(inputs), reads=[inputs, options.grid]) as run:
+    with open_run(
+        options, input_paths(inputs), reads=[inputs, options.grid, mask_files(options.mask)]
+    ) as run:
         data = open_gridded(run, inputs, options, settings, lambda cells: _cost(cells, 1, settings, mixture))
         model: FieldModel
         if response is None:

@@ -1,6 +1,7 @@
 """What every model of a gridded field shares: its cells, the holdout, the baselines and the result."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +12,14 @@ import xarray as xr
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.errors import InputError, kw, warn
+from lenkf_dist.errors import InputError, kw, spelled, warn
 from lenkf_dist.models.field.calibration import usual_patch_scale
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields.ingestion import open_field
+from lenkf_dist.observations.fields.mask import read_mask
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options import FieldOptions, GriddedOptions
@@ -26,6 +28,7 @@ from lenkf_dist.results.scores import overall_scores
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run
 
+logger = logging.getLogger(__name__)
 FEWEST_STAGES = 6
 
 
@@ -51,34 +54,51 @@ def open_gridded(
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts, digests = _census(store)
     _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
+    settings, wanted = scheme.chosen | _plain(reading.given) | {"var": store.name}, None
+    if (mask := getattr(options, "mask", None)) is not None:
+        wanted = read_mask(mask, store, inputs, options.grid)
+        settings["mask"] = f"{wanted.sum()} cells ({_digest(wanted)[:8]})"
     run.describe(
         "assimilation",
-        scheme.chosen | _plain(reading.given) | {"var": store.name},
+        settings,
         lambda: digests,
         lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
     )
     elapsed = store.time.elapsed[:training]
 
     def choose_cells() -> Arrays:
-        admit(int(counts.ever.sum()))
-        return {"cells": _order_cells(title, store, counts.ever), "elapsed": elapsed}
+        unobserved = store.is_binned if wanted is None else wanted
+        modelled = counts.ever | (unobserved & np.isfinite(_points(store)).all(axis=1))
+        admit(int(modelled.sum()))
+        return {"cells": _order_cells(title, store, modelled), "elapsed": elapsed}
 
     kept = run.remember("cells", choose_cells)
     training = len(kept["elapsed"])
     # New steps may change which spacing is the usual one, and the model counts in the old.
     elapsed = store.time.elapsed * (kept["elapsed"][-1] / store.time.elapsed[training - 1])
     cells = kept["cells"]
-    if late := np.count_nonzero(counts.ever) - np.count_nonzero(counts.ever[cells]):
-        warn(
-            f"{late} cells first observed after the model was fitted stay missing; "
-            f"{kw('overwrite', True)} refits it"
-        )
-    series = FieldSeries(store, cells, _points(store)[cells], elapsed)
+    if wanted is None:
+        _tell_of_missing_cells(counts.ever, cells, has_mask="mask" in options.declared)
+    series = FieldSeries(
+        store, cells, _points(store)[cells], elapsed, wanted=None if wanted is None else wanted[cells]
+    )
     if holdout:
         series = series.hiding(
             Patches(holdout, usual_patch_scale(series.points), options.seed, Stream.HOLDOUT)
         )
     return GriddedData(store, series, _clock(store), training)
+
+
+def _tell_of_missing_cells(ever: np.ndarray, cells: np.ndarray, *, has_mask: bool) -> None:
+    if late := np.count_nonzero(ever) - np.count_nonzero(ever[cells]):
+        warn(
+            f"{late} cells first observed after the model was fitted stay missing; "
+            f"{kw('overwrite', True)} refits it"
+        )
+    # Logged, since land is no fault and a program may treat warnings as errors.
+    if never := len(ever) - len(cells) - late:
+        remedy = f"; to fill them pass {kw('mask', 'all')}, or a mask of the cells that you want" * has_mask
+        logger.warning(spelled(f"{never} of {len(ever)} cells are never observed and stay missing{remedy}"))
 
 
 @dataclass(frozen=True)
@@ -125,8 +145,8 @@ def _points(store: FieldStore) -> np.ndarray:
     return positions if positions.size else np.zeros((store.cells, 1))
 
 
-def _order_cells(title: str, store: FieldStore, ever: np.ndarray) -> np.ndarray:
-    cells = np.flatnonzero(ever | store.is_binned)
+def _order_cells(title: str, store: FieldStore, modelled: np.ndarray) -> np.ndarray:
+    cells = np.flatnonzero(modelled)
     points = _points(store)[cells]
     if not np.isfinite(points).all():
         raise InputError(f"{title} has values at cells without a position; mend or drop those cells")

@@ -121,6 +121,7 @@ class CategorySeries(FieldSeries):
             points,
             base.elapsed,
             base.patches,
+            wanted=None if base.wanted is None else base.wanted.repeat(len(layers)),
             base=base,
             categories=categories,
             nested=nested,

@@ -61,6 +61,7 @@ class FieldSeries:
     elapsed: np.ndarray  # each stage's time, in nominal steps
     patches: tuple[Patches, ...] = ()
     screen: Screen | None = None
+    wanted: np.ndarray | None = None  # whether the result shows each cell, if it leaves any out
 
     @property
     def size(self) -> int:

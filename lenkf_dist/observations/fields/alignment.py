@@ -29,13 +29,14 @@ def common_grid(pieces: list[Piece]) -> tuple[Grid, dict[Grid, np.ndarray | None
         if other in places:
             continue
         _check_levels(first, piece)
-        found = _same_cells(grid, other)
+        is_named = _are_stations(grid) and _identifier(grid, other)
+        found = None if is_named else find_cells(other, grid)
         if found is None and _are_stations(grid) and _are_stations(other):
             grid, found = _with_new_stations(grid, other)
         if found is None:
             raise InputError(
-                f"{piece.label} is on another grid ({_describe(other)}) than {first.label} "
-                f"({_describe(grid)}); regrid them, or choose a common region with {kw.sel}"
+                f"{piece.label} is on another grid ({describe_grid(other)}) than {first.label} "
+                f"({describe_grid(grid)}); regrid them, or choose a common region with {kw.sel}"
             )
         places[other] = found
     if grid.cells != first.header.grid.cells:
@@ -43,15 +44,14 @@ def common_grid(pieces: list[Piece]) -> tuple[Grid, dict[Grid, np.ndarray | None
     return grid, places
 
 
-def _same_cells(grid: Grid, other: Grid) -> np.ndarray | None:
+def find_cells(other: Grid, grid: Grid, *, within: bool = False) -> np.ndarray | None:
+    """Where in `grid` each cell of `other` lies, if they are the same cells or, `within`, some of them."""
     ours, theirs = _points(grid), _points(other)
-    if ours.shape != theirs.shape:
-        return None
-    if _are_stations(grid) and _identifier(grid, other):
+    if ours.shape[1] != theirs.shape[1] or (len(ours) != len(theirs) and not within):
         return None
     tree = KDTree(ours)
     tolerance = _tolerance(grid, tree)
-    for places in _rearrangements(grid):
+    for places in _rearrangements(grid) if len(ours) == len(theirs) else ():
         if np.abs(ours[places] - theirs).max() <= tolerance:
             return places
     distance, places = tree.query(theirs, p=np.inf)
@@ -138,7 +138,7 @@ def _check_levels(first: Piece, piece: Piece) -> None:
             )
 
 
-def _describe(grid: Grid) -> str:
+def describe_grid(grid: Grid) -> str:
     shape = " × ".join(map(str, grid.shape)) or "1"
     if grid.latitude is None or grid.longitude is None:
         return f"{shape} cells"

@@ -53,11 +53,19 @@ class FieldStore:
 
     def was_made_with(self, options: FieldOptions) -> bool:
         """Whether applying `options` again could change nothing."""
-        recorded = json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
         asked = json.loads(json.dumps(options.given, default=str))
         if asked.get("var") == self.name:
             del asked["var"]
-        return asked.items() <= recorded.items()
+        return asked.items() <= self._settings.items()
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether it may be only a part of its files' grid."""
+        return bool(self._settings.get("sel"))
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
 
     def read(self, stage: int) -> np.ndarray:
         """The values of one stage, (cells,) in C order over `space_dims`, NaN where missing."""
@@ -78,16 +86,16 @@ class FieldStore:
 
     @cached_property
     def latitude(self) -> np.ndarray | None:
-        return self._grid.latitude
+        return self.grid.latitude
 
     @cached_property
     def longitude(self) -> np.ndarray | None:
-        return self._grid.longitude
+        return self.grid.longitude
 
     @cached_property
     def positions(self) -> np.ndarray:
         """(cells, d) plain coordinates, for a field without latitude and longitude."""
-        return self._grid.positions
+        return self.grid.positions
 
     def coordinates(self) -> xr.Dataset:
         """The decoded coordinates alone, ready to be written to Zarr or NetCDF."""
@@ -101,7 +109,7 @@ class FieldStore:
         return decoded
 
     @cached_property
-    def _grid(self) -> Grid:
+    def grid(self) -> Grid:
         names = self._layout["latitude"], self._layout["longitude"]
         return Grid(self.space_dims, self.space_shape, self._raw_coordinates(), *names)
 
