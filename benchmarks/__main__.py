@@ -12,9 +12,9 @@ from pathlib import Path
 from benchmarks.harness import Row
 
 BUILD = Path("build")
-PARTS = ["regression", "lstm", "lorenz96", "field", "workers", "basics", "scale"]
+PARTS = ["regression", "lstm", "lorenz96", "field", "workers", "own_model_workers", "basics", "scale"]
 # bench.json has one row for each comparison with a peer or a baseline; scale.json has the rest.
-COMPARISONS = PARTS[:5]
+COMPARISONS = PARTS[:6]
 
 
 def measure(part: str) -> dict[str, list[Row]]:

@@ -142,6 +142,25 @@ def row_batches(count: int, batch_size: int | None) -> Iterator[np.ndarray]:
     return (np.arange(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def places(operator: Operator) -> np.ndarray:
+    """An observation lies at the component that it weighs most."""
+    return (
+        operator.index if isinstance(operator, Selection) else np.ravel(abs(operator.matrix).argmax(axis=1))
+    )
+
+
+def reach_of(matrix: Any, points: np.ndarray) -> float:
+    """Half the longest side of the box about the components that any one row of a CSR matrix holds."""
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    if not len(starts):
+        return 0.0
+    sides = (
+        np.maximum.reduceat(x, starts) - np.minimum.reduceat(x, starts)
+        for x in (axis[matrix.indices] for axis in points.T)
+    )
+    return max(float(side.max()) for side in sides) / 2
+
+
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 

@@ -8,7 +8,7 @@ import numpy as np
 from lenkf_dist.core.covariances import DenseCovariance, SparseCovariance
 from lenkf_dist.core.moments import Moments
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.core.operators import Operator, Selection, row_batches
+from lenkf_dist.core.operators import places, row_batches
 from lenkf_dist.core.stage import AdditiveModel, Memory, Plan
 from lenkf_dist.core.stage_priors import DrawnPrior
 from lenkf_dist.likelihoods.linear import STAY
@@ -41,7 +41,7 @@ class KalmanBaseline(Filter):
         anomalies, spread, innovation = states - mean, predicted - expected, likelihood.values - expected
         if self.transform and self.taper:
             return mean + _local_transforms(
-                anomalies, spread, innovation, self.taper, _places(likelihood.operator)
+                anomalies, spread, innovation, self.taper, places(likelihood.operator)
             )
         if self.transform:
             return mean + _transforms(spread, innovation, np.ones((1, likelihood.count)))[0] @ anomalies
@@ -63,13 +63,13 @@ def _local_transforms(
     spread: np.ndarray,
     innovation: np.ndarray,
     taper: DistanceTaper,
-    places: np.ndarray,
+    observed_at: np.ndarray,
 ) -> np.ndarray:
     """Each component is analysed on its own, with the observations' precision tapered by distance."""
     assert taper.radius is not None
     updated = np.empty_like(anomalies)
     for components in row_batches(anomalies.shape[1], 64):
-        weights = taper_between(taper.points[components], taper.points[places], taper.radius)
+        weights = taper_between(taper.points[components], taper.points[observed_at], taper.radius)
         near = weights.any(axis=0)
         transforms = _transforms(spread[:, near], innovation[near], weights[:, near])
         updated[:, components] = np.einsum("cij,jc->ic", transforms, anomalies[:, components])
@@ -83,10 +83,3 @@ def _transforms(spread: np.ndarray, innovation: np.ndarray, weights: np.ndarray)
     precision = values.clip(0)[:, None, :] + freedom
     shift = (weighted @ innovation)[:, None, :] @ (vectors / precision) @ vectors.mT
     return shift + (vectors * np.sqrt(freedom / precision)) @ vectors.mT
-
-
-def _places(operator: Operator) -> np.ndarray:
-    """An observation lies at the component that it weighs most."""
-    return (
-        operator.index if isinstance(operator, Selection) else np.ravel(abs(operator.matrix).argmax(axis=1))
-    )

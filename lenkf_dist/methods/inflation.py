@@ -22,6 +22,14 @@ def no_history() -> np.ndarray:
     return np.zeros(3)
 
 
+def learnt_inflation(
+    memory: Any, members: int, moved: float, expected: float, cost: Any, before: np.ndarray, after: np.ndarray
+) -> Any:
+    """What to change in `memory`. `cost` is Σ ρ² pull ∘ (P pull), and the last two are variances."""
+    rate, history = inflation_rate(memory.get("moves", no_history()), moved, expected, members)
+    return {"inflation": inflation_factor(rate * cost, before, after), "moves": history}
+
+
 @compiled(error_model="numpy")
 def inflation_rate(
     history: np.ndarray, moved: float, expected: float, members: int

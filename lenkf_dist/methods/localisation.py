@@ -16,6 +16,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from lenkf_dist.compiled import compiled
+
 _FORGETTING = 0.95
 _ANCHORS, _NEIGHBOURS = 64, 400
 _RINGS_PER_E_FOLD = 20
@@ -31,12 +33,12 @@ class EnsembleMemory(TypedDict, total=False):
     squared_correlations: np.ndarray  # their running mean, for all pairs or the surveyed ones
     taper: np.ndarray  # (components, components)
     radius: np.ndarray  # ()
-    inflation: np.ndarray  # (components,): the factors on the next stage's anomalies
+    inflation: np.ndarray  # (components,): the factors on the next stage's states
     moves: np.ndarray  # see `inflation.no_history`
 
 
 class Taper(Protocol):
-    def learn(self, memory: EnsembleMemory, anomalies: np.ndarray) -> EnsembleMemory:
+    def learn(self, memory: EnsembleMemory, states: np.ndarray) -> EnsembleMemory:
         """What to change in `memory`, having seen one more ensemble."""
 
     def weights(self, memory: EnsembleMemory) -> Any:
@@ -47,11 +49,11 @@ class Taper(Protocol):
 class CorrelationTaper:
     """Needs no positions: two components are near if they are correlated with the same others."""
 
-    def learn(self, memory: EnsembleMemory, anomalies: np.ndarray) -> EnsembleMemory:
-        unit = _unit_columns(anomalies)
+    def learn(self, memory: EnsembleMemory, states: np.ndarray) -> EnsembleMemory:
+        unit = _unit_columns(states - states.mean(axis=0))
         learnt = _averaged(memory, np.square(unit.T @ unit))
-        squares, size = learnt["squared_correlations"], anomalies.shape[1]
-        noise = _sampling_noise(squares, len(anomalies))
+        squares, size = learnt["squared_correlations"], states.shape[1]
+        noise = _sampling_noise(squares, len(states))
         # More pairs give chance more tries, so a larger state asks for more evidence.
         margin = np.sqrt(max(1, 2 * np.log(size / 20)) * 2 / learnt["ensembles_seen"])
         links = (squares - noise * (1 + margin)).clip(0) / (squares + 1e-300)
@@ -76,18 +78,18 @@ class DistanceTaper:
     is_sparse: bool
     _latest: dict[float, Any] = field(default_factory=dict, compare=False)
 
-    def learn(self, memory: EnsembleMemory, anomalies: np.ndarray) -> EnsembleMemory:
+    def learn(self, memory: EnsembleMemory, states: np.ndarray) -> EnsembleMemory:
         if self.radius is not None:
             return {}
-        survey, unit = self._survey, _unit_columns(anomalies)
-        correlations = (unit[:, survey.anchors].T @ unit).take(survey.pairs)
+        survey = self._survey
+        correlations = _correlations(states, survey.anchors, survey.neighbours).ravel()
         learnt = _averaged(memory, np.square(correlations))
         squares = learnt["squared_correlations"]
         total, noise = (
-            np.bincount(survey.rings, part) for part in (squares, _sampling_noise(squares, len(anomalies)))
+            np.bincount(survey.rings, part) for part in (squares, _sampling_noise(squares, len(states)))
         )
         risk = np.square(survey.tapers) @ total - 2 * survey.tapers @ (total - noise)
-        widening = min(0.65 + len(anomalies) / 60, _WIDENING)
+        widening = min(0.65 + len(states) / 60, _WIDENING)
         return learnt | {"radius": widening * survey.radii[risk.argmin()]}
 
     def weights(self, memory: EnsembleMemory) -> Any:
@@ -111,7 +113,6 @@ class DistanceTaper:
         size = len(self.points)
         anchors = np.linspace(0, size, min(size, _ANCHORS), endpoint=False).astype(int)
         distances, neighbours = KDTree(self.points).query(self.points[anchors], min(size, _NEIGHBOURS))
-        pairs = (neighbours + size * np.arange(len(anchors))[:, None]).ravel()
         longest = distances.max() or 1.0
         shortest = np.median(np.where(distances > 0, distances, longest).min(axis=1))
         # A sparse taper must stay within the neighbours surveyed, or it would fill the memory.
@@ -119,14 +120,20 @@ class DistanceTaper:
         radii = np.geomspace(shortest, max(widest, shortest), 48)
         rings = np.rint(_RINGS_PER_E_FOLD * np.log1p(distances.ravel() / shortest)).astype(int)
         reach = shortest * np.expm1(np.arange(rings.max() + 1) / _RINGS_PER_E_FOLD)
-        return _Survey(anchors, pairs, rings, radii, _wendland(reach / radii[:, None], self.points.shape[1]))
+        return _Survey(
+            anchors,
+            neighbours.reshape(len(anchors), -1),
+            rings,
+            radii,
+            _wendland(reach / radii[:, None], self.points.shape[1]),
+        )
 
 
 class _Survey(NamedTuple):
     """The pairs whose correlations a radius is learnt from, in rings of about equal distance."""
 
     anchors: np.ndarray
-    pairs: np.ndarray  # flat indices into (anchors, components)
+    neighbours: np.ndarray  # (anchors, neighbours)
     rings: np.ndarray
     radii: np.ndarray  # to choose from
     tapers: np.ndarray  # (radii, rings)
@@ -139,6 +146,28 @@ def taper_between(first: np.ndarray, second: np.ndarray, radius: float) -> np.nd
 def _wendland(ratio: np.ndarray, dimensions: int) -> np.ndarray:
     power = max(dimensions // 2 + 3, 4)
     return (1 - ratio).clip(0) ** power * (power * ratio + 1)
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _correlations(states: np.ndarray, anchors: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Of each anchor with its neighbours. A large state's other components are never read."""
+    members, found = len(states), np.zeros(neighbours.shape)
+    for a, anchor in enumerate(anchors):
+        near, shifted = neighbours[a], states[:, anchor] - states[0, anchor]
+        own = shifted - shifted.mean()
+        sums, squares, products = np.zeros(len(near)), np.zeros(len(near)), np.zeros(len(near))
+        for i in range(1, members):
+            for k, j in enumerate(near):
+                value = states[i, j] - states[0, j]
+                sums[k] += value
+                squares[k] += value**2
+                products[k] += value * own[i]
+        length = np.sqrt(np.sum(own**2))
+        for k in range(len(near)):
+            spread = squares[k] - sums[k] ** 2 / members
+            if spread > 0 and length > 0:
+                found[a, k] = products[k] / (length * np.sqrt(spread))
+    return found
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:

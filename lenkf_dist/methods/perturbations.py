@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
 
 _MOST_DECORRELATED = 32
 
@@ -52,6 +52,26 @@ def ensemble_normals(noise: Noise, stream: int, iteration: int, width: int) -> n
         stream, iteration, len(noise.members) * width
     )
     return run.reshape(-1, width)
+
+
+def centred_columns(noise: Noise, stream: int, keys: np.ndarray) -> np.ndarray:
+    """(all members, keys) normals with no sample mean. A column depends on its key, and not on the others."""
+    draws = np.empty((len(noise.members), len(keys)))
+    _fill_columns(draws, np.uint64(noise.seed), noise.stage, purpose(stream, 0), keys.astype(np.int64))
+    return draws
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _fill_columns(draws: np.ndarray, seed: np.uint64, stage: int, use: int, keys: np.ndarray) -> None:
+    members = len(draws)
+    column, bits, scale = np.empty(members, np.float32), bit_buffer(), np.sqrt(members / (members - 1))
+    for j, key in enumerate(keys):
+        fill_normal(column, bits, seed, stage, use, key)
+        mean = 0.0
+        for i in range(members):
+            mean += column[i] / members
+        for i in range(members):
+            draws[i, j] = scale * (column[i] - mean)
 
 
 @compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})

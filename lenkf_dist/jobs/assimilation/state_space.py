@@ -36,7 +36,7 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
     is_map = series.is_regular and model.observe is None and survey.most == system.size
     system = replace(system, keeps_observed=is_map)
     estimation = Estimation.choose(system, options)
-    choice = choose_filter(system, survey.nonlinear, len(estimation.augmented), options)
+    choice = choose_filter(system, survey, len(estimation.augmented), options)
     estimation.check(choice)
     chosen = {"model": "own", "predictive": choice.predictive} | choice.settings.chosen | estimation.settings
     has_misfit = choice.is_gaussian and options.method == "lenkf"

@@ -1,10 +1,12 @@
 """Choosing the filter that suits a model and the user's settings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from lenkf_dist.core.covariances import DenseCovariance
+import numpy as np
+
+from lenkf_dist.core.covariances import DenseCovariance, DiagonalCovariance
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import AdditiveModel, Collector, Predictive
@@ -16,8 +18,9 @@ from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.fused import fused_if_small
 from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Taper
 from lenkf_dist.methods.predictives import Tuning, make_predictive
+from lenkf_dist.methods.tiles import TiledFilter, cut_into_tiles
 from lenkf_dist.models.state_space.arguments import is_definite
-from lenkf_dist.models.state_space.system import System
+from lenkf_dist.models.state_space.system import Survey, System
 from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.options.kinds import whole
 
@@ -35,6 +38,8 @@ class FilterChoice:
     augmented: int
     settings: Scheme
     is_gaussian: bool  # whether a mean and a variance describe the analysis
+    tiles: list[np.ndarray] | None = None
+    untiled: frozenset[int] = frozenset()
 
     @property
     def is_sparse(self) -> bool:
@@ -45,6 +50,10 @@ class FilterChoice:
             predictive = make_predictive(
                 self.predictive, model, Tuning(self.taper, self.inflation, self.augmented)
             )
+            if self.tiles:
+                return TiledFilter(
+                    model, predictive, self.settings, collectors, tiles=self.tiles, untiled=self.untiled
+                )
             return fused_if_small(Filter(model, predictive, self.settings, collectors))
         return KalmanBaseline(
             model=model,
@@ -57,7 +66,8 @@ class FilterChoice:
         )
 
 
-def choose_filter(system: System, nonlinear: bool, augmented: int, options: OwnModelOptions) -> FilterChoice:
+def choose_filter(system: System, survey: Survey, augmented: int, options: OwnModelOptions) -> FilterChoice:
+    nonlinear = survey.nonlinear
     method, changed = options.method, set(options.changed) - (set() if augmented else {"estimate"})
     if method != "lenkf":
         _refuse(changed & _OF_LENKF, f"belongs to the method lenkf, not to {method}")
@@ -77,7 +87,20 @@ def choose_filter(system: System, nonlinear: bool, augmented: int, options: OwnM
     )
     taper = _taper(system, options.localisation, method, nonlinear, augmented)
     is_gaussian = is_linear and predictive == "gaussian"
-    return FilterChoice(method, predictive, taper, options.inflation, augmented, settings, is_gaussian)
+    choice = FilterChoice(method, predictive, taper, options.inflation, augmented, settings, is_gaussian)
+    is_one_step = (method, settings.iterations, settings.step_size) == ("lenkf", 1, None)
+    return _tiled(choice, system, survey) if is_gaussian and is_one_step and choice.is_sparse else choice
+
+
+def _tiled(choice: FilterChoice, system: System, survey: Survey) -> FilterChoice:
+    """A stage is tiled if each observation sees only a small part of a tile's extent."""
+    assert system.points is not None
+    if len(tiles := cut_into_tiles(system.points)) == 1:
+        return choice
+    side = min(np.ptp(system.points[tile], axis=0).max() for tile in tiles)
+    untiled = set(np.flatnonzero(survey.reaches > side / 8).tolist())
+    untiled |= set() if isinstance(system.initial_covariance, DiagonalCovariance) else {0}
+    return replace(choice, tiles=tiles, untiled=frozenset(untiled))
 
 
 def _predictive(system: System, options: OwnModelOptions, nonlinear: bool, tuned: set[str]) -> str:

@@ -20,7 +20,7 @@ from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive, Samples
 from lenkf_dist.core.stage_priors import CentredPrior, DrawnPrior, GaussianPrior
-from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
+from lenkf_dist.methods.inflation import learnt_inflation
 from lenkf_dist.methods.localisation import EnsembleMemory
 from lenkf_dist.methods.perturbations import Decorrelated, decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives import Tuning
@@ -85,15 +85,17 @@ class EnsemblePredictive(Tuning, Predictive):
         return self.prior(propagated, model.model_error(noise.stage), memory, noise)
 
     def prior(
-        self, propagated: np.ndarray, error: Any, memory: EnsembleMemory, noise: Noise
+        self, propagated: np.ndarray, error: Any, memory: EnsembleMemory, noise: Noise, errors: Any = None
     ) -> EnsemblePrior:
-        """From all members' (members, components) g(x), and U as a `MatrixCovariance`."""
+        """From all members' (members, components) g(x), U as a `MatrixCovariance`, and any draws from it."""
         mean = propagated.sum(axis=0) / len(propagated)
         anomalies = propagated - mean
         if noise.stage:
             anomalies *= self.inflation or memory.get("inflation", 1.0)
         starts = anomalies + mean
-        if error.variances.any():
+        if errors is not None:
+            starts += errors
+        elif error.variances.any():
             starts += error.colour(
                 decorrelated(ensemble_normals(noise, Stream.START, 0, len(mean)), anomalies)
             )
@@ -138,7 +140,16 @@ class EnsemblePredictive(Tuning, Predictive):
         else:
             pull = _regularised_solve(prior.covariance, analysis.mean - prior.mean)
         conclusion = Conclusion(stage, prior.estimate, analysis, {"misfit": np.array(misfit)})
-        return conclusion, self._learn_inflation(prior, analysis, pull, freedom)
+        if not self.adapts(stage):
+            return conclusion, prior.memory
+        moved, cost = float(pull @ (analysis.mean - prior.mean)), self.sampling_cost(prior, pull)
+        expected, variances = (
+            moved if freedom is None else freedom,
+            (prior.estimate.variance, analysis.variance),
+        )
+        return conclusion, prior.memory | learnt_inflation(
+            prior.memory, len(prior.starts), moved, expected, cost, *variances
+        )
 
     def covariance(self, anomalies: np.ndarray, memory: EnsembleMemory) -> Any:
         scaled = anomalies * (len(anomalies) - 1) ** -0.5
@@ -153,35 +164,30 @@ class EnsemblePredictive(Tuning, Predictive):
         covariance[: len(weights), : len(weights)] += _tapered(rest, weights)
         return covariance
 
-    def learn_taper(self, stage: int, propagated: np.ndarray, memory: EnsembleMemory) -> EnsembleMemory:
+    def is_learning(self, stage: int) -> bool:
+        """Whether the taper looks at this stage's ensemble."""
         interval = min(max(1, 2 * stage // _EARLY_STAGES), _LONGEST_INTERVAL)
-        if self.taper is None or not stage or stage % 2 ** (interval.bit_length() - 1):
-            return memory
-        anomalies = propagated - propagated.mean(axis=0)
-        return memory | self.taper.learn(memory, self._split(anomalies)[1] if self.parameters else anomalies)
+        return self.taper is not None and stage > 0 and not stage % 2 ** (interval.bit_length() - 1)
 
-    def _learn_inflation(
-        self, prior: EnsemblePrior, analysis: Estimate, pull: np.ndarray, freedom: float | None
-    ) -> EnsembleMemory:
-        """`pull` is P⁻¹ times the mean's increment. `freedom`, if known, is the trace of H K."""
-        memory: EnsembleMemory = prior.memory
-        if self.inflation is not None or prior.sampled is None:
+    def adapts(self, stage: int) -> bool:
+        """Whether this stage sets the next one's inflation."""
+        return self.inflation is None and stage > 0
+
+    def learn_taper(self, stage: int, propagated: np.ndarray, memory: EnsembleMemory) -> EnsembleMemory:
+        if self.taper is None or not self.is_learning(stage):
             return memory
-        assert prior.starts is not None
-        moved, history = float(pull @ (analysis.mean - prior.mean)), memory.get("moves", no_history())
-        rate, history = inflation_rate(
-            history, moved, moved if freedom is None else freedom, len(prior.starts)
-        )
-        shares = rate * pull * (prior.sampled @ pull)
+        if self.parameters:
+            propagated = self._split(propagated - propagated.mean(axis=0))[1]
+        return memory | self.taper.learn(memory, propagated)
+
+    def sampling_cost(self, prior: EnsemblePrior, pull: np.ndarray) -> Any:
+        """Σ ρ² pull ∘ (P pull), for each component. `pull` is P⁻¹ times the mean's increment."""
+        shares = pull * (prior.sampled @ pull)
         if self.taper is None:
-            extra = shares.sum()
-        else:
-            weights, size = self.taper.weights(memory), len(pull) - self.parameters
-            extra = (weights * weights) @ shares[:size]
-            if self.parameters:
-                extra = np.append(extra + shares[size:].sum(), [shares.sum()] * self.parameters)
-        factors = inflation_factor(extra, prior.covariance.variances, analysis.variance)
-        return memory | {"inflation": factors, "moves": history}
+            return shares.sum()
+        weights, size = self.taper.weights(prior.memory), len(pull) - self.parameters
+        cost = (weights**2) @ shares[:size]
+        return np.append(cost + shares[size:].sum(), [shares.sum()] * self.parameters)
 
     def _split(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of all anomalies along the parameters', and what that leaves of the state's."""

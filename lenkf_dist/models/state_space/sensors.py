@@ -6,9 +6,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
-from lenkf_dist.core.operators import MatrixOperator, Operator, dense
+from lenkf_dist.core.operators import MatrixOperator, Operator, dense, reach_of
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.latent import LatentLikelihood
@@ -77,6 +78,14 @@ class Sensor:
         if not len(present):
             return 0.0
         return (self.noise if len(present) == self.count else _part(self.noise, present)).log_determinant
+
+    def reach(self, points: np.ndarray | None) -> float:
+        """How far from its middle a whitened observation sees, at most."""
+        if points is None or not self._is_linear or not isinstance(self.noise, DiagonalCovariance):
+            return math.inf
+        if isinstance(self.observe, MatrixOperator):
+            return reach_of(self.observe.matrix, points) if sparse.issparse(self.observe.matrix) else math.inf
+        return 0.0
 
     @cached_property
     def _is_linear(self) -> bool:

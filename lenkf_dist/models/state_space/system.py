@@ -24,6 +24,7 @@ _PROPAGATOR_KEYWORDS = ("stage", "member")
 class Survey(NamedTuple):
     nonlinear: bool
     most: int  # observations at a stage
+    reaches: np.ndarray  # (stages,): see `Sensor.reach`
 
 
 @dataclass(frozen=True)
@@ -127,11 +128,13 @@ class System(Tunable):
     def survey(self, is_regular: bool) -> Survey:
         """Check the observations before any work is done. Where all stages are alike, the first will do."""
         nonlinear, most, lowest, highest, family = False, 0, np.inf, -np.inf, None
+        reaches = np.zeros(self.stages)
         for stage in range(1 if is_regular and not self.family else self.stages):
             if not len((observation := self.series[stage]).values):
                 continue
             sensor = self.sensor(stage, observation)
             nonlinear, most = nonlinear or isinstance(sensor.observe, UserFunction), max(most, sensor.count)
+            reaches[slice(None) if is_regular else stage] = sensor.reach(self.points)
             if family := sensor.family:
                 family.check(observation.values, f"stage {stage} of the observations")
                 lowest, highest = (
@@ -142,7 +145,7 @@ class System(Tunable):
             raise InputError("the observations are all missing; for a forecast alone, pass a list of None")
         if family and lowest <= highest:
             family.check_range(lowest, highest, "the series of observations")
-        return Survey(nonlinear, most)
+        return Survey(nonlinear, most, reaches)
 
     def value_of(self, name: str) -> float:
         """A parameter, or a noise's mean variance. Noise that only the observations give counts as 1."""

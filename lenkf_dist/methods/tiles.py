@@ -1,0 +1,215 @@
+"""The default stage of a large state with positions, analysed by tiles: as in PDAF (Nerger and Hiller 2013).
+
+    shard 1:  forecast ─┐ ┌─ tile 1: gain, analysis ─┐
+    shard 2:  forecast ─┼─┼─ tile 2: gain, analysis ─┼─ conclude
+    shard S:  forecast ─┘ └─ tile T: gain, analysis ─┘
+
+A tile's gain is that of the observations within a halo, as wide as the taper's radius. It is made once, and
+the members come to it, since they are several times smaller. Noise is keyed by component and by observation,
+so neighbouring tiles perturb alike, and differ from the whole state's gain only by what lies beyond the halo.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from operator import getitem
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lenkf_dist.core.covariances import DiagonalCovariance, SparseCovariance
+from lenkf_dist.core.method import Arrays, Handle, Submit, at_once
+from lenkf_dist.core.moments import Estimate, Moments
+from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, fold, places, reach_of
+from lenkf_dist.core.stage import Blocks, Collector, Conclusion
+from lenkf_dist.core.step import FULL_STEP, Update, iterate
+from lenkf_dist.methods.filter import Filter
+from lenkf_dist.methods.inflation import learnt_inflation
+from lenkf_dist.methods.localisation import DistanceTaper, EnsembleMemory
+from lenkf_dist.methods.perturbations import centred_columns
+
+LARGEST_TILE = 6000
+
+
+def cut_into_tiles(points: np.ndarray) -> list[np.ndarray]:
+    """The components of each tile, by halving across the longest side. The cut ignores the cluster."""
+    tiles = [np.arange(len(points))]
+    while len(tiles[-1]) > LARGEST_TILE:
+        ordered = (
+            tile[points[tile, np.ptp(points[tile], axis=0).argmax()].argsort(kind="stable")] for tile in tiles
+        )
+        tiles = [half for tile in ordered for half in np.split(tile, [len(tile) // 2])]
+    return [np.sort(tile) for tile in tiles]
+
+
+class _Findings(NamedTuple):
+    """What a tile's own components and observations add to the stage's conclusion."""
+
+    rows: np.ndarray  # (5, components): both means and variances, and `EnsemblePredictive.sampling_cost`
+    sums: np.ndarray  # the observations' count, their misfit, and the inflation's `moved` and `freedom`
+
+
+class Tile(Blocks):
+    """The "samples" of all members at some "components". A checkpoint saves those, and not the findings."""
+
+    findings: _Findings
+
+
+@dataclass(frozen=True)
+class TiledFilter(Filter):
+    """For an `EnsemblePredictive` with a sparse taper, and one full step on linear observations."""
+
+    model: Any
+    predictive: Any
+    tiles: list[np.ndarray] = field(kw_only=True)
+    untiled: frozenset[int] = frozenset()  # stages whose observations or prior reach too far for a halo
+    _surroundings: dict[int, tuple[float, np.ndarray]] = field(default_factory=dict)
+    _tapers: dict[int, tuple[np.ndarray, DistanceTaper]] = field(default_factory=dict)
+
+    def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
+        *state, record = self.stage(index, state, submit)
+        return state, record
+
+    def stage(self, stage: int, state: list[Handle], submit: Submit = at_once) -> list[Handle]:
+        *pieces, memory = state
+        forecasts = [
+            submit(self.forecast_from, stage, members, pieces, lane=i)
+            for i, members in enumerate(self.shards)
+        ]
+        if stage in self.untiled:
+            return self.assimilate(stage, forecasts, memory, submit)
+        if self.predictive.is_learning(stage):
+            memory = submit(self.learn_taper, stage, forecasts, memory, lane=0)
+        tiles = [
+            submit(self.analyse_tile, stage, i, forecasts, memory, lane=i) for i in range(len(self.tiles))
+        ]
+        ending = submit(self.conclude_tiles, stage, tiles, memory, lane=0)
+        return tiles + [submit(getitem, ending, i, lane=0) for i in range(2)]
+
+    def forecast_from(self, stage: int, members: range, pieces: list[Blocks]) -> np.ndarray:
+        """The pieces are tiles, or shards after a stage that had none."""
+        if "components" not in pieces[0]:
+            return self.forecast(stage, members, pieces[self.shards.index(members)])
+        return self.forecast(stage, members, {"samples": _joined(pieces, members)})
+
+    def learn_taper(self, stage: int, forecasts: list[np.ndarray], memory: EnsembleMemory) -> EnsembleMemory:
+        return self.predictive.learn_taper(stage, np.concatenate(forecasts), memory)
+
+    def analyse_tile(
+        self, stage: int, index: int, forecasts: list[np.ndarray], memory: EnsembleMemory
+    ) -> Tile:
+        own, taper = self.tiles[index], self.predictive.taper
+        radius = taper.radius or float(memory["radius"]) if stage else 0.0
+        likelihood = self.model.likelihood(stage)
+        batch = fold(likelihood, self.scheme.batch_size) if likelihood.count else None
+        components, rows, batch = _within(batch, self._near(index, radius), len(taper.points))
+        inner = np.searchsorted(components, own)
+
+        noise = Noise(self.scheme.seed, stage, range(self.scheme.members))
+        predictive = replace(self.predictive, taper=self._taper_of(index, components))
+        if "inflation" in memory:
+            memory = memory | {"inflation": memory["inflation"][components]}
+        propagated = np.concatenate([forecast.take(components, axis=1) for forecast in forecasts])
+        error, draws = _error_at(self.model.model_error(stage), components, noise)
+        prior = predictive.prior(propagated, error, memory, noise, draws)
+        states, pull, sums = prior.starts, np.zeros(len(components)), np.zeros(4)
+        if batch:
+            prior = replace(prior, perturb=lambda noise, stream, *_: centred_columns(noise, stream, rows))
+            gain = prior.covariance.gain(batch.operator, FULL_STEP.ridge)
+            with np.errstate(over="ignore", invalid="ignore"):  # `record` reports a blow-up
+                (states,) = iterate(states, prior, [Update(FULL_STEP, gain, batch.values, 0, True)], noise)
+        analysis = Moments.of(states).estimate
+        if batch:
+            fitted = Moments.of(batch.operator.apply(states))
+            innovation, residual = batch.values - [batch.operator.apply(prior.mean[None])[0], fitted.mean]
+            pull, mine = batch.operator.adjoint(residual[None])[0], np.isin(places(batch.operator), inner)
+            moved = (pull * (analysis.mean - prior.mean))[inner].sum()
+            sums[:] = mine.sum(), innovation[mine] @ residual[mine], moved, fitted.variance[mine].sum()
+        cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
+        tile = Tile(samples=states.take(inner, axis=1), components=own)
+        tile.findings = _Findings(np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1), sums)
+        return tile
+
+    def conclude_tiles(self, stage: int, tiles: list[Tile], memory: EnsembleMemory) -> tuple[Any, Arrays]:
+        rows = np.empty((5, len(self.model.initial_mean)))
+        for tile in tiles:
+            rows[:, tile["components"]] = tile.findings.rows
+        count, misfit, moved, freedom = np.sum([tile.findings.sums for tile in tiles], axis=0)
+        forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
+        if self.predictive.adapts(stage):
+            memory = memory | learnt_inflation(
+                memory, members, moved, freedom, rows[4], forecast.variance, analysis.variance
+            )
+        conclusion = Conclusion(
+            stage, forecast, analysis, {"misfit": np.array(misfit / count if count else np.nan)}
+        )
+        needs_members = any(type(one).collect is not Collector.collect for one in self.collectors)
+        samples = [_joined(tiles, range(members))] if needs_members else []
+        return memory, self.record(conclusion, [[one.collect(samples)] for one in self.collectors])
+
+    def _near(self, index: int, radius: float) -> np.ndarray:
+        """A tile's components, and those of its halo."""
+        reach = max(radius, self._reach_of_error) if radius else 0.0
+        known = self._surroundings.get(index)
+        if known is None or known[0] != reach:
+            points, own = self.predictive.taper.points, self.tiles[index]
+            low, high = points[own].min(axis=0) - reach, points[own].max(axis=0) + reach
+            others = np.setdiff1d(np.flatnonzero(((low <= points) & (points <= high)).all(axis=1)), own, True)
+            distances = KDTree(points[own]).query(points[others], distance_upper_bound=reach)[0]
+            known = self._surroundings[index] = reach, np.sort(np.append(own, others[distances < np.inf]))
+        return known[1]
+
+    def _taper_of(self, index: int, components: np.ndarray) -> DistanceTaper:
+        """Kept from stage to stage, with the weights that it has found."""
+        known, whole = self._tapers.get(index), self.predictive.taper
+        if known is None or not np.array_equal(known[0], components):
+            known = self._tapers[index] = (
+                components,
+                DistanceTaper(whole.points[components], whole.radius, True),
+            )
+        return known[1]
+
+    @cached_property
+    def _reach_of_error(self) -> float:
+        return reach_of(self.model.model_error(1).matrix, self.predictive.taper.points)
+
+
+def _joined(tiles: Sequence[Blocks], members: range) -> np.ndarray:
+    states = np.empty((len(members), sum(len(tile["components"]) for tile in tiles)))
+    for tile in tiles:
+        components, part = tile["components"], tile["samples"][members.start : members.stop]
+        is_run = components[-1] - components[0] == len(components) - 1
+        states[:, slice(components[0], components[-1] + 1) if is_run else components] = part
+    return states
+
+
+def _within(batch: Batch | None, near: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, Batch | None]:
+    """The observations that see any of `near`: the components that they need, their rows, and their batch."""
+    is_near = np.zeros(size, bool)
+    is_near[near] = True
+    if batch is None:
+        return near, near[:0], None
+    if isinstance(operator := batch.operator, Selection):
+        rows = np.flatnonzero(is_near[operator.index])
+        part: Operator = Selection(
+            np.searchsorted(near, operator.index[rows]), operator.weight[rows], len(near)
+        )
+    else:
+        rows = np.flatnonzero(abs(operator.matrix) @ is_near)
+        matrix = operator.matrix[rows]
+        near = np.union1d(near, matrix.indices)
+        part = MatrixOperator(matrix[:, near])
+    return near, rows, Batch(part, batch.values[rows]) if len(rows) else None
+
+
+def _error_at(error: Any, components: np.ndarray, noise: Noise) -> tuple[Any, np.ndarray | float]:
+    """U at these components, and each member's draw from it."""
+    if isinstance(error, DiagonalCovariance):
+        part = DiagonalCovariance(error.variances[components])
+        return part, 0.0 if part.is_zero else part.colour(centred_columns(noise, Stream.START, components))
+    root = error.root[components]
+    sources = np.unique(root.indices)
+    draws = centred_columns(noise, Stream.START, sources) @ root[:, sources].T
+    return SparseCovariance(error.matrix[components][:, components]), draws
