@@ -109,7 +109,10 @@ def assimilate(
     """
 
 def ingest(
-    inputs: Any, output: PathLike, *, overwrite: bool | None = False, encoding: str | None = None,
+    inputs: Any, output: PathLike, *, overwrite: bool | None = False, resume: bool | None = None,
+    workers: int | None = None, memory_limit: Any = None, scheduler: str | None = None,
+    scheduler_file: PathLike | None = None, checkpoint_seconds: float | None = None,
+    worker_timeout: float | None = None, progress: bool | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
     skip_rows: int | None = None, var: str | None = None,
     sel: Mapping[str, Any] | Sequence[str] | str | None = None,
@@ -130,6 +133,14 @@ def ingest(
     Keywords (None leaves one at its default):
 
     overwrite: replace the output, once the new one is finished
+    resume: [fields] keep the blocks that a stopped ingest finished
+    workers: [fields] local worker processes; 0 for none. Default: the current Dask client's, or else as many as pay off
+    memory_limit: [fields] of each local worker, such as 4GB. Default: no limit
+    scheduler: [fields] join a running Dask scheduler
+    scheduler_file: [fields] join the Dask scheduler that this file names
+    checkpoint_seconds: [fields] ignored, since each block is saved as it ends. Default: 60
+    worker_timeout: [fields] give up after this many seconds without a worker. Default: 600
+    progress: [fields] show the progress
     encoding: such as cp1250 or shift_jis. Default: detected
     delimiter: one character, 'tab' or 'space'. Default: detected
     decimal: the decimal point or comma (one of '.', ','). Default: detected

@@ -106,7 +106,7 @@ def staged_output(output: PathLike, *, overwrite: bool, inputs: Any = ()) -> Ite
     check_output(path, overwrite=overwrite, inputs=inputs)
     with interruptible(), exclusive(path):
         check_output(path, overwrite=overwrite, inputs=inputs)
-        scratch = path.with_name(f".partial.{path.name}")
+        scratch = partial_path(path)
         remove(scratch)
         try:
             yield scratch
@@ -114,6 +114,11 @@ def staged_output(output: PathLike, *, overwrite: bool, inputs: Any = ()) -> Ite
             swap_in(scratch, path)
         finally:
             remove(scratch)
+
+
+def partial_path(path: Path) -> Path:
+    """Where an output is put together."""
+    return path.with_name(f".partial.{path.name}")
 
 
 def _displaced(path: Path) -> Path:

@@ -5,14 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.errors import InputError, distant_dates_allowed, kw
-from lenkf_dist.observations.fields.ingestion import check_reading, write_field
+from lenkf_dist.errors import InputError, distant_dates_allowed
+from lenkf_dist.jobs.ingestion import ingest_field
 from lenkf_dist.observations.tables.store import ingest_table
-from lenkf_dist.options import FieldOptions, IngestFieldOptions, IngestTableOptions, SelectionOptions
+from lenkf_dist.options import IngestFieldOptions, IngestTableOptions, SelectionOptions
 from lenkf_dist.options.commands import COMMANDS, with_keywords
-from lenkf_dist.outputs import PathLike, is_netcdf, staged_output
-from lenkf_dist.runtime.cost import Cost
-from lenkf_dist.runtime.memory import reserve_for_arrow, shortage_here
+from lenkf_dist.outputs import PathLike, is_netcdf
 
 
 @with_keywords
@@ -30,24 +28,10 @@ def ingest(inputs: Any, output: PathLike, **keywords: Any) -> xr.Dataset:
         )
     command, given = COMMANDS["ingest"], {key: value for key, value in keywords.items() if value is not None}
     if "response" in given:
+        given.pop("progress", None)
         table = IngestTableOptions(**command.applicable("tables", given))
         ingest_table(inputs, Path(output), table.only(SelectionOptions), overwrite=table.overwrite)
     else:
-        field = IngestFieldOptions(**command.applicable("fields", given))
-        check_reading(field)
-        with staged_output(output, overwrite=field.overwrite, inputs=[inputs, field.grid]) as scratch:
-            write_field(
-                inputs, scratch, field.only(FieldOptions), None if field.grid is None else _admit_grid
-            )
+        ingest_field(inputs, IngestFieldOptions(**command.applicable("fields", given | {"output": output})))
     with distant_dates_allowed():
         return xr.open_zarr(output, decode_timedelta=False)
-
-
-def _admit_grid(cells: int) -> None:
-    """Points are binned a whole step at a time."""
-    cost = Cost(
-        seconds=0, shards=1, shard_bytes=0, task_bytes=120 * cells, advice=f"choose a coarser {kw.grid}"
-    )
-    reserve_for_arrow()
-    if shortage := shortage_here(cost, 0, None):
-        raise shortage

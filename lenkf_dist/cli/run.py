@@ -35,5 +35,5 @@ def run(args: argparse.Namespace) -> None:
 def _run_steps(job: Job, where: dict[str, Any]) -> None:
     for step in job.steps:
         logger.info("running %s", step.command_line)
-        args = argparse.Namespace(**vars(step.args) | (where if step.samples else {}))
+        args = argparse.Namespace(**vars(step.args) | (where if step.has_workers else {}))
         ACTIONS[step.command](args)

@@ -1,6 +1,7 @@
 """The observations of a user's model in a file or an xarray object, through the reader of fields."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
 from math import prod
@@ -58,12 +59,15 @@ class Unpacked:
         self._unpacker = Unpacker(variable) if variable.dtype.kind in "fiu" else None
 
     def __getitem__(self, rows: slice) -> np.ndarray:
+        return self._read(rows, None)
+
+    def _read(self, rows: slice, doubts: Counter[str] | None) -> np.ndarray:
         part = self._variable[rows]
         # On a worker, a Dask array must not send its own tasks to the cluster.
         stored = load(part.compute(scheduler="synchronous") if part.chunks else part)
         if self._unpacker is None:
             return stored
-        values = self._unpacker(stored, np.dtype(float))
+        values = self._unpacker(stored, np.dtype(float), doubts)
         if {"scale_factor", "add_offset"} & {*part.attrs}:
             values = _as_xarray_rounds(values, xr.Variable(part.dims, stored, part.attrs), self._unpacker)
         # An infinity that is not the fill is left for the filter to refuse.
@@ -76,10 +80,11 @@ class Unpacked:
             warn(f"{label}: its fill value is 0, but zeros are kept; open it with xarray if they are gaps")
         if not (self._unpacker and self._unpacker.may_doubt and self._variable.size):
             return
+        doubts = Counter[str]()
         with blaming(label):
             for rows in blocks(0, self.shape[0], block_length(8 * prod(self.shape[1:]))):
-                self[rows]
-        for reason, count in (+self._unpacker.doubtful).items():
+                self._read(rows, doubts)
+        for reason, count in (+doubts).items():
             reason = reason.partition(f" ({kw('missing_value', 'none')}")[0]  # only for the built-in models
             warn(f"{label}: {count:,} values {reason} and are treated as missing")
 

@@ -184,8 +184,11 @@ class SelectionOptions(ColumnOptions, page="tables.md"):
     categorical_response: bool = option(SWITCH, None, "the response holds class labels", False)
 
 
-class IngestFieldOptions(FieldOptions, OutputOptions):
+class IngestFieldOptions(FieldOptions, RunOptions):
     """A field to ingest"""
+
+    resume = differs(help="keep the blocks that a stopped ingest finished")
+    checkpoint_seconds = differs(help="ignored, since each block is saved as it ends")
 
 
 class IngestTableOptions(SelectionOptions, OutputOptions):
@@ -342,7 +345,7 @@ class JobOptions(Options, page="clusters.md#job-files"):
     """The job"""
 
     check: bool = option(SWITCH, None, "check the job, show what would run, and write nothing", False)
-    resume: bool = option(SWITCH, None, "continue the sampling step from its last checkpoint", False)
+    resume: bool = option(SWITCH, None, "continue each step that has saved work", False)
     overwrite: bool = option(SWITCH, None, "replace the output of every step", False)
 
     def check_together(self) -> None:

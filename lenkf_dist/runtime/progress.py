@@ -3,10 +3,13 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
+
+from lenkf_dist.core.method import Map
 
 logger = logging.getLogger(__name__)
 
@@ -32,3 +35,16 @@ def progress(label: str, done: int, total: int, *, shown: bool) -> Iterator[Call
                 logged_at = time.monotonic()
 
         yield log
+
+
+def with_progress(map_items: Map, label: str, *, shown: bool) -> Map:
+    """`map_items`, showing how many of several items are done."""
+
+    def counted(task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        items = list(items)
+        with progress(label, 0, len(items), shown=shown and len(items) > 1) as advance:
+            for result in map_items(task, items):
+                advance(1)
+                yield result
+
+    return counted

@@ -1,7 +1,7 @@
 """One run from claim to result: what every public function wraps around its method.
 
 with open_run(options, reads=inputs) as run:
-    observations = open_field(inputs, run.scratch / "observations.zarr", ...)
+    observations = open_field(inputs, run.ingested, ...)
     run.describe("assimilation", settings, digests)
     run.connect(cost)
     run.lay_out(layout)
@@ -76,6 +76,11 @@ class Run:
         self._cleanup.callback(remove, folder)
         return folder
 
+    @property
+    def ingested(self) -> Path:
+        """A folder for the ingested input. Unlike the scratch, it outlasts a job that is stopped."""
+        return self._workspace.ingested if self._workspace else self.scratch / "ingested"
+
     def describe(
         self,
         kind: str,
@@ -97,9 +102,12 @@ class Run:
         """Refuse, before its data are read, a job that cannot fit even if it costs no more than this."""
         self._site.admit(least)
 
-    def connect(self, cost: Cost) -> None:
-        """Refuse a job that cannot fit, and start its cluster. Call again once the cost is better known."""
-        self._site.connect(cost, self._make_probe, self._stores)
+    def connect(self, cost: Cost, *, at_most: bool = False) -> None:
+        """Refuse a job that cannot fit, and start its cluster. Call again once the cost is better known.
+
+        A cost that is only an upper bound (`at_most`) refuses nothing.
+        """
+        self._site.connect(cost, self._make_probe, self._stores, at_most=at_most)
 
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Run `task` on each item on the workers, and yield the results in order, a few at a time."""
@@ -190,6 +198,7 @@ class Run:
         names = result.finish(closing)
         if space.netcdf:
             export_netcdf(space.store, names, space.netcdf, space.published, self._stage_dim)
+        remove(space.ingested)
         space.publish()
         return open_result(space.output)
 
@@ -231,6 +240,8 @@ def open_run(options: RunOptions, stores: Iterable[PathLike] = (), *, reads: Any
             # A refusal comes again on a resume, so a short run that ends in one is not worth keeping.
             is_refusal = isinstance(error, InputError | DivergenceError)
             is_cheap = is_refusal and time.monotonic() - began < options.checkpoint_seconds
+            if space and is_refusal:
+                remove(space.ingested)
             resumable = space is not None and _keep_or_discard(space, is_cheap)
             if (plain := _in_plain_words(error, options, resumable)) is not error:
                 raise plain from None
@@ -242,7 +253,7 @@ def _keep_or_discard(space: Workspace, is_cheap: bool) -> bool:
     if space.is_resumed or space.is_published or (space.has_progress and not is_cheap):
         return True
     space.discard()
-    return False
+    return space.ingested.exists()
 
 
 def _in_plain_words(error: BaseException, options: RunOptions, resumable: bool) -> BaseException:

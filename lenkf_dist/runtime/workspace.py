@@ -3,6 +3,7 @@
 RESULT.checkpoint/run/           settings, digests of the data and the result, fitted model, checkpoints
 RESULT.checkpoint/replacement/   the same for a run that will replace RESULT once it finishes
 RESULT.checkpoint/scratch/       files that last only while a job runs
+RESULT.checkpoint/ingested/      the input as a store, until the run finishes
 
 A folder counts only while it has a manifest. Two empty files mark how far its run has come.
 """
@@ -50,6 +51,8 @@ class Workspace:
         if replacement._is_alive and (replacement.folder / _FINISHED).exists():
             replacement._move_into_place()
         earlier = cls.earlier_run(output, overwrite=overwrite, resume=resume)
+        if not resume:
+            remove(run.ingested)
         if resume and earlier:
             earlier.is_resumed = True
             return earlier
@@ -105,6 +108,10 @@ class Workspace:
     @property
     def scratch(self) -> Path:
         return self.folder.parent / "scratch"
+
+    @property
+    def ingested(self) -> Path:
+        return self.folder.parent / "ingested"
 
     @property
     def has_progress(self) -> bool:

@@ -94,7 +94,7 @@ def test_files_from_windows_read_the_same(read, encoding):
         (SLURM.replace("4", "0"), "cores must be at least 1"),
         (SLURM.replace("8GB", "8"), "memory must be a size"),
         (SLURM.replace("[cluster]", "workers = 2\n[cluster]"), r"workers conflicts with \[cluster\]"),
-        (SLURM.replace("assimilate", "ingest"), "use a cluster"),
+        (SLURM.replace("[assimilate]", "[ingest]\nresponse = 'y'"), "use a cluster"),
         (STEP + '[cluster]\nkind = "scheduler"', "give the key scheduler"),
     ],
 )

@@ -60,7 +60,7 @@ def _check_step(step: JobStep, written: dict[Path, JobStep], read: list[Path]) -
             f"[{written[output].command}] writes {output}, which this would overwrite; choose another"
         )
     _check_writable(output.parent)
-    check_output(output, overwrite=args.overwrite or step.samples, inputs=[*read, *written])
+    check_output(output, overwrite=args.overwrite or step.has_workers, inputs=[*read, *written])
     if step.samples:
         Workspace.earlier_run(output, overwrite=args.overwrite, resume=args.resume)
     if "result" not in awaited:

@@ -38,10 +38,12 @@ def read_job(path: Path, *, resume: bool = False, overwrite: bool = False, quiet
     for parser in (StepParser(command) for command in _STEPS if command in document):
         with blaming(f"{path}, [{parser.command}]"):
             table = known_keys(document[parser.command], parser.keys)
-            table |= _overrides(parser, resume=resume, overwrite=overwrite, quiet=quiet)
+            table |= _overrides(parser, table, resume=resume, overwrite=overwrite, quiet=quiet)
             steps.append(_step(parser, table, cluster_keys, has_cluster=cluster is not None))
-    if (cluster or cluster_keys) and not any(step.samples for step in steps):
-        raise InputError(f"{path}: only [assimilate] and [invert] use a cluster; remove [cluster]")
+    if (cluster or cluster_keys) and not any(step.has_workers for step in steps):
+        raise InputError(
+            f"{path}: only [assimilate], [invert] and the [ingest] of a field use a cluster; remove [cluster]"
+        )
     return Job(steps, cluster)
 
 
@@ -67,15 +69,21 @@ def _checked_outline(document: Table) -> Table:
     return document
 
 
-def _overrides(parser: StepParser, *, resume: bool, overwrite: bool, quiet: bool) -> Table:
+def _overrides(parser: StepParser, table: Table, *, resume: bool, overwrite: bool, quiet: bool) -> Table:
     wanted: Table = {"quiet": True} if quiet else {}
-    if overwrite or (resume and "resume" in parser.keys):
+    # A store that is to be replaced takes in the files' new steps, for the resume that follows.
+    renews = parser.command == "ingest" and table.get("overwrite")
+    if overwrite or (resume and _has_workers(parser, table) and not renews):
         wanted |= {"resume": resume, "overwrite": overwrite}
     return {key: value for key, value in wanted.items() if key in parser.keys}
 
 
+def _has_workers(parser: StepParser, table: Table) -> bool:
+    return "scheduler" in parser.keys and not (parser.command == "ingest" and "response" in table)
+
+
 def _step(parser: StepParser, table: Table, cluster_keys: Table, *, has_cluster: bool) -> JobStep:
-    if "scheduler" not in parser.keys:
+    if not _has_workers(parser, table):
         return parser.step(table)
     placing = {"workers", "memory_limit", "scheduler", "scheduler_file"} if has_cluster else set()
     for key in table.keys() & {*placing, *cluster_keys}:

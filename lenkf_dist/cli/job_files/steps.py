@@ -24,8 +24,12 @@ class JobStep:
 
     @property
     def samples(self) -> bool:
-        """Whether it runs a method, and so has checkpoints and a cluster."""
-        return "scheduler" in self.args
+        """Whether it runs a method, and so has checkpoints."""
+        return self.command in ("assimilate", "invert")
+
+    @property
+    def has_workers(self) -> bool:
+        return self.samples or (self.command == "ingest" and self.args.response is None)
 
     @property
     def command_line(self) -> str:

@@ -44,7 +44,9 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     with open_run(
         options, input_paths(inputs), reads=[inputs, options.grid, mask_files(options.mask)]
     ) as run:
-        data = open_gridded(run, inputs, options, settings, lambda cells: _cost(cells, 1, settings, mixture))
+        data = open_gridded(
+            run, inputs, options, settings, lambda cells, stages: _cost(cells, stages, settings, mixture)
+        )
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, mixture))

@@ -1,6 +1,5 @@
 """What every model of a gridded field shares: its cells, the holdout, the baselines and the result."""
 
-import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +17,8 @@ from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.observations.fields.ingestion import open_field
+from lenkf_dist.observations.fields.census import digest, take_census
+from lenkf_dist.observations.fields.ingestion import Extent, open_field
 from lenkf_dist.observations.fields.mask import read_mask
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.observations.fields.store import FieldStore
@@ -26,6 +26,7 @@ from lenkf_dist.options import FieldOptions, GriddedOptions
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
 from lenkf_dist.runtime.cost import Cost
+from lenkf_dist.runtime.progress import with_progress
 from lenkf_dist.runtime.run import Run
 
 logger = logging.getLogger(__name__)
@@ -41,27 +42,36 @@ class GriddedData:
 
 
 def open_gridded(
-    run: Run, inputs: Any, options: GriddedOptions, scheme: Scheme, cost: Callable[[int], Cost]
+    run: Run, inputs: Any, options: GriddedOptions, scheme: Scheme, cost: Callable[[int, int], Cost]
 ) -> GriddedData:
-    """Open the field and describe the run. `cost` is the model's, for a number of cells."""
+    """Open the field and describe the run. `cost` is the model's, for numbers of cells and stages."""
     reading, holdout, train_until = options.only(FieldOptions), options.holdout, options.train_until
 
     def admit(cells: int) -> None:
-        run.admit(cost(max(cells, 1)))
+        run.admit(cost(max(cells, 1), 1))
 
-    store = open_field(inputs, run.scratch / "observations.zarr", reading, admit)
+    def start(extent: Extent) -> None:
+        try:
+            admit(extent.cells)
+        except InputError:  # only the cells that are observed count
+            admit(extent.fewest_cells())
+        run.connect(cost(extent.cells, extent.stages), at_most=True)
+
+    store = open_field(
+        inputs, run.ingested, reading, start, with_progress(run.map, "reading", shown=options.progress)
+    )
     title = f"{store.name} in {paths[0]}" if (paths := input_paths(inputs)) else store.name
     training = store.stages if train_until is None else store.time.count_until(train_until)
-    counts, digests = _census(store)
+    counts = take_census(store, run.map)
     _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
     settings, wanted = scheme.chosen | _plain(reading.given) | {"var": store.name}, None
     if (mask := getattr(options, "mask", None)) is not None:
         wanted = read_mask(mask, store, inputs, options.grid)
-        settings["mask"] = f"{wanted.sum()} cells ({_digest(wanted)[:8]})"
+        settings["mask"] = f"{wanted.sum()} cells ({digest(wanted)[:8]})"
     run.describe(
         "assimilation",
         settings,
-        lambda: digests,
+        lambda: counts.digests,
         lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
     )
     elapsed = store.time.elapsed[:training]
@@ -99,32 +109,6 @@ def _tell_of_missing_cells(ever: np.ndarray, cells: np.ndarray, *, has_mask: boo
     if never := len(ever) - len(cells) - late:
         remedy = f"; to fill them pass {kw('mask', 'all')}, or a mask of the cells that you want" * has_mask
         logger.warning(spelled(f"{never} of {len(ever)} cells are never observed and stay missing{remedy}"))
-
-
-@dataclass(frozen=True)
-class _Counts:
-    by_stage: np.ndarray
-    ever: np.ndarray  # whether each cell is observed at any stage
-
-
-def _census(store: FieldStore) -> tuple[_Counts, dict[str, str]]:
-    """One pass for what is observed, and for the digests that a resume compares."""
-    counts = _Counts(np.zeros(store.stages, int), np.zeros(store.cells, bool))
-    # The file's own numbers, since sines differ in their last bit between machines.
-    places = store.positions if store.latitude is None else np.array([store.latitude, store.longitude])
-    digests = {"its grid": _digest(places)}
-    for stage, label in enumerate(store.time.axis.stamps()):
-        values, weights = store.read(stage), store.read_weights(stage)
-        present = np.isfinite(values)
-        counts.by_stage[stage] = present.sum()
-        counts.ever[present] = True
-        digests[f"step {label}"] = _digest(values) + ("" if weights is None else _digest(weights))
-    return counts, digests
-
-
-def _digest(values: np.ndarray) -> str:
-    # Every NaN gets one bit pattern, and float32 data keep their digest in a float64 store.
-    return hashlib.sha256(np.where(np.isnan(values), np.nan, values.astype(float)).tobytes()).hexdigest()[:16]
 
 
 def _check_length(title: str, observed_stages: int, train_until: str | None) -> None:

@@ -32,8 +32,8 @@ logger = logging.getLogger(__name__)
 def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
     scheme = choose_scheme(options)
 
-    def least_cost(cells: int) -> Cost:
-        return _cost(Lstm(cells, options.hidden_units, options.lags), scheme, 1, pooled=False)
+    def least_cost(cells: int, stages: int) -> Cost:
+        return _cost(Lstm(cells, options.hidden_units, options.lags), scheme, stages, pooled=False)
 
     check_reading(options)
     with open_run(options, input_paths(inputs), reads=[inputs, options.grid]) as run:

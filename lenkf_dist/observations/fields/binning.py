@@ -68,7 +68,7 @@ class PointBinner:
         header = Header(
             name, first.attrs, np.dtype("f8"), "time", time, grid, dims, True, first.error is not None
         )
-        reader = RecordReader(lambda: self._records(time, bins, fills), header, self._workdir, averages=True)
+        reader = RecordReader(self._records(time, bins, fills), header, self._workdir, averages=True)
         return Piece(self._label, header, reader, may_hide_fills=False)
 
     def report_left_out(self, reason: str, count: int) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,14 +32,19 @@ class _Reader:
     outside: np.ndarray
     close_file: Callable[[], None]
 
-    def read(self, stages: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        values = self.unpacker(self.values.read(stages))
+    @property
+    def depth(self) -> int:
+        return self.values.depth
+
+    def preparations(self) -> list[Callable[[], None]]:
+        return [task for reader in (self.values, self.weights) if reader for task in reader.preparations()]
+
+    def read(self, stages: np.ndarray, doubts: Counter[str]) -> tuple[np.ndarray, np.ndarray | None]:
+        values = self.unpacker(self.values.read(stages), doubts=doubts)
         values[:, self.outside] = np.nan
         return values, self.weights.read(stages) if self.weights else None
 
     def close(self) -> None:
-        for reader in filter(None, (self.values, self.weights)):
-            reader.close()
         self.close_file()
 
 
@@ -69,13 +75,14 @@ def gridded_piece(
     unpacker = Unpacker(catalogue.data, *named_missing(options))
     stage_dim = time_dim or "time"
     order = tuple(dim for dim in catalogue.dims if dim in (time_dim, *grid.dims))
-    attrs = clean_attributes(catalogue.data.attrs, catalogue.name)
+    attrs = clean_attributes(catalogue.data.attrs, catalogue.name) | unpacker.valid_range
     input_dims = order if time_dim else (stage_dim, *order)
     header = Header(catalogue.name, attrs, unpacker.dtype, stage_dim, time.take(kept), grid, input_dims)
     header, weights_name = _as_ingested(catalogue, header)
 
     def slabs(name: str) -> SlabReader:
-        return SlabReader(catalogue.variables[name], time_dim, steps[kept], region.index, workdir)
+        copies = workdir / str([*catalogue.variables].index(name))
+        return SlabReader(catalogue.variables[name], time_dim, steps[kept], region.index, copies)
 
     weights = slabs(weights_name) if weights_name else None
     reader = _Reader(slabs(catalogue.name), weights, unpacker, np.flatnonzero(~region.inside), close_file)

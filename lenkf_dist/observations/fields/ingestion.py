@@ -1,32 +1,44 @@
 """From the user's inputs to a store."""
 
-import logging
-import time
-from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import hashlib
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from lenkf_dist.core.method import Map
+from lenkf_dist.durable import sync_tree
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.calendars import calendar_named
+from lenkf_dist.observations.fields.copying import Copier
 from lenkf_dist.observations.fields.merging import MergedField
 from lenkf_dist.observations.fields.opening import Inputs, input_paths
 from lenkf_dist.observations.fields.selection import parse_assignments
-from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
+from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.sources import label_of, read_pieces
 from lenkf_dist.observations.fields.store import FieldStore, is_field_store
 from lenkf_dist.observations.fields.target_grid import TargetGrid
 from lenkf_dist.observations.fields.time_bins import TimeBins
 from lenkf_dist.observations.fields.writing import StoreWriter
 from lenkf_dist.options import FieldOptions
+from lenkf_dist.outputs import remove
+from lenkf_dist.reads import files_read_by
+from lenkf_dist.version import __version__
 
-logger = logging.getLogger(__name__)
-_SECONDS_BETWEEN_LOGS = 15
 
-Admit = Callable[[int], None]
-"""Is told, before anything is written, how many cells a model will have at least. It may refuse them."""
+@dataclass(frozen=True)
+class Extent:
+    """A field's size, known before its values are read."""
+
+    stages: int
+    cells: int
+    fewest_cells: Callable[[], int]  # that a model of it will have; this may read the first steps
+
+
+Admit = Callable[[Extent], None]
+"""Is called before the first task. It may refuse the field, or start workers."""
 
 
 def check_reading(options: FieldOptions) -> None:
@@ -42,70 +54,95 @@ def check_reading(options: FieldOptions) -> None:
 
 
 def open_field(
-    inputs: Inputs, scratch: Path, options: FieldOptions, admit: Admit | None = None
+    inputs: Inputs, folder: Path, options: FieldOptions, admit: Admit | None = None, map_blocks: Map = map
 ) -> FieldStore:
-    """The store itself if `inputs` is one and `options` ask nothing of it, else a new one at `scratch`."""
+    """The store itself if `inputs` is one and `options` ask nothing of it, else a new one in `folder`."""
     paths = input_paths(inputs)
-    if len(paths) == 1 and is_field_store(paths[0]):
-        store = FieldStore(paths[0])
-        if store.was_made_with(options):
-            if admit:
-                admit(store.cells if store.is_binned else _surely_observed(store.read(0)[None]))
-            return store
-    write_field(inputs, scratch, options, admit)
-    return FieldStore(scratch)
+    if (
+        len(paths) == 1
+        and is_field_store(paths[0])
+        and (store := FieldStore(paths[0])).was_made_with(options)
+    ):
+        if admit:
+            admit(_extent(store.stages, store.cells, store.is_binned, lambda: store.read(0)[None]))
+        return store
+    return FieldStore(write_field(inputs, folder, options, admit, map_blocks))
 
 
-def write_field(inputs: Inputs, path: Path, options: FieldOptions, admit: Admit | None = None) -> None:
-    """Write a store at `path`, replacing what is there. It is complete once it has consolidated metadata."""
-    label, searches = label_of(inputs), named_missing(options)[1]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as cleanup:
-        field = MergedField(read_pieces(inputs, options, path.parent, cleanup))
-        if admit and field.header.is_binned:
-            admit(field.header.grid.cells)
-        writer = StoreWriter(path, field.header, options, [str(name) for name in input_paths(inputs)])
-        survey = _copy(field, writer, (), admit)
-        _report_doubtful(field, label)
-        if searches and any(piece.may_hide_fills for piece in field.pieces):
-            packings = {
-                (piece.unpacker.scale, piece.unpacker.offset) for piece in field.pieces if piece.unpacker
-            }
-            # Undeclared fills show only once all values are seen, so such a file is read twice.
-            if fills := survey.sentinels(label, packings):
-                survey = _copy(field, writer, fills)
-    if field.conflict:
-        raise InputError(field.conflict)
-    if survey.present == 0:
+def write_field(
+    inputs: Inputs, folder: Path, options: FieldOptions, admit: Admit | None = None, map_blocks: Map = map
+) -> Path:
+    """Write a store in `folder`, keeping the blocks that are there if the files and options are the same."""
+    paths, folder = input_paths(inputs), folder.resolve()
+    receipts, copies = folder / f"receipts-{_fingerprint(paths, options)}", folder / "copies"
+    if not (paths and receipts.exists()):
+        remove(folder)
+    field = MergedField(read_pieces(inputs, options, copies))
+    header, writer = field.header, StoreWriter(folder / "observations.zarr", field.header)
+    if admit:
+        first = slice(0, writer.chunk_stages)
+        admit(
+            _extent(
+                len(header.time.values), header.grid.cells, header.is_binned, lambda: field.read(first).values
+            )
+        )
+    if not receipts.exists():
+        writer.lay_out(options, [str(path) for path in paths])
+        sync_tree(writer.path)
+        receipts.mkdir()
+    # An object in memory is copied where it is, which costs less than sending it.
+    writer.finish(
+        _copy(Copier(field, writer, receipts), label_of(inputs), options, map_blocks if paths else map)
+    )
+    remove(copies)
+    return writer.path
+
+
+def has_finished_blocks(folder: Path) -> bool:
+    return any(folder.glob("receipts-*/*"))
+
+
+def _copy(copier: Copier, label: str, options: FieldOptions, map_blocks: Map) -> float:
+    """Return the share of the values that is missing."""
+    field, survey = copier.field, copier.copy(map_blocks)
+    for reason, count in survey.doubts.items():
+        share = count / survey.extremes.total
+        warn(f"{label}: {count:,} values ({share:.1%}) {reason} and are treated as missing")
+    if named_missing(options)[1] and any(piece.may_hide_fills for piece in field.pieces):
+        packings = {(piece.unpacker.scale, piece.unpacker.offset) for piece in field.pieces if piece.unpacker}
+        # Undeclared fills show only once all values are seen, so such a file is read twice.
+        if fills := survey.extremes.sentinels(label, packings):
+            survey = copier.copy(map_blocks, fills)
+    if survey.conflict:
+        raise InputError(survey.conflict)
+    if survey.extremes.present == 0:
         raise InputError(
             f"{label}: every value of {field.header.name} is missing; check {kw.var} and {kw.sel}"
         )
-    writer.finish(1 - survey.present / survey.total)
+    return 1 - survey.extremes.present / survey.extremes.total
 
 
-def _copy(
-    field: MergedField, writer: StoreWriter, fills: Sequence[float], admit: Admit | None = None
-) -> Extremes:
-    survey, logged = Extremes(), time.monotonic()
-    for start, values, weights in field.stream(writer.chunk_stages, fills):
-        if admit and start == 0:
-            admit(_surely_observed(values))
-        survey.add(values)
-        writer.write(start, values, weights)
-        if time.monotonic() - logged > _SECONDS_BETWEEN_LOGS:
-            logged = time.monotonic()
-            logger.info("read %d of %d steps", start + len(values), len(field.header.time.values))
-    return survey
+def files_under(paths: list[Path], options: FieldOptions) -> Iterator[Path]:
+    """Every file that the store depends on."""
+    for path in (*paths, *(path for path in files_read_by(options.grid) if path.exists())):
+        yield from sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+
+
+def _fingerprint(paths: list[Path], options: FieldOptions) -> str:
+    digest = hashlib.sha256(json.dumps([__version__, options.given], default=str, sort_keys=True).encode())
+    for file in files_under(paths, options):
+        status = file.stat()
+        digest.update(
+            repr((file.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
+        )
+    return digest.hexdigest()[:16]
+
+
+def _extent(stages: int, cells: int, is_binned: bool, first_steps: Callable[[], np.ndarray]) -> Extent:
+    return Extent(stages, cells, lambda: cells if is_binned else _surely_observed(first_steps()))
 
 
 def _surely_observed(values: np.ndarray) -> int:
     """The cells with a value in these stages. The extremes do not count, as they may be undeclared fills."""
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     return int(np.count_nonzero(((values > low) & (values < high)).any(axis=0)))
-
-
-def _report_doubtful(field: MergedField, label: str) -> None:
-    counts = sum((piece.unpacker.doubtful for piece in field.pieces if piece.unpacker), Counter[str]())
-    total = len(field.header.time.values) * field.header.grid.cells
-    for reason, count in counts.items():
-        warn(f"{label}: {count:,} values ({count / total:.1%}) {reason} and are treated as missing")

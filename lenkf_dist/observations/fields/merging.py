@@ -1,7 +1,10 @@
 """Joining the inputs into one field with sorted, distinct times."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +12,23 @@ from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.alignment import common_grid
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN
-from lenkf_dist.observations.fields.piece import Piece, block_length, blocks
+from lenkf_dist.observations.fields.piece import Piece, blocks
 from lenkf_dist.observations.fields.unpacking import matches
 
 
-class MergedField:
-    """The pieces as one field. The earliest sets the names and the order of the cells.
+@dataclass
+class Block:
+    """Consecutive stages of a field."""
 
-    After `stream`, `conflict` describes the first time at which two inputs disagree, if any.
-    """
+    start: int
+    values: np.ndarray  # (stages, cells)
+    weights: np.ndarray | None
+    doubts: Counter[str] = field(default_factory=Counter)  # what was masked, by reason
+    conflict: str | None = None  # the first time at which two inputs disagree
+
+
+class MergedField:
+    """The pieces as one field. The earliest sets the names and the order of the cells."""
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces = sorted(pieces, key=lambda piece: piece.header.time.values.min())
@@ -30,45 +41,43 @@ class MergedField:
         distinct, stage = np.unique(np.concatenate(times), return_inverse=True)
         owner = np.repeat(np.arange(len(times)), [len(values) for values in times])
         step = np.concatenate([np.arange(len(values)) for values in times])
-        self._last_stage = np.zeros(len(times), int)
-        np.maximum.at(self._last_stage, owner, stage)
         order = np.argsort(stage, kind="stable")
         self._stage, self._owner, self._step = stage[order], owner[order], step[order]
         dtype = np.result_type(*(piece.header.dtype for piece in self.pieces))
         time = replace(first.header.time, values=distinct)
-        self.header = replace(first.header, time=time, grid=grid, dtype=dtype)
-        self.conflict: str | None = None
+        attrs = _with_widest_range([piece.header.attrs for piece in self.pieces])
+        self.header = replace(first.header, attrs=attrs, time=time, grid=grid, dtype=dtype)
 
-    def stream(
-        self, chunk_stages: int, fills: Sequence[float]
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
-        """Blocks of whole chunks: the first stage, the values with `fills` masked, and any weights."""
-        self.conflict = None
-        cells, dtype = self.header.grid.cells, self.header.dtype
-        length = chunk_stages * block_length(chunk_stages * cells * dtype.itemsize)
-        for block in blocks(0, len(self.header.time.values), length):
-            values = np.full((block.stop - block.start, cells), np.nan, dtype)
-            weights = np.zeros(values.shape) if self.header.is_binned else None
-            filled_by = np.full(len(values), -1)
-            entries = np.arange(*np.searchsorted(self._stage, [block.start, block.stop]))
-            entries = entries[np.argsort(self._owner[entries], kind="stable")]
-            for own in np.split(entries, np.flatnonzero(np.diff(self._owner[entries])) + 1):
-                owner = self._owner[own[0]]
-                for part in blocks(0, own.size, length):
-                    new, new_weights = self._read(self.pieces[owner], self._step[own[part]], fills)
+    def pieces_in(self, stages: slice) -> list[Piece]:
+        return [self.pieces[owner] for owner in np.unique(self._owner[self._entries(stages)])]
+
+    def read(self, stages: slice, fills: Sequence[float] = ()) -> Block:
+        """These stages, with `fills` masked."""
+        values = np.full((stages.stop - stages.start, self.header.grid.cells), np.nan, self.header.dtype)
+        block = Block(stages.start, values, np.zeros(values.shape) if self.header.is_binned else None)
+        filled_by, entries = np.full(len(values), -1), self._entries(stages)
+        entries = entries[np.argsort(self._owner[entries], kind="stable")]
+        for own in np.split(entries, np.flatnonzero(np.diff(self._owner[entries])) + 1):
+            owner = self._owner[own[0]]
+            with closing(self.pieces[owner].reader):
+                for part in blocks(0, own.size, len(values)):
+                    new, weights = self._read(self.pieces[owner], self._step[own[part]], fills, block.doubts)
                     rows = self._stage[own[part]] - block.start
-                    self._insert(values, filled_by, rows, new, owner, block.start)
-                    if weights is not None and new_weights is not None:
-                        weights[rows] = np.fmax(weights[rows], np.where(np.isnan(new), 0, new_weights))
-                if self._last_stage[owner] < block.stop:
-                    self.pieces[owner].reader.close()
-            yield block.start, values, weights
+                    self._insert(block, filled_by, rows, new, owner)
+                    if block.weights is not None and weights is not None:
+                        block.weights[rows] = np.fmax(
+                            block.weights[rows], np.where(np.isnan(new), 0, weights)
+                        )
+        return block
+
+    def _entries(self, stages: slice) -> np.ndarray:
+        return np.arange(*np.searchsorted(self._stage, [stages.start, stages.stop]))
 
     def _read(
-        self, piece: Piece, steps: np.ndarray, fills: Sequence[float]
+        self, piece: Piece, steps: np.ndarray, fills: Sequence[float], doubts: Counter[str]
     ) -> tuple[np.ndarray, np.ndarray | None]:
         with blaming(piece.label):
-            values, weights = piece.reader.read(steps)
+            values, weights = piece.reader.read(steps, doubts)
         for fill in fills:
             values[matches(values, fill)] = np.nan
         places = self._places[piece.header.grid]
@@ -83,15 +92,10 @@ class MergedField:
         return placed(values), None if weights is None else placed(weights)
 
     def _insert(
-        self,
-        values: np.ndarray,
-        filled_by: np.ndarray,
-        rows: np.ndarray,
-        new: np.ndarray,
-        owner: int,
-        start: int,
+        self, block: Block, filled_by: np.ndarray, rows: np.ndarray, new: np.ndarray, owner: int
     ) -> None:
         """Fill empty rows. A time seen before must agree wherever both have a value."""
+        values = block.values
         is_fresh = (filled_by[rows] < 0) & np.r_[True, np.diff(rows) > 0]
         values[rows[is_fresh]] = new if is_fresh.all() else new[is_fresh]
         filled_by[rows[is_fresh]] = owner
@@ -99,10 +103,18 @@ class MergedField:
             pair = self.pieces[filled_by[row]], self.pieces[owner]
             slack = sum(piece.unpacker.quantum for piece in pair if piece.unpacker) * 0.51
             excess = np.abs(values[row] - repeat) > slack + 1e-6 * np.abs(repeat)
-            if excess.any() and not self.conflict:
-                when = self.header.time.take([start + row]).labels()[0]
-                self.conflict = _conflict(*pair, when, float(np.abs(values[row] - repeat)[excess].max()))
+            if excess.any() and not block.conflict:
+                when = self.header.time.take([block.start + row]).labels()[0]
+                block.conflict = _conflict(*pair, when, float(np.abs(values[row] - repeat)[excess].max()))
             values[row] = np.where(np.isnan(values[row]), repeat, values[row])
+
+
+def _with_widest_range(stated: list[dict[str, Any]]) -> dict[str, Any]:
+    attrs = {key: value for key, value in stated[0].items() if key not in ("valid_min", "valid_max")}
+    for key, widest in (("valid_min", min), ("valid_max", max)):
+        if all(key in each for each in stated):
+            attrs[key] = widest(each[key] for each in stated)
+    return attrs
 
 
 def _conflict(first: Piece, second: Piece, when: str, difference: float) -> str:

@@ -1,7 +1,9 @@
 """One input's share of a field."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -11,14 +13,24 @@ from lenkf_dist.observations.fields.writing import Header
 
 # What is read at a time. Ingest's memory is a small multiple of this, or of one stage if that is larger.
 BLOCK_BYTES = 2**24
+_FEWEST_BLOCKS = 48
 
 
 class StageReader(Protocol):
-    def read(self, stages: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The (stages, cells) physical values and, if binned, their weights."""
+    """It is sent to the workers, whose threads share it, so reading changes nothing in it."""
+
+    @property
+    def depth(self) -> int:
+        """How many stages cost no more to read than one."""
+
+    def preparations(self) -> list[Callable[[], None]]:
+        """Work that `read` would do when it first needs it, and that is better shared out beforehand."""
+
+    def read(self, stages: np.ndarray, doubts: Counter[str]) -> tuple[np.ndarray, np.ndarray | None]:
+        """The (stages, cells) physical values and any weights. `doubts` counts what is masked, by reason."""
 
     def close(self) -> None:
-        """Free files and caches. A later `read` gets them back."""
+        """Free its files. A later `read` gets them back."""
 
 
 @dataclass(eq=False)
@@ -30,11 +42,18 @@ class Piece:
     reader: StageReader
     unpacker: Unpacker | None = None
     may_hide_fills: bool = True
+    file: Path | None = None  # what `reader` opens
 
 
 def block_length(item_bytes: int) -> int:
     """How many items of this size make one block."""
     return max(1, BLOCK_BYTES // item_bytes)
+
+
+def time_blocks(stages: int, stage_bytes: int, chunk_stages: int, depth: int = 1) -> list[slice]:
+    """One for each task: whole chunks, at least `depth` stages, and few enough stages to go round."""
+    wanted = max(depth, min(block_length(stage_bytes), stages // _FEWEST_BLOCKS), 1)
+    return list(blocks(0, stages, -(-wanted // chunk_stages) * chunk_stages))
 
 
 def blocks(start: int, stop: int, length: int) -> Iterator[slice]:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from lenkf_dist.errors import InputError, kw
-from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed
+from lenkf_dist.observations.fields.attributes import squeezed
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, degrees
 from lenkf_dist.observations.fields.roles import TIME_NAME, checked, listing, place_named
@@ -47,7 +47,6 @@ def sample_points(samples: Samples, options: FieldOptions) -> Iterator[Points]:
         )
     catalogue = samples.catalogue
     error = options.error_var and checked(options.error_var, samples.variables, kw.error_var)
-    attrs = clean_attributes(catalogue.data.attrs, catalogue.name)
     for batch in samples.batches():
         lat, lon = (
             _degrees(
@@ -56,7 +55,7 @@ def sample_points(samples: Samples, options: FieldOptions) -> Iterator[Points]:
             for name, about in ((samples.lat, LATITUDE), (samples.lon, LONGITUDE))
         )
         errors = samples.column(error, batch.index) if error else None
-        yield Points(catalogue.name, attrs, batch.time, lat, lon, batch.values, errors)
+        yield Points(catalogue.name, samples.attrs, batch.time, lat, lon, batch.values, errors)
 
 
 def table_points(source: Any, options: FieldOptions) -> Iterator[Points]:

@@ -1,12 +1,11 @@
 """Stations with times of their own, laid out by time and station."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.observations.fields.attributes import clean_attributes
 from lenkf_dist.observations.fields.coordinates import read_grid
 from lenkf_dist.observations.fields.piece import Piece
 from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
@@ -18,9 +17,7 @@ from lenkf_dist.observations.fields.writing import Header
 from lenkf_dist.options import FieldOptions
 
 
-def ragged_piece(
-    samples: Samples, label: str, options: FieldOptions, workdir: Path, close_file: Callable[[], None]
-) -> Piece | None:
+def ragged_piece(samples: Samples, label: str, options: FieldOptions, workdir: Path) -> Piece | None:
     """None if `sel` leaves no record."""
     catalogue, dim = samples.catalogue, str(samples.station_dim)
     wanted = parse_assignments(options.sel)
@@ -40,6 +37,8 @@ def ragged_piece(
         return None
     if samples.undated:
         warn(f"{label}: {samples.undated:,} records have no time and are left out")
+    for reason, count in (+samples.doubts).items():
+        warn(f"{label}: {count:,} values {reason} and are treated as missing")
     if lost := np.count_nonzero(~region.inside):
         warn(f"{label}: {lost:,} stations have no latitude or longitude, and are treated as missing")
     # Fills must go before any averaging, so these are not left to the search of the merged field.
@@ -48,10 +47,9 @@ def ragged_piece(
     bins = None if options.time_step is None else TimeBins.parse(options.time_step, census.axis.calendar)
     _check_times(label, census, bins, region.grid.cells)
     time = bins.stamps(census) if bins else census.axis
-    attrs = clean_attributes(catalogue.data.attrs, catalogue.name)
     time_dim = "time" if samples.time == dim else str(samples.time)
     header = Header(
-        catalogue.name, attrs, samples.unpacker.dtype, time_dim, time, region.grid, (time_dim, dim)
+        catalogue.name, samples.attrs, samples.unpacker.dtype, time_dim, time, region.grid, (time_dim, dim)
     )
 
     def records() -> Iterator[np.ndarray]:
@@ -60,9 +58,8 @@ def ragged_piece(
             columns = [stage_of(batch.time.values, time, bins), cells, batch.values, np.ones(cells.size)]
             kept = (cells >= 0) & ~np.isnan(batch.values) & ~np.isin(batch.values, fills)
             yield np.rec.fromarrays([column[kept] for column in columns], dtype=RECORD)
-        close_file()
 
-    reader = RecordReader(records, header, workdir, averages=bins is not None)
+    reader = RecordReader(records(), header, workdir, averages=bins is not None)
     return Piece(label, header, reader, samples.unpacker, may_hide_fills=False)
 
 

@@ -1,9 +1,8 @@
 """Records that come in any order, laid out by stage and cell through a temporary file."""
 
-import tempfile
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -22,50 +21,33 @@ def check_density(stages: int, cells: int, records: int, remedy: str) -> None:
 
 
 class RecordReader:
-    """Reads `batches()` of RECORD once. Records that share a stage and a cell are averaged by weight
-    or, unless `averages`, must agree."""
+    """Sorts `batches` of RECORD into a file in `workdir`, from which any process can read stages.
+
+    Records that share a stage and a cell are averaged by weight or, unless `averages`, must agree.
+    """
 
     def __init__(
-        self, batches: Callable[[], Iterator[np.ndarray]], header: Header, workdir: Path, *, averages: bool
+        self, batches: Iterable[np.ndarray], header: Header, workdir: Path, *, averages: bool
     ) -> None:
-        self._batches, self._header, self._workdir, self._averages = batches, header, workdir, averages
-        self._length = min(block_length(8 * header.grid.cells), len(header.time.values))
-        self._file: IO[bytes] | None = None
-        self._offsets: list[np.ndarray] = []
-        self._held: tuple[int, np.ndarray, np.ndarray] | None = None
+        self._header, self._path, self._averages = header, workdir / "records", averages
+        self.depth = min(block_length(8 * header.grid.cells), len(header.time.values))
+        self._offsets: list[np.ndarray] = []  # for each batch, where each run of `depth` stages begins
+        edges = np.arange(0, len(header.time.values) + self.depth, self.depth)
+        workdir.mkdir(parents=True, exist_ok=True)
+        with self._path.open("wb") as file:
+            for batch in batches:
+                ordered = batch[np.argsort(batch["stage"], kind="stable")]
+                self._offsets.append(file.tell() + RECORD.itemsize * np.searchsorted(ordered["stage"], edges))
+                file.write(ordered.tobytes())
 
-    def read(self, stages: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        values = np.empty((len(stages), self._header.grid.cells), self._header.dtype)
-        weights = np.empty(values.shape)
-        owners, rows = np.divmod(stages, self._length)
-        for block in np.unique(owners).tolist():
-            if self._held is None or self._held[0] != block:
-                self._held = (block, *self._combine(block))
-            own = owners == block
-            values[own], weights[own] = self._held[1][rows[own]], self._held[2][rows[own]]
-        return values, weights if self._header.is_binned else None
+    def preparations(self) -> list[Callable[[], None]]:
+        return []
 
-    def close(self) -> None:
-        if self._file:
-            self._file.close()
-        self._file, self._offsets, self._held = None, [], None
-
-    def _spool(self) -> IO[bytes]:
-        self._file = file = tempfile.TemporaryFile(dir=self._workdir)  # noqa: SIM115 - closed by close()
-        edges = np.arange(0, len(self._header.time.values) + self._length, self._length)
-        for batch in self._batches():
-            ordered = batch[np.argsort(batch["stage"], kind="stable")]
-            self._offsets.append(file.tell() + RECORD.itemsize * np.searchsorted(ordered["stage"], edges))
-            file.write(ordered.tobytes())
-        return file
-
-    def _combine(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        file, cells = self._file or self._spool(), self._header.grid.cells
-        totals, weights = np.zeros((2, self._length * cells))
-        for offsets in self._offsets:
-            file.seek(offsets[block])
-            records = np.frombuffer(file.read(offsets[block + 1] - offsets[block]), RECORD)
-            slots = records["stage"] % self._length * cells + records["cell"]
+    def read(self, stages: np.ndarray, doubts: Counter[str]) -> tuple[np.ndarray, np.ndarray | None]:
+        first, cells = int(stages.min()), self._header.grid.cells
+        totals, weights = np.zeros((2, (stages.max() + 1 - first) * cells))
+        for records in self._between(first, int(stages.max())):
+            slots = (records["stage"] - first) * cells + records["cell"]
             if self._averages:
                 np.add.at(totals, slots, records["value"] * records["weight"])
                 np.add.at(weights, slots, records["weight"])
@@ -80,4 +62,15 @@ class RecordReader:
                     f"with {kw.sel}, or average them with {kw.time_step}"
                 )
         means = np.divide(totals, weights, out=np.full_like(totals, np.nan), where=weights > 0)
-        return means.reshape(-1, cells), weights.reshape(-1, cells)
+        values = means.reshape(-1, cells)[stages - first].astype(self._header.dtype)
+        return values, weights.reshape(-1, cells)[stages - first] if self._header.is_binned else None
+
+    def close(self) -> None:
+        """Its file is open only during a read."""
+
+    def _between(self, first: int, last: int) -> Iterator[np.ndarray]:
+        with self._path.open("rb") as file:
+            for offsets in self._offsets:
+                start = file.seek(offsets[first // self.depth])
+                records = np.frombuffer(file.read(offsets[last // self.depth + 1] - start), RECORD)
+                yield records[(records["stage"] >= first) & (records["stage"] <= last)]

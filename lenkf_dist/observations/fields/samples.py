@@ -1,14 +1,16 @@
 """CF's discrete sampling geometries (ragged arrays, points, trajectories), as batches of records."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenkf_dist.errors import InputError, kw
-from lenkf_dist.observations.fields.attributes import text
+from lenkf_dist.observations.fields.attributes import clean_attributes, text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import is_present, plain_values, time_attributes
 from lenkf_dist.observations.fields.opening import load
@@ -44,7 +46,11 @@ class Samples:
         best = max(scores, key=lambda n: (scores[n], n in catalogue.listed, n == "time"), default="")
         self.time = options.time_var or (best if scores.get(best) else None)
         self.unpacker = Unpacker(catalogue.data, *named_missing(options))
-        self.undated = 0
+        self.undated, self.doubts = 0, Counter[str]()
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return clean_attributes(self.catalogue.data.attrs, self.catalogue.name) | self.unpacker.valid_range
 
     @property
     def station_dim(self) -> str | None:
@@ -78,9 +84,9 @@ class Samples:
         name = checked(self.time or "time", self.variables, kw.time_var)
         period, attrs = pop_period(wanted, name), time_attributes(self.catalogue, name)
         data, self.undated = self.catalogue.data, 0
-        self.unpacker.doubtful.clear()
+        self.doubts.clear()
         for rows in blocks(0, data.shape[0], block_length(64 * max(1, math.prod(data.shape[1:])))):
-            values, index = self.unpacker(load(data[rows])).ravel(), self._index(rows)
+            values, index = self.unpacker(load(data[rows]), doubts=self.doubts).ravel(), self._index(rows)
             kept = np.all([positions >= 0 for positions in index.values()], axis=0)
             if np.any(~kept & ~np.isnan(values)):
                 raise InputError(f"some values of {self.catalogue.name} belong to no station; mend the file")

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.options import FieldOptions
 
 _KEPT = 10
+_FIRST_SORTED = 2**14
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
 
 
@@ -28,19 +30,28 @@ def named_missing(options: FieldOptions) -> tuple[list[float], bool]:
 class Extremes:
     """The lowest and highest distinct values of a stream, with their counts."""
 
-    def __init__(self) -> None:
-        self.total = self.present = 0
-        self._counts: Counter[float] = Counter()
+    def __init__(self, total: int = 0, present: int = 0, counts: Iterable[tuple[float, int]] = ()) -> None:
+        self.total, self.present, self._counts = total, present, Counter(dict(counts))
+
+    def to_lists(self) -> list[Any]:
+        """The arguments that make it again."""
+        return [self.total, self.present, sorted(self._counts.items())]
 
     def add(self, values: np.ndarray) -> None:
-        self.total += values.size
-        self.present += int(np.count_nonzero(~np.isnan(values)))
-        known = sorted(self._counts)
-        if len(known) >= 2 * _KEPT:
-            values = values[(values <= known[_KEPT - 1]) | (values >= known[-_KEPT])]
-        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        ends = np.r_[:_KEPT, -_KEPT:0] if distinct.size > 2 * _KEPT else slice(None)
-        self._counts.update(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
+        # Once the first values have set a bar, few of the others need sorting.
+        for part in np.split(values.ravel(), [_FIRST_SORTED]):
+            size, present = part.size, int(np.count_nonzero(~np.isnan(part)))
+            if len(known := sorted(self._counts)) >= 2 * _KEPT:
+                part = part[(part <= known[_KEPT - 1]) | (part >= known[-_KEPT])]
+            distinct, counts = np.unique(part[~np.isnan(part)], return_counts=True)
+            ends = np.r_[:_KEPT, -_KEPT:0] if distinct.size > 2 * _KEPT else slice(None)
+            self.merge(
+                Extremes(size, present, zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True))
+            )
+
+    def merge(self, other: "Extremes") -> None:
+        self.total, self.present = self.total + other.total, self.present + other.present
+        self._counts.update(other._counts)
         for value in sorted(self._counts)[_KEPT:-_KEPT]:
             del self._counts[value]
 

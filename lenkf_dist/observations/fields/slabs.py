@@ -2,13 +2,14 @@
 
 import itertools
 import math
-import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.durable import durable_file
 from lenkf_dist.observations.fields.opening import load
 from lenkf_dist.observations.fields.piece import block_length, blocks
 
@@ -17,7 +18,7 @@ class SlabReader:
     """Stored values at `steps` along `time_dim` and at `index` along every other dimension.
 
     A file that keeps each cell's whole series together would be read in full for every block of stages.
-    Such a file is copied once, tile by tile, to a temporary file in `workdir` from which stages come cheaply.
+    Such a file is copied once, tile by tile, to files in the folder `copies`, from which stages come cheaply.
     """
 
     def __init__(
@@ -26,9 +27,9 @@ class SlabReader:
         time_dim: str | None,
         steps: np.ndarray,
         index: dict[str, np.ndarray],
-        workdir: Path,
+        copies: Path,
     ) -> None:
-        self._variable, self._time_dim, self._steps, self._workdir = variable, time_dim, steps, workdir
+        self._variable, self._time_dim, self._steps, self._copies = variable, time_dim, steps, copies
         self._box = {dim: slice(int(kept.min()), int(kept.max()) + 1) for dim, kept in index.items()}
         self._shape = tuple(side.stop - side.start for side in self._box.values())
         self._picks = {
@@ -42,8 +43,11 @@ class SlabReader:
         is_shuffled = np.any(jumps > 0) and np.any(jumps < 0)
         depth = min(self._native.get(time_dim or "", 1), steps.size)
         self._needs_copy = depth > self._block or (depth > 1 and is_shuffled)
-        self._copy: IO[bytes] | None = None
-        self._tiles: list[list[tuple[slice, tuple[slice, ...], int]]] = []
+        self.depth = 1 if self._needs_copy else depth
+
+    def preparations(self) -> list[Callable[[], None]]:
+        tiles = itertools.product(self._spans(), self._tiles()) if self._needs_copy else ()
+        return [partial(self._copy, span, tile) for span, tile in tiles]
 
     def read(self, stages: np.ndarray) -> np.ndarray:
         """(stages, cells), as stored."""
@@ -57,11 +61,6 @@ class SlabReader:
                 parts.append(part.reshape(len(part), -1))
         return np.concatenate(parts)[inverse]
 
-    def close(self) -> None:
-        if self._copy:
-            self._copy.close()
-        self._copy, self._tiles = None, []
-
     def _from_source(self, times: slice, box: dict[str, slice]) -> np.ndarray:
         order = [self._time_dim, *box] if self._time_dim else [*box]
         part = self._variable.isel({self._time_dim: times, **box} if self._time_dim else box)
@@ -69,33 +68,40 @@ class SlabReader:
         return values if self._time_dim else values[None]
 
     def _from_copy(self, times: slice) -> np.ndarray:
-        copy = self._copy or self._make_copy()
         values = np.empty((times.stop - times.start, *self._shape), self._variable.dtype)
-        depth, origin = self._native[str(self._time_dim)], int(self._steps.min())
-        for layer in self._tiles[(times.start - origin) // depth : (times.stop - 1 - origin) // depth + 1]:
-            for span, tile, offset in layer:
-                first, last = max(times.start, span.start), min(times.stop, span.stop)
-                target = values[(slice(first - times.start, last - times.start), *tile)]
-                copy.seek(offset + (first - span.start) * target[:1].nbytes)
+        spans = [span for span in self._spans() if span.start < times.stop and times.start < span.stop]
+        for span, tile in itertools.product(spans, self._tiles()):
+            first, last = max(times.start, span.start), min(times.stop, span.stop)
+            target = values[(slice(first - times.start, last - times.start), *tile)]
+            self._copy(span, tile)
+            with self._path(span, tile).open("rb") as copy:
+                copy.seek((first - span.start) * target[:1].nbytes)
                 target[...] = np.frombuffer(copy.read(target.nbytes), values.dtype).reshape(target.shape)
         return values
 
-    def _make_copy(self) -> IO[bytes]:
-        self._copy = copy = tempfile.TemporaryFile(dir=self._workdir)  # noqa: SIM115 - closed by close()
-        depth, dtype = self._native[str(self._time_dim)], self._variable.dtype
-        room, sides = block_length(depth * dtype.itemsize), [self._native[dim] for dim in self._box]
+    def _spans(self) -> Iterator[slice]:
+        return blocks(int(self._steps.min()), int(self._steps.max()) + 1, self._native[str(self._time_dim)])
+
+    def _tiles(self) -> Iterator[tuple[slice, ...]]:
+        room = block_length(self._native[str(self._time_dim)] * self._variable.dtype.itemsize)
+        sides = [self._native[dim] for dim in self._box]
         for axis in reversed(range(len(sides))):
             sides[axis] = min(self._shape[axis], sides[axis] * max(1, room // math.prod(sides)))
-        for span in blocks(int(self._steps.min()), int(self._steps.max()) + 1, depth):
-            self._tiles.append([])
-            for tile in itertools.product(*map(blocks, [0] * len(sides), self._shape, sides)):
-                box = {
-                    dim: slice(whole.start + part.start, whole.start + part.stop)
-                    for (dim, whole), part in zip(self._box.items(), tile, strict=True)
-                }
-                self._tiles[-1].append((span, tile, copy.tell()))
-                copy.write(self._from_source(span, box).astype(dtype, copy=False).tobytes())
-        return copy
+        return itertools.product(*map(blocks, [0] * len(sides), self._shape, sides))
+
+    def _path(self, span: slice, tile: tuple[slice, ...]) -> Path:
+        return self._copies / "_".join(f"{side.start}-{side.stop}" for side in (span, *tile))
+
+    def _copy(self, span: slice, tile: tuple[slice, ...]) -> None:
+        if (path := self._path(span, tile)).exists():
+            return
+        box = {
+            dim: slice(whole.start + part.start, whole.start + part.stop)
+            for (dim, whole), part in zip(self._box.items(), tile, strict=True)
+        }
+        self._copies.mkdir(parents=True, exist_ok=True)
+        with durable_file(path) as copy:
+            copy.write(self._from_source(span, box).astype(self._variable.dtype, copy=False).tobytes())
 
 
 def _native_chunks(variable: xr.Variable, time_dim: str | None) -> dict[str, int]:

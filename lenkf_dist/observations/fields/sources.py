@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -33,22 +33,20 @@ def label_of(inputs: Inputs) -> str:
     return str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
 
 
-def read_pieces(inputs: Inputs, options: FieldOptions, workdir: Path, cleanup: ExitStack) -> list[Piece]:
+def read_pieces(inputs: Inputs, options: FieldOptions, workdir: Path) -> list[Piece]:
     """The pieces that have steps left after `sel`. No values are in memory, and no file stays open."""
     sources: list = input_paths(inputs) or [inputs]
+    workdir.mkdir(parents=True, exist_ok=True)
     if options.grid is not None:
-        spool = cleanup.enter_context(tempfile.TemporaryFile(dir=workdir))  # noqa: SIM115
-        piece = _binned_piece(
-            sources, PointBinner(label_of(inputs), options, spool, workdir), options, inputs
-        )
-        cleanup.callback(piece.reader.close)
-        return [piece]
+        with tempfile.TemporaryFile(dir=workdir) as spool:
+            binner = PointBinner(label_of(inputs), options, spool, workdir)
+            return [_binned_piece(sources, binner, options, inputs)]
     pieces: list[Piece] = []
-    for source in sources:
-        found = _piece(source, options, workdir)
+    for number, source in enumerate(sources):
+        found = _piece(source, options, workdir / str(number))
         if found is None or found.header.time.values.size == 0:
             continue
-        cleanup.callback(found.reader.close)
+        found.file = source.resolve() if isinstance(source, Path) else None
         # One grid for a thousand files, not a thousand copies of it.
         if pieces and (grid := pieces[-1].header.grid).is_identical(found.header.grid):
             found.header = replace(found.header, grid=grid)
@@ -73,7 +71,7 @@ def _piece(source: Source, options: FieldOptions, workdir: Path) -> Piece | None
         with _opened(source, options) as (catalogue, close_file):
             samples = Samples(catalogue, options)
             if samples.station_dim:
-                return ragged_piece(samples, label, options, workdir, close_file)
+                return ragged_piece(samples, label, options, workdir)
             if samples.is_moving():
                 raise InputError(f"its points move from one time to the next; {_NEEDS_GRID}")
             if options.time_step is not None:
@@ -91,7 +89,7 @@ def _binned_piece(sources: list[Source], binner: PointBinner, options: FieldOpti
                 samples = Samples(catalogue, options)
                 binner.add(sample_points(samples, options))
                 binner.report_left_out("have no time", samples.undated)
-                for reason, count in samples.unpacker.doubtful.items():
+                for reason, count in samples.doubts.items():
                     binner.report_left_out(reason.rstrip(","), count)
     with blaming(label_of(inputs)):
         return binner.piece()

@@ -46,26 +46,27 @@ class FieldStore:
         self.is_binned: bool = layout["weights"] is not None
         self.has_errors: bool = layout["has_errors"]
         self.missing_fraction: float = root["missing_fraction"]
-        self._chunk_stages = array.chunks[0]
+        self.chunk_stages: int = array.chunks[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The inputs and the options that made it."""
+        return json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
 
     def was_made_with(self, options: FieldOptions) -> bool:
         """Whether applying `options` again could change nothing."""
         asked = json.loads(json.dumps(options.given, default=str))
         if asked.get("var") == self.name:
             del asked["var"]
-        return asked.items() <= self._settings.items()
+        return asked.items() <= self.settings.items()
 
     @property
     def is_selected(self) -> bool:
         """Whether it may be only a part of its files' grid."""
-        return bool(self._settings.get("sel"))
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        return json.loads(str(zarr.open_group(self.path, mode="r").attrs["lenkf_settings"]))
+        return bool(self.settings.get("sel"))
 
     def read(self, stage: int) -> np.ndarray:
         """The values of one stage, (cells,) in C order over `space_dims`, NaN where missing."""
@@ -124,8 +125,12 @@ class FieldStore:
     def _row(self, name: str, stage: int) -> np.ndarray:
         if not 0 <= stage < self.stages:
             raise IndexError(f"stage {stage} is outside 0 to {self.stages - 1}")
-        index, row = divmod(int(stage), self._chunk_stages)
+        index, row = divmod(int(stage), self.chunk_stages)
         return _chunk(self.path, self._revision, name, index)[row].flatten()
+
+
+def chunk_file(array: Path, index: int, space_rank: int) -> Path:
+    return array / (str(index) + ".0" * space_rank)
 
 
 def is_field_store(path: Path) -> bool:
@@ -149,7 +154,7 @@ def _array(path: Path, revision: int, name: str) -> zarr.Array:
 def _chunk(path: Path, revision: int, name: str, index: int) -> np.ndarray:
     array = _array(path, revision, name)
     # Every chunk is written, so an absent one is damage; zarr would read it as missing values.
-    if not (path / name / ".".join([str(index)] + ["0"] * (array.ndim - 1))).is_file():
+    if not chunk_file(path / name, index, array.ndim - 1).is_file():
         raise InputError(f"{path} is incomplete: chunk {index} of {name} is absent; ingest the files again")
     try:
         return np.asarray(array[index * array.chunks[0] : (index + 1) * array.chunks[0]])

@@ -32,10 +32,7 @@ _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 
 
 class Unpacker:
-    """Applies one variable's own packing and missing-value attributes.
-
-    `doubtful` counts, by reason, the values it masked that the file does not name as missing.
-    """
+    """Applies one variable's own packing and missing-value attributes."""
 
     def __init__(
         self, variable: xr.Variable, also_missing: Sequence[float] = (), guesses: bool = True
@@ -72,16 +69,30 @@ class Unpacker:
         default = None if has_fill or not guesses else _DEFAULT_FILLS.get(stored.str[1:])
         self._default_fill = None if default is None else self._as_meant(np.array(default, stored)).item()
         self._limits = self._valid_limits(variable)
-        self.doubtful: Counter[str] = Counter()
 
     @property
     def may_doubt(self) -> bool:
         return self._default_fill is not None or self._limits is not None
 
-    def __call__(self, data: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+    @property
+    def valid_range(self) -> dict[str, float]:
+        """The declared range in physical units, as attributes."""
+        ends = zip(("valid_min", "valid_max"), self._limits or (), strict=False)
+        return {name: float(f"{end:.12g}") for name, end in ends if math.isfinite(end)}
+
+    def __call__(
+        self, data: np.ndarray, dtype: np.dtype | None = None, doubts: Counter[str] | None = None
+    ) -> np.ndarray:
+        """`doubts` counts, by reason, the values masked here that the file does not name as missing."""
+
+        def mask(found: np.ndarray, reason: str) -> None:
+            if doubts is not None:
+                doubts[reason] += int(np.count_nonzero(found & ~missing))
+            np.logical_or(missing, found, out=missing)
+
         with np.errstate(over="ignore", invalid="ignore"):
             raw, values = self._raw_and_physical(data)
-            missing = ~np.isfinite(values)
+            missing = np.asarray(~np.isfinite(values))
             for fill in {*self.declared, *self._also_missing, _DEFAULT_FLOAT_FILL}:
                 missing |= matches(raw, fill)
                 if self._is_packed and self._may_be_physical(fill):
@@ -89,15 +100,13 @@ class Unpacker:
             if self._default_fill is not None:
                 fill = self._default_fill
                 found = np.isclose(raw, fill, 2e-7, 0) if self._is_decoded else raw == fill
-                self._mask(
-                    missing, found, f"equal NetCDF's default fill ({kw('missing_value', 'none')} keeps it)"
-                )
+                mask(found, f"equal NetCDF's default fill ({kw('missing_value', 'none')} keeps it)")
             if self._limits:
                 low, high = self._limits
-                outside = (values < low) | (values > high)
-                self._mask(
-                    missing, outside, f"lie outside the declared valid range, {low:.5g} to {high:.5g},"
-                )
+                # A shade wider, so that rounding keeps the ends.
+                below, above = (self.quantum / 2 + 2e-7 * abs(end) for end in self._limits)
+                outside = (values < np.float64(low - below)) | (values > np.float64(high + above))
+                mask(outside, f"lie outside the declared valid range, {low:.5g} to {high:.5g},")
             return np.where(missing, np.nan, values).astype(dtype or self.dtype, copy=False)
 
     def _raw_and_physical(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,13 +131,9 @@ class Unpacker:
         is_distinct = abs(fill) > self.quantum / 2 and not _holds(self._meant, fill)
         return math.isfinite(fill) and (fill in self._also_missing or is_distinct)
 
-    def _mask(self, missing: np.ndarray, found: np.ndarray, reason: str) -> None:
-        self.doubtful[reason] += int(np.count_nonzero(found & ~missing))
-        missing |= found
-
     @np.errstate(over="ignore")
     def _valid_limits(self, variable: xr.Variable) -> tuple[float, float] | None:
-        """The valid range in physical units, a shade wider so that rounding keeps its ends."""
+        """The valid range in physical units."""
         given = numbers(variable.attrs.get("valid_range"))
         ends = [given[:1], given[1:]]
         if given.size != 2:
@@ -142,7 +147,7 @@ class Unpacker:
         if self._is_packed and self._in_packed_units(stated):
             limits = limits * self.scale + self.offset
         low, high = np.sort(limits)
-        return low - self.quantum / 2 - 2e-7 * abs(low), high + self.quantum / 2 + 2e-7 * abs(high)
+        return float(low), float(high)
 
     def _in_packed_units(self, limits: np.ndarray) -> bool:
         """CF says they are, but many files give real-valued limits in physical units instead."""

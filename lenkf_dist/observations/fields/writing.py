@@ -1,25 +1,30 @@
 """Writing the store: laid out first, then filled with whole chunks."""
 
+import itertools
 import json
 import re
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 import zarr
 from numcodecs import Blosc
 
+from lenkf_dist.durable import DRAFT_SUFFIX
 from lenkf_dist.errors import warn
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.grid import Grid
-from lenkf_dist.observations.fields.store import FORMAT, FORMAT_VERSION
+from lenkf_dist.observations.fields.store import FORMAT, FORMAT_VERSION, chunk_file
 from lenkf_dist.options import FieldOptions
 from lenkf_dist.version import __version__
 from lenkf_dist.zarr_names import zarr_name
 
 CHUNK_BYTES = 2**20
+_CODEC = Blosc("lz4", shuffle=Blosc.SHUFFLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,33 +48,64 @@ class Header:
 
 
 class StoreWriter:
-    """Zarr format 2, whose consolidated metadata and strings every reader takes without a warning."""
+    """Zarr format 2, whose consolidated metadata and strings every reader takes without a warning.
 
-    def __init__(self, path: Path, header: Header, options: FieldOptions, sources: list[str]) -> None:
-        header = _with_zarr_names(header)
-        self._path, self._header = path, header
+    Any process may write chunks. The store is complete once it has consolidated metadata.
+    """
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self.path, self._header = path.resolve(), (header := _with_zarr_names(header))
         self._weights_name = _free_name(f"{header.name}_weight", header.names) if header.is_binned else None
+        self._arrays = [name for name in (header.name, self._weights_name) if name]
         fitting = CHUNK_BYTES // (header.grid.cells * header.dtype.itemsize)
         self.chunk_stages = max(1, min(fitting, len(header.time.values)))
+
+    def lay_out(self, options: FieldOptions, sources: list[str]) -> None:
+        """Replace what is at `path` by a store without chunks."""
+        header = self._header
         self._write_coordinates(options, sources)
         link = {"ancillary_variables": self._weights_name} if self._weights_name else {}
-        self._values = self._create(header.name, header.attrs | link, header.dtype)
+        self._create(header.name, header.attrs | link, header.dtype)
         if self._weights_name:
             meaning = (
                 "sum of the points' inverse error variances" if header.has_errors else "number of points"
             )
-            self._weights = self._create(self._weights_name, {"long_name": meaning}, np.dtype(float))
+            self._create(self._weights_name, {"long_name": meaning}, np.dtype(float))
 
     def write(self, start: int, values: np.ndarray, weights: np.ndarray | None = None) -> None:
         """Store (stages, cells) values from stage `start`, which is a multiple of `chunk_stages`."""
-        rows, shape = slice(start, start + len(values)), (len(values), *self._header.grid.shape)
-        self._values[rows] = values.reshape(shape)
-        if weights is not None:
-            self._weights[rows] = weights.reshape(shape)
+        rank = len(self._header.grid.dims)
+        for name, array in zip(self._arrays, (values, weights), strict=False):
+            assert array is not None
+            for first in range(0, len(array), self.chunk_stages):
+                chunk = array[first : first + self.chunk_stages]
+                if lacking := self.chunk_stages - len(chunk):
+                    chunk = np.pad(chunk, [(0, lacking), (0, 0)], constant_values=np.nan)
+                path = chunk_file(self.path / name, (start + first) // self.chunk_stages, rank)
+                # By way of a draft, since a worker that was given up for lost may be writing it too.
+                draft = path.with_name(f"{uuid4().hex}{DRAFT_SUFFIX}")
+                draft.write_bytes(_CODEC.encode(np.ascontiguousarray(chunk)))
+                draft.replace(path)
+
+    def checksum(self, stages: slice) -> int:
+        """Of the files that hold these stages."""
+        total, rank = 0, len(self._header.grid.dims)
+        for name, first in itertools.product(
+            self._arrays, range(stages.start, stages.stop, self.chunk_stages)
+        ):
+            total = zlib.crc32(
+                chunk_file(self.path / name, first // self.chunk_stages, rank).read_bytes(), total
+            )
+        return total
 
     def finish(self, missing_fraction: float) -> None:
-        zarr.open_group(self._path, zarr_format=2).attrs["missing_fraction"] = missing_fraction
-        zarr.consolidate_metadata(self._path, zarr_format=2)
+        for name in self._arrays:
+            for draft in (self.path / name).glob(f"*{DRAFT_SUFFIX}"):  # what a killed writer left
+                draft.unlink(missing_ok=True)
+        zarr.open_group(self.path, zarr_format=2, use_consolidated=False).attrs["missing_fraction"] = (
+            missing_fraction
+        )
+        zarr.consolidate_metadata(self.path, zarr_format=2)
 
     def _write_coordinates(self, options: FieldOptions, sources: list[str]) -> None:
         header, grid = self._header, self._header.grid
@@ -98,24 +134,24 @@ class StoreWriter:
             ),
         }
         # As plain variables, so that xarray does not list them in a global attribute.
-        dataset.reset_coords().to_zarr(self._path, mode="w", zarr_format=2, consolidated=False)
+        dataset.reset_coords().to_zarr(self.path, mode="w", zarr_format=2, consolidated=False)
 
-    def _create(self, name: str, attrs: dict[str, Any], dtype: np.dtype) -> zarr.Array:
+    def _create(self, name: str, attrs: dict[str, Any], dtype: np.dtype) -> None:
         header, grid = self._header, self._header.grid
         attrs = {**attrs, "_ARRAY_DIMENSIONS": [header.time_dim, *grid.dims]}
         if auxiliary := [str(coord) for coord in grid.coords.variables if coord not in grid.dims]:
             attrs["coordinates"] = " ".join(auxiliary)
-        return zarr.create_array(
-            self._path,
+        zarr.create_array(
+            self.path,
             name=name,
             shape=(len(header.time.values), *grid.shape),
             chunks=(self.chunk_stages, *grid.shape),
             dtype=dtype,
             fill_value=np.nan,
-            compressors=Blosc("lz4", shuffle=Blosc.SHUFFLE),
+            compressors=_CODEC,
             attributes=attrs,
             zarr_format=2,
-            config={"write_empty_chunks": True},
+            order="C",
         )
 
 

@@ -52,19 +52,23 @@ class Site:
                 if all(shortage_here(least, count, limit) for count in others):
                     raise shortage
 
-    def connect(self, cost: Cost, make_probe: Callable[[], Path], stores: list[Path]) -> None:
+    def connect(
+        self, cost: Cost, make_probe: Callable[[], Path], stores: list[Path], *, at_most: bool = False
+    ) -> None:
         options = self._options
         if self._workers is None:
             if options._queue:
-                check_workers(cost, options._queue.worker_bytes, options._queue.workers)
+                if not at_most:
+                    check_workers(cost, options._queue.worker_bytes, options._queue.workers)
                 probe = make_probe()
                 client = self._cleanup.enter_context(options._queue.start(probe))
                 self._adopt(client, options._queue.advice).shared_paths = [probe.parent, *stores]
             elif existing := self._existing_client():
                 self._inspect(self._adopt(existing), make_probe(), stores)
             else:
-                self._start_local(cost)
-        self._check_fit(cost)
+                self._start_local(cost, at_most)
+        if not at_most:
+            self._check_fit(cost)
 
     def _existing_client(self) -> "Client | None":
         options = self._options
@@ -72,11 +76,12 @@ class Site:
             return self._cleanup.enter_context(_join(options))
         return _current_client() if options.workers is None and options.memory_limit is None else None
 
-    def _start_local(self, cost: Cost) -> None:
+    def _start_local(self, cost: Cost, at_most: bool) -> None:
         limit = self._options.memory_limit
         counts = _worker_counts(cost) if self._options.workers is None else [self._options.workers]
         self._local_workers = next((n for n in counts if not shortage_here(cost, n, limit)), counts[-1])
-        self._check_fit(cost)
+        if not at_most:
+            self._check_fit(cost)
         if self._local_workers:
             from lenkf_dist.runtime.clusters.local import local_cluster
 
