@@ -31,9 +31,9 @@ def assimilate(
     missing_value: float | str | Sequence[float | str] | None = None, time_var: str | None = None,
     time_units: str | None = None, calendar: str | None = None, lat_var: str | None = None,
     lon_var: str | None = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
-    error_var: str | None = None, mask: Any = None, predictive: str | None = None, method: str | None = None,
-    hidden_units: int | None = None, lags: int | None = None, split: float | None = None,
-    noise_variance: float | None = None, localisation: float | bool | None = None,
+    error_var: str | None = None, mask: Any = None, predictive: str | None = None, smooth: bool | None = None,
+    method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
+    split: float | None = None, noise_variance: float | None = None, localisation: float | bool | None = None,
     inflation: float | None = None, timeout: float | None = None, keep_draws: bool | None = None,
     estimate: Iterable[str] | Mapping[str, float | None] | None = None, estimator: str | None = None,
     passes: int | None = None
@@ -94,6 +94,7 @@ def assimilate(
     error_var: [field, lstm] the column of the points' error sds, or 'none'. Default: detected
     mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed
     predictive: [field] each stage's prior; mixture is the paper's importance resampling (one of gaussian, mixture). [own model] auto takes the mixture where it holds (one of auto, gaussian, mixture). Default: [field] gaussian; mixture with `scheme="paper"`. [own model] auto
+    smooth: [field] add estimates from the whole record, by a backward pass. Default: on, except with `predictive="mixture"`
     method: [lstm] sgd trains one network, as the paper's baseline (one of lenkf, sgd). [own model] enkf and letkf are baselines (one of lenkf, enkf, letkf). Default: lenkf
     hidden_units: [lstm] the size of the hidden state. Default: 20
     lags: [lstm] earlier steps that the network is shown. Default: 6

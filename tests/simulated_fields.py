@@ -49,3 +49,23 @@ def kalman(observed, stationary, transition, noise_variances):
         rows.append((mean, np.diag(covariance)))
         mean, covariance = transition @ mean, transition @ covariance @ transition.T + error
     return map(np.array, zip(*rows, strict=True))
+
+
+def exact_smoother(observed, stationary, transition, noise_variances, error=None):
+    """Rauch, Tung and Striebel's means, variances, and covariances of each cell with its next value."""
+    error = stationary - transition @ stationary @ transition.T if error is None else error
+    mean, covariance, filtered = np.zeros(len(stationary)), stationary, []
+    for values in observed:
+        seen = np.isfinite(values)
+        gain = np.linalg.solve(covariance[seen][:, seen] + np.diag(noise_variances[seen]), covariance[seen]).T
+        filtered.append((mean + gain @ (values - mean)[seen], covariance - gain @ covariance[seen]))
+        mean, covariance = transition @ filtered[-1][0], transition @ filtered[-1][1] @ transition.T + error
+    (mean, covariance), rows = filtered[-1], []
+    rows.append((mean, covariance.diagonal(), np.full(len(mean), np.nan)))
+    for own_mean, own in filtered[-2::-1]:
+        predicted = transition @ own @ transition.T + error
+        gain = np.linalg.solve(predicted, transition @ own).T
+        mean, lagged = own_mean + gain @ (mean - transition @ own_mean), (gain @ covariance).diagonal()
+        covariance = own + gain @ (covariance - predicted) @ gain.T
+        rows.append((mean, covariance.diagonal(), lagged))
+    return map(np.array, zip(*rows[::-1], strict=True))

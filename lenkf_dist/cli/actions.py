@@ -61,12 +61,13 @@ def _score_table(result: Any) -> str:
         f"{'':<12}{'RMSE':>11}{'CRPS':>11}{'95% coverage':>14}",
     ]
     columns = [result[f"overall_{target}_{score}"].values for score in ("rmse", "crps", "coverage")]
-    for estimate, rmse, crps, coverage in zip(result["estimate"].values, *columns, strict=True):
-        # The analysis has seen the observed values, so its error on them is no test.
-        if hidden or estimate != "analysis":
+    rows = zip(result["estimate"].values, *columns, strict=True)
+    for estimate, rmse, crps, coverage in sorted(rows, key=lambda row: row[0] != "smoothed"):
+        # These have seen the observed values, so their error on them is no test.
+        if hidden or estimate not in ("smoothed", "analysis"):
             lines.append(f"{estimate:<12}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
     if not hidden:
-        lines.append("Pass --holdout 0.1 to score the analysis in gaps too.")
+        lines.append("Pass --holdout 0.1 to score the filled gaps too.")
     return "\n".join(lines)
 
 

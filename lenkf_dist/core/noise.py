@@ -34,6 +34,7 @@ class Stream(IntEnum):
     MOMENTUM = 10
     PREDICTION = 11
     INPUT_WEIGHTS = 12
+    BACKWARD = 20
 
 
 @dataclass(frozen=True)

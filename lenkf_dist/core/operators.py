@@ -98,6 +98,36 @@ class MatrixOperator:
 Operator = Selection | MatrixOperator
 
 
+class LinearMap(Protocol):
+    """All that a gain needs of an operator. Both methods act on rows."""
+
+    @property
+    def count(self) -> int: ...
+
+    def apply(self, states: np.ndarray) -> np.ndarray: ...
+
+    def adjoint(self, residuals: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The rows of `top`, and then those of `bottom`."""
+
+    top: Operator
+    bottom: LinearMap
+
+    @property
+    def count(self) -> int:
+        return self.top.count + self.bottom.count
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return np.hstack([self.top.apply(states), self.bottom.apply(states)])
+
+    def adjoint(self, residuals: np.ndarray) -> np.ndarray:
+        split = self.top.count
+        return self.top.adjoint(residuals[:, :split]) + self.bottom.adjoint(residuals[:, split:])
+
+
 @dataclass(frozen=True)
 class Batch:
     """y = H x + N(0, I), with `values` of shape (observations,)."""

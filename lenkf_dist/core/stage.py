@@ -13,7 +13,7 @@ from lenkf_dist.core.covariances import Covariance
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.core.operators import Batch
+from lenkf_dist.core.operators import Batch, LinearMap
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.step import Prior, Update
 
@@ -25,6 +25,12 @@ Memory = Any
 
 Samples = Sequence[np.ndarray]
 """A shard's (members, components) states after each iteration that is kept."""
+
+
+class Trail(Protocol):
+    """What the forward pass has left for a backward one."""
+
+    def __getitem__(self, stage: int, /) -> Arrays: ...
 
 
 class StagePrior(Prior):
@@ -77,6 +83,8 @@ class Conclusion:
     forecast_noise: Any = None  # the same about the forecast, if that differs
     interval: Any = None  # the analysis's 95% interval, if it is not a normal's
     stop: bool = False  # ends the run
+    trail: Arrays = field(default_factory=dict)  # what a backward pass would need of this stage
+    filtered: Arrays | None = None  # in a backward pass, that trail; `analysis` is then the smoothed estimate
 
 
 class DynamicModel:
@@ -115,6 +123,10 @@ class AdditiveModel(DynamicModel):
         raise NotImplementedError
 
     def model_error(self, stage: int) -> Covariance:
+        raise NotImplementedError
+
+    def transition(self, stage: int) -> LinearMap:
+        """U^-1/2 A from stage − 1 to `stage`, if g is a matrix A. Only a backward pass needs it."""
         raise NotImplementedError
 
     def initial(self, noise: Noise) -> Blocks:
@@ -157,6 +169,10 @@ class Predictive:
     ) -> tuple[Conclusion, Memory]:
         """Once, from the moments of all samples and the statistics of each shard."""
         return Conclusion(stage, plan.prior.estimate, analysis), None
+
+    def recall(self, model: Any, stage: int, trail: Arrays) -> Any:
+        """The stage's Gaussian prior again, if `conclude` left a trail of it."""
+        raise NotImplementedError
 
 
 class Collector:

@@ -81,6 +81,10 @@ class LatentLikelihood:
         latent = self.family.impute(predictor, self.response, noise, iteration).reshape(len(states), -1)
         return ((latent - self.offset) / self.family.latent_sd).astype(states.dtype, copy=False)
 
+    def as_gaussian(self, prior: CentredPrior, seed: int, stage: int) -> Batch:
+        assert prior.mean is not None
+        return self.approximate(prior.mean, prior.covariance, seed, stage)
+
     def approximate(self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int) -> Batch:
         """Gaussian observations that move the prior N(mean, covariance) about as these responses do.
 

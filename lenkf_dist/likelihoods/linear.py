@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lenkf_dist.core.covariances import identity_like
-from lenkf_dist.core.operators import Batch, fold
+from lenkf_dist.core.operators import Batch, Selection, fold
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
@@ -36,6 +36,10 @@ class LinearLikelihood(Batch):
             updates.append(Update(step, metric.gain(batch.operator, step.ridge), batch.values, k))
         return Plan(prior, updates, scheme.burn_in)
 
+    def as_gaussian(self, prior: CentredPrior, seed: int, stage: int) -> Batch:
+        """Gaussian observations that move this prior as the likelihood does."""
+        return self
+
     def predict(self, states: np.ndarray) -> np.ndarray:
         return self.operator.apply(states)
 
@@ -52,6 +56,10 @@ class Unobserved:
             return as_they_start(prior)
         updates = [Update(step, iteration=k) for k, step in enumerate(scheme.steps(prior.covariance))]
         return Plan(prior, updates, scheme.burn_in)
+
+    def as_gaussian(self, prior: CentredPrior, seed: int, stage: int) -> Batch:
+        variances = prior.covariance.variances
+        return Batch(Selection(np.empty(0, int), variances[:0], len(variances)), variances[:0])
 
     def padded(self, extra: int) -> "Unobserved":
         return self

@@ -207,13 +207,21 @@ class MaskOptions(Options, page="field.md#the-cells-to-fill"):
 
 
 class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, page="field.md"):
-    """The field's predictive"""
+    """The field's filter and smoother"""
 
     predictive: str = option(choice(*(name for name in PREDICTIVES if name != "auto")), None,
         "each stage's prior; mixture is the paper's importance resampling",
         Rule(f"gaussian; mixture with {_PAPER}", lambda o: "gaussian" if o.calibrated else "mixture"))
+    smooth: bool = option(SWITCH, None, "add estimates from the whole record, by a backward pass",
+        Rule(f"on, except with {kw('predictive', 'mixture')}", lambda o: o.predictive == "gaussian"),
+        before=False)
     members = differs(default=64)
     shard_size = differs(default=16)  # the width of the sparse kernels
+
+    def check_together(self) -> None:
+        super().check_together()
+        if self.smooth and self.predictive != "gaussian":
+            raise InputError(f"{kw.smooth} needs {kw('predictive', 'gaussian')}, and so the default scheme")
 
 
 class LstmOptions(GriddedOptions, page="lstm.md#model"):

@@ -10,7 +10,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.series import WILD, FieldSeries
+from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options.declaring import Options
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
@@ -122,6 +122,11 @@ class GriddedScores(ResultCollector):
             record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
             record[f"{target}_count"] = np.array(len(cells))
         return record | {name: self.frame.place(values) for name, values in maps.items()}
+
+    def of_estimate(self, estimate: Estimate, noise: np.ndarray, observed: Observed) -> np.ndarray:
+        cells = observed.cells
+        variance = estimate.variance[cells] + observed.known + observed.share * noise[cells]
+        return gaussian_scores(observed.values, estimate.mean[cells], variance)
 
     def _baselines(self, stage: int) -> list[Estimate]:
         """Climatology, and persistence of the latest visible anomaly, which falls back on climatology."""

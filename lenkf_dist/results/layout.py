@@ -38,6 +38,7 @@ class Layout:
     variables: dict[str, Variable]
     sizes: dict[str, int]
     stage_dim: str | None = None
+    stage_values: int = 1  # cut each variable as if its stages had at least this many values
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in self.variables[name].dims)
@@ -58,7 +59,9 @@ class Layout:
     def chunks(self, dims: tuple[Hashable, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
         """Whole stages, and as many whatever the run's length, so that a store can be lengthened."""
         sizes = {dim: max(size, 1) for dim, size in zip(dims, shape, strict=True) if dim != self.stage_dim}
-        stages = min(max(_CHUNK_VALUES // prod(sizes.values()), 1), _MOST_STAGES_PER_CHUNK)
+        stages = min(
+            max(_CHUNK_VALUES // max(prod(sizes.values()), self.stage_values), 1), _MOST_STAGES_PER_CHUNK
+        )
         return tuple(sizes.get(dim, stages) for dim in dims)
 
     def assemble(self, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:

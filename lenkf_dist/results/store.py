@@ -33,6 +33,10 @@ class Sink:
     def flush(self, chain: str) -> None:
         """Make all that this chain wrote safe from a power cut."""
 
+    def first_lost(self, name: str) -> float:
+        """The first step that an earlier job wrote and that is gone, in the pass of this name."""
+        return np.inf
+
 
 class RecordLists(Sink):
     def __init__(self) -> None:
@@ -130,6 +134,10 @@ class ZarrResult(Sink):
         self._prepare()
         for writer in self._writers.values():
             writer.sync(chain)
+
+    def first_lost(self, name: str) -> float:
+        lost = ((step, chain) for (_, step), chains in self._lacking.items() for chain in chains)
+        return min((step for step, chain in lost if chain.partition("@")[0] == name), default=np.inf)
 
     @distant_dates_allowed()
     def written(self) -> xr.Dataset:

@@ -25,12 +25,14 @@ from uuid import uuid4
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Chain, Handle, Method
+from lenkf_dist.core.stage import Trail
 from lenkf_dist.errors import DivergenceError, InputError, RunError, kw, spelled
 from lenkf_dist.options import RunOptions
 from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
 from lenkf_dist.results.store import MemoryResult, RecordLists, ZarrResult, export_netcdf, open_result
+from lenkf_dist.results.trail import HeldTrail, Sinks, StoredTrail
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
@@ -60,6 +62,7 @@ class Run:
         self._stage_dim: str | None = None
         self._lasting: dict[str, list[OnDisk]] = {}
         self._result: MemoryResult | ZarrResult | None = None
+        self._trail: MemoryResult | ZarrResult | None = None
 
     @property
     def executor(self) -> Executor:
@@ -128,6 +131,11 @@ class Run:
         """Decide something once, as JSON; a resumed run keeps to it, even if a later rule would not."""
         return self._workspace.choose(name, rule) if self._workspace else rule()
 
+    def revise(self, name: str, choice: dict[str, Any]) -> None:
+        """Change what `choose` gives to later jobs, once this one has finished."""
+        if self._workspace:
+            self._workspace.revise(name, choice)
+
     @property
     def has_saved_work(self) -> bool:
         return self._workspace is not None and self._workspace.has_committed_work
@@ -143,6 +151,20 @@ class Run:
                 self._result = ZarrResult(
                     store, layout, self._attrs, space.ledger, space.commit, space.published, self._observed
                 )
+
+    def lay_out_trail(self, layout: Layout) -> Trail:
+        """Keep these variables of the records too, apart from the result, for a later pass to read."""
+        if (space := self._workspace) is None:
+            self._trail = kept = MemoryResult(layout, {})
+            return HeldTrail({name: kept.written()[name].values for name in layout.variables})
+        store, ledger = space.trail
+        self._trail = ZarrResult(store, layout, self._attrs, ledger, space.commit)
+        return StoredTrail(store, layout)
+
+    def first_lost(self, name: str) -> float:
+        """The first step that the result has lost of what this pass once wrote."""
+        assert self._result is not None, "lay_out comes first"
+        return self._result.first_lost(name)
 
     def has_begun(self, name: str) -> bool:
         """Whether an earlier job saved a checkpoint of this name."""
@@ -162,7 +184,8 @@ class Run:
         """
         named = {_chain_name(name, chain): chain for chain in map(_as_chain, chains)}
         assert len(named) == len(chains), "chains must differ in their first step or their spin-up"
-        space, sink = self._workspace, self._result if recorded else None
+        space, sinks = self._workspace, [sink for sink in (self._result, self._trail) if sink and recorded]
+        sink = Sinks(sinks) if len(sinks) > 1 else next(iter(sinks), None)
         driver = Driver(self.executor, sink, self._stop, self.options, name, space is not None, upgrade)
         if space is None:
             return driver.run(named, self._passing_checkpoints)
@@ -170,7 +193,7 @@ class Run:
         self._lasting[name] = list(lasting.values())
         return driver.run(named, lasting.__getitem__)
 
-    def collect(self, methods: Sequence[Method], *, name: str) -> list[list[Arrays]]:
+    def collect(self, methods: Sequence[Method | Chain], *, name: str) -> list[list[Arrays]]:
         """Run short methods side by side, which a resume starts afresh, and return the records of each."""
         named, sink = {f"{name}@{i}": _as_chain(method) for i, method in enumerate(methods)}, RecordLists()
         if named:

@@ -106,6 +106,11 @@ class Workspace:
         return self.folder / "checksums.jsonl"
 
     @property
+    def trail(self) -> tuple[Path, Path]:
+        """The store of what a backward pass needs, and its ledger."""
+        return self.folder / "trail.zarr", self.folder / "trail.jsonl"
+
+    @property
     def scratch(self) -> Path:
         return self.folder.parent / "scratch"
 
@@ -176,6 +181,11 @@ class Workspace:
             self._manifest.choices[name] = rule()
             self._is_committed = False
         return self._manifest.choices[name]
+
+    def revise(self, name: str, choice: dict[str, Any]) -> None:
+        assert self._manifest is not None, "record comes first"
+        if self._manifest.choices.get(name) != choice:
+            self._manifest.choices[name], self._is_committed = choice, False
 
     @contextmanager
     def laying_out(self) -> Iterator[Path]:

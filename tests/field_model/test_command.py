@@ -34,7 +34,7 @@ def lenkf(words):
 def test_a_file_gives_a_whole_result_and_a_table(field, capsys, output):
     assert lenkf(f"in.nc -o {output} --holdout 0.2 --seed 5") == 0
     rows = [line.split()[0] for line in capsys.readouterr().out.splitlines()[2:6]]
-    assert rows == ["analysis", "forecast", "climatology", "persistence"]
+    assert rows == ["smoothed", "analysis", "forecast", "climatology"]
     with xr.open_zarr(output) if output.endswith("zarr") else xr.open_dataset(output) as result:
         for name in [*MAPS, "obs_error_sd"]:
             assert result[name].dims == field.dims and result[name].units == "K"
@@ -60,7 +60,9 @@ def test_the_inputs_order_of_dimensions_is_kept(field):
 def test_a_new_month_costs_one_stage_and_changed_history_is_refused(field, capsys):
     lenkf_dist.assimilate(field[:13], "out.zarr", train_until="2000")
     resumed = lenkf_dist.assimilate(field, "out.zarr", train_until="2000", resume=True)
-    xr.testing.assert_equal(resumed, lenkf_dist.assimilate(field, train_until="2000"))
+    whole = lenkf_dist.assimilate(field, train_until="2000").drop_sel(estimate="smoothed")
+    filtered = [name for name in whole if not name.startswith("smoothed")]
+    xr.testing.assert_equal(resumed[filtered].drop_sel(estimate="smoothed"), whole[filtered])
     field[3] += 1
     with pytest.raises(lenkf_dist.InputError, match="2000-04"):
         lenkf_dist.assimilate(field, "out.zarr", train_until="2000", resume=True)

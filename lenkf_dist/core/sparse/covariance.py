@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.core.gains import Gain
-from lenkf_dist.core.operators import Operator, Selection
+from lenkf_dist.core.operators import Operator, Selection, Stacked
 from lenkf_dist.core.sparse import kernels
+from lenkf_dist.core.sparse.transition import WhitenedTransition
 from lenkf_dist.core.sparse.vectors import WIDTH, blank_block
 from lenkf_dist.errors import DivergenceError, kw
 
@@ -49,12 +50,22 @@ class SparseInverseCovariance:
         """L⁻¹ diag(factors) L x"""
         return self._apply(states, kernels.multiply, factors, kernels.solve)
 
-    def gain(self, operator: Operator, ridge: float) -> "ConjugateGradientGain":
-        assert isinstance(operator, Selection), "only a selection keeps the posterior's precision sparse"
-        information = (operator.information() / ridge).astype(np.float32)
-        precision = self.columns, self.values, np.ones_like(information) / self.weights, information
+    def gain(self, operator: Operator | Stacked, ridge: float) -> "ConjugateGradientGain":
+        """Only a selection, and a transition with the same L, keep the posterior's precision sparse."""
+        top, later = (operator.top, operator.bottom) if isinstance(operator, Stacked) else (operator, None)
+        assert isinstance(top, Selection) and isinstance(later, WhitenedTransition | None)
+        information = (top.information() / ridge).astype(np.float32)
+        scales = rough = np.ones_like(information) / self.weights
+        if later is not None:
+            assert ridge == 1, "a backward pass takes full steps"
+            # A transport moves each component's precision elsewhere, and leaves its size much the same.
+            rough = scales + later.factors**2
+            scales, later = (scales, later) if later.transport else (rough, None)
         slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots
-        return ConjugateGradientGain(operator, ridge, precision, kernels.incomplete_factor(slots, *precision))
+        factor = kernels.incomplete_factor(slots, self.columns, self.values, rough, information)
+        return ConjugateGradientGain(
+            operator, ridge, (self.columns, self.values, scales, information), factor, later
+        )
 
     def _apply(self, rows: np.ndarray, first: _Pass, scales: np.ndarray | float, second: _Pass) -> np.ndarray:
         def work(block: np.ndarray) -> np.ndarray:
@@ -66,7 +77,7 @@ class SparseInverseCovariance:
                 second(self.columns, self.values, block)
             return block
 
-        return _by_blocks(rows, work)
+        return kernels.by_blocks(rows, work)
 
 
 @dataclass(frozen=True)
@@ -77,13 +88,14 @@ class ConjugateGradientGain(Gain):
     preconditioner leaves a handful of iterations.
     """
 
-    operator: Selection
+    operator: Operator | Stacked
     ridge: float
     precision: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # C⁻¹ + HᵀH/r, as the kernels take it
     factor: np.ndarray
+    carried: WhitenedTransition | None = None  # rows of H that `precision` cannot hold
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
-        return _by_blocks(self.operator.adjoint(innovations / self.ridge), self._solve)
+        return kernels.by_blocks(self.operator.adjoint(innovations / self.ridge), self._solve)
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
         columns, size = self.precision[0], len(residual)
@@ -100,6 +112,8 @@ class ConjugateGradientGain(Gain):
             kernels.solve(columns, self.factor, work)
             kernels.combine(direction, _ratio(energy, previous), direction, work)
             kernels.apply_precision(*self.precision, direction, work)
+            if self.carried:
+                self.carried.add_information(direction, work)
             length, previous = _ratio(energy, kernels.column_dots(direction, work)), energy
             kernels.combine(solution, length, direction, solution)
             kernels.combine(residual, -length, work, residual)
@@ -112,13 +126,3 @@ class ConjugateGradientGain(Gain):
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """Zero in the lanes that no member fills."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
-
-
-def _by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    rows = np.ascontiguousarray(rows, np.float32)
-    out = np.empty_like(rows)
-    for start in range(0, len(rows), WIDTH):
-        block = blank_block(rows.shape[1])
-        kernels.to_block(rows[start : start + WIDTH], block)
-        kernels.from_block(work(block), out[start : start + WIDTH])
-    return out

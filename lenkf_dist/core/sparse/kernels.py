@@ -4,10 +4,12 @@ Row i of L has the values `values[i]` in the columns `columns[i]`, which ascend.
 last, and short rows are padded with zeros in column i.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.core.sparse.vectors import WIDTH, load, multiply_add, store
+from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, load, multiply_add, store
 
 _kernel = compiled(nogil=True, error_model="numpy")
 
@@ -56,6 +58,25 @@ def solve_transposed(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> 
 
 
 @_kernel
+def gather(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out ← S x, for any S that is stored by rows."""
+    for i in range(len(out)):
+        total = multiply_add(0, 0, 0)
+        for j in range(columns.shape[1]):
+            total = multiply_add(values[i, j], load(x, columns[i, j]), total)
+        store(out, i, total)
+
+
+@_kernel
+def scatter(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out ← out + Sᵀ x"""
+    for i in range(len(x)):
+        own = load(x, i)
+        for j in range(columns.shape[1]):
+            store(out, columns[i, j], multiply_add(values[i, j], own, load(out, columns[i, j])))
+
+
+@_kernel
 def pair_slots(columns: np.ndarray) -> np.ndarray:
     """For each pair j ≥ k of a row's earlier columns, where row j holds column k; past its end if nowhere."""
     size, width = columns.shape
@@ -99,6 +120,17 @@ def incomplete_factor(
                 left[row, pairs[pair]] += a * exact[k] - b * own[k]
                 pair += np.uint64(1)
     return factor
+
+
+def by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Apply `work`, which may overwrite its block, to (members, components) rows."""
+    rows = np.ascontiguousarray(rows, np.float32)
+    out = np.empty_like(rows)
+    for start in range(0, len(rows), WIDTH):
+        block = blank_block(rows.shape[1])
+        to_block(rows[start : start + WIDTH], block)
+        from_block(work(block), out[start : start + WIDTH])
+    return out
 
 
 @_kernel

@@ -6,15 +6,18 @@ from typing import Any
 
 import xarray as xr
 
+from lenkf_dist.core.method import Chain
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.jobs.assimilation.smoothing import smooth
 from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
+from lenkf_dist.methods.smoother import smoother
 from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
 from lenkf_dist.models.field.fitting import fit_field
 from lenkf_dist.models.field.likelihood import Dependence
@@ -25,10 +28,13 @@ from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.results.gridded import gridded_result
+from lenkf_dist.results.smoothed import Smoothing
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run, open_run
 
 logger = logging.getLogger(__name__)
+
+_TRAIL = ("centre", "weights", "variance")
 
 
 def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
@@ -45,11 +51,11 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         options, input_paths(inputs), reads=[inputs, options.grid, mask_files(options.mask)]
     ) as run:
         data = open_gridded(
-            run, inputs, options, settings, lambda cells, stages: _cost(cells, stages, settings, mixture)
+            run, inputs, options, settings, lambda cells, stages: _cost(cells, stages, settings, options)
         )
         model: FieldModel
         if response is None:
-            run.connect(_cost(data.series.size, data.store.stages, settings, mixture))
+            run.connect(_cost(data.series.size, data.store.stages, settings, options))
             fit = run.remember("model", lambda: _fit(run, data, overrides, settings.calibrated).to_arrays())
             model = _model(FieldFit.from_arrays(fit), data, data.series, range(data.store.stages))
             layout, collectors = gridded_result(
@@ -58,12 +64,20 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         else:
             categories = check_responses(run, data, response, categorical)
             cells = data.series.size * (1 if categories is None else len(categories) - 1)
-            run.connect(_cost(cells, data.store.stages, settings, mixture))
+            run.connect(_cost(cells, data.store.stages, settings, options))
             model, (layout, collectors) = response_model(
                 run, data, response, categories, overrides.replace(obs_error_sd=options.latent_sd)
             )
-        run.lay_out(layout)
-        run.execute(Filter(model, make_predictive(predictive, model), settings, collectors))
+        forward = Filter(model, make_predictive(predictive, model), settings, collectors)
+        if options.smooth:
+            result = Smoothing.of(layout, collectors, dict.fromkeys(_TRAIL, model.series.size))
+            run.lay_out(result.layout)
+            trail = run.lay_out_trail(result.trail)
+            run.execute(replace(forward, collectors=result.forward))
+            smooth(run, smoother(forward, trail, result.backward), model.fit.anomalies.memory())
+        else:
+            run.lay_out(layout)
+            run.execute(forward)
         if not settings.calibrated and response is None:
             _warn_if_unmoved(run.written())
         return finish_gridded(run, data, model.fit.summary())
@@ -101,19 +115,31 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool) -
         fit, dependence = fit_to(series, dependence)
         trial, needed = _model(fit, data, series, period), NeededFactors(series, fit.climatology.varies)
         trials.append(Filter(trial, make_predictive("gaussian", trial), settings, [needed]))
-    # The first stage has no forecast.
-    records = [record for fold in run.collect(trials, name="calibration") for record in fold[1:]]
+    forward = run.collect(trials, name="calibration")
+    chains = [
+        Chain(smoother(trial, trail, trial.collectors), range(trial.rounds)[::-1])
+        for trial, trail in zip(trials, forward, strict=True)
+    ]
+    smoothed = [record for fold in run.collect(chains, name="calibration backwards") for record in fold]
+    records = [record for fold in forward for record in fold[1:]]  # the first stage has no forecast
     if len(folds) > 1:  # so small a data set cannot spare the hidden values
         fit = fit_to(data.series, dependence)[0]
     gap, forecast = spread_factors(records)
-    return replace(fit, gap_factor=gap, forecast_factor=forecast, training=data.training)
+    return replace(
+        fit,
+        gap_factor=gap,
+        forecast_factor=forecast,
+        smoothed_factor=spread_factors(smoothed)[0],
+        training=data.training,
+    )
 
 
-def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
+def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions) -> Cost:
+    mixture, smooths = options.predictive == "mixture", options.smooth
     shard = min(settings.shard_size, settings.members)
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
-    solves = stages * (settings.iterations * settings.members / WIDTH + 2)
+    solves = stages * ((settings.iterations + smooths) * settings.members / WIDTH + 2 + 2 * smooths)
     # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
         1500 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
@@ -121,7 +147,7 @@ def _cost(cells: int, stages: int, settings: Scheme, mixture: bool) -> Cost:
     return Cost(
         seconds=1e-6 * cells * solves,
         shards=shards,
-        tasks=stages * (4 * shards + 3),
+        tasks=stages * (4 * shards + 3) * (1 + smooths),
         shard_bytes=cells * (6 * shard * (kept if mixture else 1) + 32),  # with its forecast and moments
         task_bytes=task_bytes,
         advice=f"lower {kw.members}, {kw.shard_size} or {kw.iterations}, or take fewer cells with "

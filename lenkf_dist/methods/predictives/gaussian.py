@@ -14,6 +14,7 @@ from lenkf_dist.core.covariances import (
     MatrixCovariance,
     SparseCovariance,
 )
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate, Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Selection, dense
@@ -61,6 +62,23 @@ class MultiscalePredictive(Predictive):
             mean=cells.mean.astype(np.float32),
             covariance=error.reweighted(error.weights + scales.variance, estimate.variance),
             error=error,
+            perturb=Noise.centred,
+        )
+
+    def conclude(
+        self, stage: int, plan: Plan, analysis: Estimate, statistics: Sequence[Any]
+    ) -> tuple[Conclusion, Memory]:
+        trail = {"centre": plan.prior.mean, "weights": plan.prior.covariance.weights}
+        return Conclusion(stage, plan.prior.estimate, analysis, trail=trail), None
+
+    def recall(self, model: Any, stage: int, trail: Arrays) -> GaussianPrior:
+        """The cells' variances are not kept, and the stationary ones stand in."""
+        stationary = model.model_error(0)
+        return GaussianPrior(
+            estimate=Estimate(trail["centre"], stationary.variances),
+            mean=trail["centre"],
+            covariance=stationary.reweighted(trail["weights"], stationary.variances),
+            error=stationary,
             perturb=Noise.centred,
         )
 

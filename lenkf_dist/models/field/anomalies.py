@@ -5,7 +5,7 @@ each belongs to one place and one scale. Each follows its own autoregression, so
 keep the covariance C, the model error has a sparse inverse, and any time step is exact.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,15 @@ import numpy as np
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
-from lenkf_dist.core.sparse.kernels import pair_slots
+from lenkf_dist.core.sparse.kernels import by_blocks, pair_slots
+from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
 from lenkf_dist.models.field.geometry import earlier_neighbours
 from lenkf_dist.models.field.kernel import JITTER, Kernel
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 
 _NEIGHBOURS = 23
+# What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
+_FORGOTTEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class AnomalyModel:
     variances: np.ndarray  # the diagonal of C
     persistence: np.ndarray  # of each component of L x, over one step
     cell_persistence: np.ndarray  # what that amounts to at each cell
+    # S, which carries the field along a drift before it decays, as `Transport` stores it.
+    sources: np.ndarray = field(default_factory=lambda: np.empty((0, 0), np.uint32))
+    weights: np.ndarray = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    carried: np.ndarray | float = 1.0  # the variance of each component of L S x
 
     @classmethod
     def build(cls, kernel: Kernel, points: np.ndarray, pace: np.ndarray | float = 1.0) -> "AnomalyModel":
@@ -51,11 +58,33 @@ class AnomalyModel:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def propagate(self, states: np.ndarray, steps: float) -> np.ndarray:
+        if transport := self._transport(steps):
+            states = by_blocks(states, transport.carry)
         return self.covariance.damp(states, self.persistence**steps)
 
     def error(self, steps: float) -> SparseInverseCovariance:
         variances = self.variances * (1 - self.cell_persistence ** (2 * steps))
-        return self.covariance.reweighted(1 - self.persistence ** (2 * steps), variances)
+        return self.covariance.reweighted(self._renewed(steps), variances)
+
+    def transition(self, steps: float) -> WhitenedTransition:
+        factors = (self.persistence**steps / np.sqrt(self._renewed(steps))).astype(np.float32)
+        return WhitenedTransition(self.columns, self.values, factors, self._transport(steps))
+
+    def memory(self) -> float:
+        """The steps after which even a cell without observations has forgotten its state."""
+        slowest = float(np.clip(np.quantile(self.cell_persistence, 0.99), 1e-3, MOST_PERSISTENCE))
+        # A cell's persistence averages over scales, and its largest scales usually last longest.
+        slowest = max(slowest, float(np.median(self.persistence[: _NEIGHBOURS + 1])))
+        return float(np.log(_FORGOTTEN * np.sqrt(1 - slowest**2)) / np.log(slowest))
+
+    def _renewed(self, steps: float) -> np.ndarray:
+        """The model error's variance in each component."""
+        return 1 - (self.persistence**2 * self.carried) ** steps
+
+    def _transport(self, steps: float) -> Transport | None:
+        return (
+            Transport(self.sources, self.weights, round(steps)) if self.sources.size and steps > 0.5 else None
+        )

@@ -75,7 +75,7 @@ class NeededFactors(Collector):
         hidden = hidden.where(self.varies[hidden.cells])
         hidden = hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
         cells, noise = hidden.cells, hidden.known + hidden.share * conclusion.noise[hidden.cells]
-        return {
+        return conclusion.trail | {
             name: (((hidden.values - estimate.mean[cells]) / ndtri(0.975)) ** 2 - noise)
             / estimate.variance[cells]
             for name, estimate in (("gap", conclusion.analysis), ("forecast", conclusion.forecast))

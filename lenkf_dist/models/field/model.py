@@ -8,7 +8,7 @@ import numpy as np
 from lenkf_dist.core.covariances import Covariance
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
-from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.operators import LinearMap, Selection
 from lenkf_dist.core.stage import AdditiveModel, Conclusion, Likelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
@@ -52,6 +52,7 @@ class FieldFit:
     gap_factor: float = 1.0
     forecast_factor: float = 1.0
     training: float = np.inf  # the stages that those were measured within
+    smoothed_factor: float = 1.0
 
     def to_arrays(self) -> Arrays:
         arrays = {
@@ -59,27 +60,31 @@ class FieldFit:
             for part, (attribute, kind) in _PARTS.items()
             for field in fields(kind)
         }
-        arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training]
+        arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training, self.smoothed_factor]
         return {name: np.asarray(value) for name, value in arrays.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "FieldFit":
+        """What an earlier release did not store takes its default."""
         parts: list[Any] = [
-            kind(*(arrays[f"{part}.{field.name}"][()] for field in fields(kind)))
+            kind(
+                **{name.partition(".")[2]: arrays[name][()] for name in arrays if name.startswith(f"{part}.")}
+            )
             for part, (_, kind) in _PARTS.items()
         ]
         return cls(*parts, *arrays["factors"])
 
     def summary(self) -> dict[str, Any]:
         """The few numbers worth reading, as attributes of the result."""
-        numbers = vars(self.kernel) | {"gap_factor": self.gap_factor, "forecast_factor": self.forecast_factor}
+        factors = ("gap_factor", "forecast_factor", "smoothed_factor")
+        numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
-    def factors(self, stage: int) -> tuple[float, float]:
+    def factors(self, stage: int, smoothed: bool = False) -> tuple[float, float]:
         """For gaps and forecasts. The mean fits later stages less well, by Akaike's prediction error."""
         used = self.climatology.coefficients.shape[1] / self.training
         later = (1 + used) / (1 - used) if stage >= self.training else 1
-        return self.gap_factor * later, self.forecast_factor * later
+        return (self.smoothed_factor if smoothed else self.gap_factor) * later, self.forecast_factor * later
 
     def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
@@ -123,6 +128,9 @@ class FieldModel(AdditiveModel):
     def model_error(self, stage: int) -> Covariance:
         return self.fit.anomalies.error(self._steps(stage)) if stage else self.fit.anomalies.covariance
 
+    def transition(self, stage: int) -> LinearMap:
+        return self.fit.anomalies.transition(self._steps(stage))
+
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         return self.fit.anomalies.propagate(states, self._steps(stage))
 
@@ -138,17 +146,21 @@ class FieldModel(AdditiveModel):
         terms, observed = self.basis[stage], self.series.read(stage)
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
         mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2
-        gap_factor, forecast_factor = fit.factors(stage)
+        filtered = conclusion.filtered
+        gap_factor, forecast_factor = fit.factors(stage, smoothed=filtered is not None)
         forecast = Estimate(forecast.mean, forecast.variance * forecast_factor + mean_error)
-        analysis = (
-            self._calibrated(terms, observed, analysis, gap_factor, mean_error)
-            if len(observed.cells)
-            else forecast
-        )
-        # Observations never widen an interval.
-        analysis = Estimate(analysis.mean, np.minimum(analysis.variance, forecast.variance))
+        if len(observed.cells) or filtered is not None:
+            analysis = self._calibrated(terms, observed, analysis, gap_factor, mean_error)
+        else:
+            analysis = forecast
+        # Observations never widen an interval, and the last stage has no later ones to narrow it.
+        widest = forecast.variance if filtered is None else filtered["variance"]
+        is_last = filtered is not None and conclusion.stage == self.stages - 1
+        analysis = Estimate(analysis.mean, widest if is_last else np.minimum(analysis.variance, widest))
+        trail = conclusion.trail | {"variance": analysis.variance}
         forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
-        return Conclusion(stage, forecast, analysis, noise=sd**2 * fit.noise.variance(sd))
+        noise = sd**2 * fit.noise.variance(sd)
+        return Conclusion(stage, forecast, analysis, noise=noise, trail=trail, filtered=filtered)
 
     def _calibrated(
         self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray

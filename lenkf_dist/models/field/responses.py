@@ -50,6 +50,8 @@ class LatentFieldModel(FieldModel):
             after.noise,
             before.noise,
             (after.lower, after.upper),
+            trail=latent.trail,
+            filtered=latent.filtered,
         )
 
     def _calibrated(

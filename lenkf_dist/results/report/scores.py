@@ -20,8 +20,10 @@ def score_tables(data: xr.Dataset) -> dict[str, tuple[list[str], dict[str, np.nd
         names = {label: f"overall_{target}_{score}" for score, label in _SCORES.items()}
         arrays = {label: data[name] for label, name in names.items() if name in data}
         methods = labels_of(data, next(iter(arrays.values())).dims[0]) if arrays else []
-        # The analysis has seen the observations, so its fit to them is no score.
-        fair = [i for i, method in enumerate(methods) if (target, method) != ("observed", "analysis")]
+        # These have seen the observations, so their fit to them is no score.
+        unfair = ("smoothed", "analysis") if target == "observed" else ()
+        fair = [i for i, method in enumerate(methods) if method not in unfair]
+        fair.sort(key=lambda i: methods[i] != "smoothed")
         columns = {
             f"{label} ({units_of(array)})" if units_of(array) else label: load(array)[fair]
             for label, array in arrays.items()

@@ -1,0 +1,109 @@
+"""What the backward pass adds to a result, and what the forward pass keeps for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.moments import Z95
+from lenkf_dist.core.stage import Conclusion
+from lenkf_dist.results.collectors import ResultCollector
+from lenkf_dist.results.gridded import GriddedScores
+from lenkf_dist.results.layout import Layout, Variable
+from lenkf_dist.results.scores import SCORES
+
+SMOOTHED_VARIABLES = {
+    "smoothed_mean": "mean given all the observations",
+    "smoothed_sd": "standard deviation given all the observations",
+    "smoothed_lower": "lower end of the 95% interval given all the observations",
+    "smoothed_upper": "upper end of the 95% interval given all the observations",
+}
+
+
+class SmoothedMoments(ResultCollector):
+    def variables(self) -> dict[str, Variable]:
+        return {name: self.frame.map(long_name) for name, long_name in SMOOTHED_VARIABLES.items()}
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        mean, sd = conclusion.analysis.mean, np.sqrt(conclusion.analysis.variance)
+        interval = conclusion.interval or (mean - Z95 * sd, mean + Z95 * sd)
+        return dict(zip(SMOOTHED_VARIABLES, map(self.frame.place, (mean, sd, *interval)), strict=True))
+
+
+@dataclass(frozen=True)
+class SmoothedScores(ResultCollector):
+    """Completes the filter's scores, whose last estimate is the smoothed one."""
+
+    scores: GriddedScores
+
+    def variables(self) -> dict[str, Variable]:
+        return {}
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        assert conclusion.filtered is not None
+        record = {}
+        for target, observed in zip(
+            self.scores.targets, self.scores.series.split(conclusion.stage), strict=False
+        ):
+            own = self.scores.of_estimate(conclusion.analysis, conclusion.noise, observed)
+            for score, value in zip(SCORES, own, strict=True):
+                record[f"{target}_{score}"] = np.append(
+                    conclusion.filtered[f"filtered_{target}_{score}"], value
+                )
+        return record
+
+
+@dataclass(frozen=True)
+class LeaveTrail(ResultCollector):
+    """The filter's scores wait in the trail too, so that only one pass writes each variable."""
+
+    scores: GriddedScores
+
+    @property
+    def deferred(self) -> list[str]:
+        return [f"{target}_{score}" for target in self.scores.targets for score in SCORES]
+
+    def variables(self) -> dict[str, Variable]:
+        return self.scores.variables()
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        record = self.scores.record(conclusion, parts)
+        deferred = {f"filtered_{name}": record.pop(name) for name in self.deferred}
+        return record | deferred | conclusion.trail
+
+    def layout(self, vectors: dict[str, int], estimates: int) -> Layout:
+        """The trail's, for `vectors` of these lengths. It is cut in time as the result's maps are."""
+        stages, lengths = self.frame.sizes[self.frame.time_dim], vectors.copy()
+        lengths |= {f"filtered_{name}": estimates for name in self.deferred}
+        variables = {
+            name: Variable(("stage", f"{name}_entry"), dtype=np.float32 if name in vectors else np.float64)
+            for name in lengths
+        }
+        sizes = {"stage": stages} | {f"{name}_entry": length for name, length in lengths.items()}
+        return Layout(xr.Dataset(), variables, sizes, "stage", prod(self.frame.sizes.values()) // stages)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """A result that a backward pass completes."""
+
+    layout: Layout
+    forward: list[ResultCollector]
+    backward: list[ResultCollector]
+    trail: Layout
+
+    @classmethod
+    def of(cls, layout: Layout, forward: list[ResultCollector], vectors: dict[str, int]) -> "Smoothing":
+        """From the filter's own result, and the lengths of the vectors in its trail."""
+        (scores,) = (one for one in forward if isinstance(one, GriddedScores))
+        frame, labels = scores.frame, layout.fixed["estimate"]
+        leave = LeaveTrail(frame, scores)
+        forward = [leave if one is scores else one for one in forward]
+        backward = [SmoothedMoments(frame), SmoothedScores(frame, scores)]
+        # Last, so that the others keep the places that they have without it.
+        fixed = layout.fixed.assign_coords(estimate=("estimate", [*labels.values, "smoothed"], labels.attrs))
+        whole = frame.layout(fixed, [*backward, *forward], estimate=len(labels) + 1)
+        return cls(whole, forward, backward, leave.layout(vectors, len(labels)))
