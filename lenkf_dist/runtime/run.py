@@ -25,6 +25,7 @@ from uuid import uuid4
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Chain, Handle, Method
+from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.stage import Trail
 from lenkf_dist.errors import DivergenceError, InputError, RunError, kw, spelled
 from lenkf_dist.options import RunOptions
@@ -41,6 +42,7 @@ from lenkf_dist.runtime.driver import Driver, Upgrade
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
 from lenkf_dist.runtime.memory import check_result
+from lenkf_dist.runtime.passes import Passes
 from lenkf_dist.runtime.workspace import Workspace
 from lenkf_dist.signals import Interrupted, Stop, interruptible
 
@@ -126,6 +128,14 @@ class Run:
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """Compute something once, such as a fitted model; a resumed run reads it back."""
         return self._workspace.remember(name, compute) if self._workspace else compute()
+
+    def fit(self, name: str, compute: Callable[[Reduce], Arrays]) -> Arrays:
+        """`remember` what takes passes over the data. They run on the workers, and outlast a kill."""
+        folder = self._workspace.folder / f"{name}-passes" if self._workspace else None
+        arrays = self.remember(name, lambda: compute(Passes(self.map, self.options, folder)))
+        if folder:
+            remove(folder)
+        return arrays
 
     def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """Decide something once, as JSON; a resumed run keeps to it, even if a later rule would not."""

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenkf_dist.core.method import Chain
+from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, kw, warn
@@ -56,7 +57,9 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, options))
-            fit = run.remember("model", lambda: _fit(run, data, overrides, settings.calibrated).to_arrays())
+            fit = run.fit(
+                "model", lambda reduce: _fit(run, data, overrides, settings.calibrated, reduce).to_arrays()
+            )
             model = _model(FieldFit.from_arrays(fit), data, data.series, range(data.store.stages))
             layout, collectors = gridded_result(
                 options, data.store, data.series, model.fit.climatology, model.basis
@@ -97,12 +100,12 @@ def _model(fit: FieldFit, data: GriddedData, series: FieldSeries, period: range)
     return FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
 
 
-def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool) -> FieldFit:
+def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, reduce: Reduce) -> FieldFit:
     """The model depends on neither the seed nor the size of the ensemble."""
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
 
     def fit_to(series: FieldSeries, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
-        return fit_field(series, data.clock, data.training, overrides, run.map, known)
+        return fit_field(series, data.clock, data.training, overrides, reduce, known)
 
     # A given model error is the user's statement of the spread, and is left alone.
     if not calibrated or overrides.model_error_sd is not None:

@@ -1,8 +1,11 @@
 """The field model for counts, categories and censored values."""
 
+from functools import partial
+
 import numpy as np
 
 from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.reduction import Reduce, Sums, each
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.likelihoods.families import Family
@@ -26,10 +29,24 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
     if store.is_binned:
         raise InputError(f"points are averaged in their cells, which suits only {kw('family', 'gaussian')}")
     if categorical:
-        categories = run.remember("categories", lambda: {"values": _categories(data)})["values"]
-    lowest, highest = np.inf, -np.inf
-    for stage, label in enumerate(store.time.labels):
-        values, where = store.read(stage), f"{store.name} at {label}"
+        categories = run.fit("categories", lambda reduce: {"values": _categories(data, reduce)})["values"]
+    check = partial(_check_stages, data, family, categories)
+    ranges = np.array(list(run.map(check, data.series.blocks(store.stages))))
+    lowest, highest = ranges[:, 0].min(), ranges[:, 1].max()
+    if categorical:
+        refuse_single_class(lowest, highest, store.name)
+    else:
+        family.check_range(lowest, highest, store.name)
+    return categories
+
+
+def _check_stages(
+    data: GriddedData, family: Family, categories: np.ndarray | None, stages: range
+) -> tuple[float, float]:
+    """Returns the range of the values that the fit will see."""
+    store, lowest, highest = data.store, np.inf, -np.inf
+    for stage in stages:
+        values, where = store.read(stage), f"{store.name} at {store.time.labels[stage]}"
         if categories is None:
             family.check(values, where)
         else:
@@ -39,11 +56,7 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
         if stage < data.training:
             visible = data.series.read(stage).values
             lowest, highest = visible.min(initial=lowest), visible.max(initial=highest)
-    if categorical:
-        refuse_single_class(lowest, highest, store.name)
-    else:
-        family.check_range(lowest, highest, store.name)
-    return categories
+    return lowest, highest
 
 
 def response_model(
@@ -55,15 +68,15 @@ def response_model(
             CategorySeries.of(data.series, categories, nested=nested) for nested in (True, False)
         )
 
-    def fit_latents() -> Arrays:
-        return fit_latent_field(modelled, data.clock, data.training, family, overrides).to_arrays()
+    def fit_latents(reduce: Reduce) -> Arrays:
+        return fit_latent_field(modelled, data.clock, data.training, family, overrides, reduce).to_arrays()
 
-    def fit_baseline() -> Arrays:
-        return vars(fit_climatology(scored, data.clock, data.training, overrides.harmonics))
+    def fit_baseline(reduce: Reduce) -> Arrays:
+        return vars(fit_climatology(scored, data.clock, data.training, overrides.harmonics, reduce))
 
     fit, baseline = (
-        FieldFit.from_arrays(run.remember("model", fit_latents)),
-        Climatology(**run.remember("baseline", fit_baseline)),
+        FieldFit.from_arrays(run.fit("model", fit_latents)),
+        Climatology(**run.fit("baseline", fit_baseline)),
     )
     basis, layers = data.clock.basis, 0 if categories is None else len(categories)
     model = LatentFieldModel(
@@ -74,14 +87,17 @@ def response_model(
     )
 
 
-def _categories(data: GriddedData) -> np.ndarray:
-    found = np.empty(0)
-    for stage in range(data.training):
-        values = data.store.read(stage)
-        found = np.union1d(found, values[np.isfinite(values)])
-        if len(found) > _MOST_CATEGORIES:
-            raise InputError(
-                f"{data.store.name} has more than {_MOST_CATEGORIES} different values, too many for "
-                f"{kw('family', 'multinomial')}; merge categories, or choose another family"
-            )
+def _categories(data: GriddedData, reduce: Reduce) -> np.ndarray:
+    def distinct(stages: range) -> Sums:
+        found = np.empty(0)
+        for values in map(data.store.read, stages):
+            found = np.union1d(found, values[np.isfinite(values)])[: _MOST_CATEGORIES + 1]
+        return (found,)
+
+    (found,) = reduce("listing the categories", distinct, data.series.blocks(data.training), each(np.union1d))
+    if len(found) > _MOST_CATEGORIES:
+        raise InputError(
+            f"{data.store.name} has more than {_MOST_CATEGORIES} different values, too many for "
+            f"{kw('family', 'multinomial')}; merge categories, or choose another family"
+        )
     return found

@@ -64,7 +64,9 @@ def _model(series: ScaledSeries, network: Lstm, options: LstmOptions) -> LstmMod
 
 def _scaled(run: Run, data: GriddedData, scheme: Scheme) -> ScaledSeries:
     series, training = data.series, data.training
-    fitted = run.remember("climatology", lambda: vars(fit_climatology(series, data.clock, training, None)))
+    fitted = run.fit(
+        "climatology", lambda reduce: vars(fit_climatology(series, data.clock, training, None, reduce))
+    )
     climatology, limits = Climatology(**fitted), None
     if not scheme.calibrated:
         limits = run.remember("range", lambda: {"extremes": extremes(series, training)})["extremes"]

@@ -6,12 +6,13 @@ keep the covariance C, the model error has a sparse inverse, and any time step i
 """
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.reduction import Reduce, Sums, cut_into_blocks, in_turn, joined
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.sparse.kernels import by_blocks, pair_slots
 from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
@@ -22,6 +23,7 @@ from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 _NEIGHBOURS = 23
 # What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
 _FORGOTTEN = 0.1
+_BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block builds a tree of all the cells before it
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,14 @@ class AnomalyModel:
     carried: np.ndarray | float = 1.0  # the variance of each component of L S x
 
     @classmethod
-    def build(cls, kernel: Kernel, points: np.ndarray, pace: np.ndarray | float = 1.0) -> "AnomalyModel":
+    def build(
+        cls, kernel: Kernel, points: np.ndarray, pace: np.ndarray | float = 1.0, reduce: Reduce = in_turn
+    ) -> "AnomalyModel":
         """`pace` says how much faster than the kernel's rate each cell forgets."""
-        columns = earlier_neighbours(kernel.stretched(points), _NEIGHBOURS)
-        values, persistence = kernel.sparse(points, columns)
+        blocks = cut_into_blocks(len(points), max(_BLOCK_CELLS, len(points) / _MOST_BLOCKS))
+        columns, values, persistence = reduce(
+            "factoring the covariance", partial(_rows, kernel, points), blocks, joined
+        )
         persistence = np.minimum(persistence.clip(1e-6, 1) ** pace, MOST_PERSISTENCE).astype(np.float32)
         variances = np.full(len(points), kernel.variances.sum() + JITTER, np.float32)
         # No formula gives the model error's diagonal. The same draws above and below make the ratio steady.
@@ -88,3 +94,8 @@ class AnomalyModel:
         return (
             Transport(self.sources, self.weights, round(steps)) if self.sources.size and steps > 0.5 else None
         )
+
+
+def _rows(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
+    columns = earlier_neighbours(kernel.stretched(points), _NEIGHBOURS, cells)
+    return columns, *kernel.sparse(points, columns)

@@ -1,10 +1,12 @@
 """Each cell's seasonal mean, its spread and its memory, fitted in passes over gappy stages."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from lenkf_dist.core.reduction import Reduce, Sums, each, in_turn
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.mean_error import MeanError
@@ -54,16 +56,18 @@ class Climatology:
         return observed._replace(values=(observed.values - mean) / sd, known=observed.known / sd**2)
 
 
-def fit_climatology(series: FieldSeries, clock: Clock, stages: int, harmonics: int | None) -> Climatology:
+def fit_climatology(
+    series: FieldSeries, clock: Clock, stages: int, harmonics: int | None, reduce: Reduce = in_turn
+) -> Climatology:
     """Fit to the first `stages` stages."""
-    return fit_with_error(screened(series, stages), clock, stages, harmonics)[0]
+    return fit_with_error(screened(series, stages, reduce), clock, stages, harmonics, reduce)[0]
 
 
 def fit_with_error(
-    series: FieldSeries, clock: Clock, stages: int, harmonics: int | None
+    series: FieldSeries, clock: Clock, stages: int, harmonics: int | None, reduce: Reduce = in_turn
 ) -> tuple[Climatology, MeanError]:
     neighbours, waves = Neighbours(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
-    origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages])
+    origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages], reduce)
     strengths = _cross_validated_strengths(series.points, grams, moments)
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     del grams
@@ -76,7 +80,7 @@ def fit_with_error(
             gram = gram[:, kept][:, :, kept]
             coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept])
     coefficients[:, 0] += origin
-    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages)
+    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages, reduce)
     roughness = neighbours.roughness(coefficients)
     return fit, MeanError.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
 
@@ -91,28 +95,17 @@ def useful_waves(
     return waves[useful], np.r_[True, useful.repeat(2)]
 
 
-def refit_spread(climatology: Climatology, series: FieldSeries, clock: Clock, stages: int) -> Climatology:
+def refit_spread(
+    climatology: Climatology, series: FieldSeries, clock: Clock, stages: int, reduce: Reduce = in_turn
+) -> Climatology:
     """Estimate the spread and the memory from the anomalies, and find the constant cells."""
     basis, neighbours = clock.basis(climatology.waves), Neighbours(series.points)
-    counts, squares, pairs, products, pair_squares = np.zeros((5, series.size))
-    seasonal, seasonal_counts = np.zeros((2, series.size, 2))
-    before, lowest, highest = np.full((3, series.size), np.nan)
-    for stage in range(stages):
-        values = series.read(stage).spread_over(series.size)
-        lowest, highest = np.fmin(lowest, values), np.fmax(highest, values)
-        now = values - climatology.mean(basis[stage])
-        observed, square = np.isfinite(now), np.nan_to_num(now**2)
-        counts += observed
-        squares += square
-        if len(climatology.waves):
-            seasonal += np.outer(square, basis[stage, 1:3])
-            seasonal_counts += np.outer(observed, basis[stage, 1:3])
-        if stage and is_one_step(series.elapsed, stage):
-            both = observed & np.isfinite(before)
-            pairs += both
-            products += np.where(both, now * before, 0)
-            pair_squares += np.where(both, now**2 + before**2, 0) / 2
-        before = now
+    (counts, squares, pairs, products, pair_squares), (seasonal, seasonal_counts), lowest, highest = reduce(
+        "fitting the spread",
+        partial(_anomaly_sums, climatology, series, basis),
+        series.blocks(stages),
+        each(np.add, np.add, np.fmin, np.fmax),
+    )
     varies = (counts < _FEWEST_FOR_CONSTANT) | (highest > lowest)
     freedom = np.maximum(counts - basis.shape[1], counts / 2) * varies
     scale = neighbours.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH)
@@ -130,6 +123,32 @@ def refit_spread(climatology: Climatology, series: FieldSeries, clock: Clock, st
     constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
     coefficients = np.where(varies[:, None], climatology.coefficients, constants)
     return Climatology(climatology.waves, coefficients, scale, cycle, memory.clip(0, 0.999), varies)
+
+
+def _anomaly_sums(climatology: Climatology, series: FieldSeries, basis: np.ndarray, stages: range) -> Sums:
+    counts, squares, pairs, products, pair_squares = plain = np.zeros((5, series.size))
+    seasonal, seasonal_counts = by_season = np.zeros((2, series.size, 2))
+    before, lowest, highest = np.full((3, series.size), np.nan)
+    if first := stages.start:
+        before = series.read(first - 1).spread_over(series.size) - climatology.mean(basis[first - 1])
+    for stage in stages:
+        values = series.read(stage).spread_over(series.size)
+        lowest, highest = np.fmin(lowest, values), np.fmax(highest, values)
+        now = values - climatology.mean(basis[stage])
+        observed = np.isfinite(now)
+        square = np.where(observed, now**2, 0)
+        counts += observed
+        squares += square
+        if len(climatology.waves):
+            seasonal += np.outer(square, basis[stage, 1:3])
+            seasonal_counts += np.outer(observed, basis[stage, 1:3])
+        if stage and is_one_step(series.elapsed, stage):
+            both = observed & np.isfinite(before)
+            pairs += both
+            products += np.where(both, now * before, 0)
+            pair_squares += np.where(both, now**2 + before**2, 0) / 2
+        before = now
+    return plain, by_season, lowest, highest
 
 
 def is_one_step(elapsed: np.ndarray, stage: int) -> bool:
@@ -158,31 +177,35 @@ def _misfit(coefficients: np.ndarray, gram: np.ndarray, moment: np.ndarray) -> f
     return float((coefficients * (np.einsum("nij,nj->ni", gram, coefficients) - 2 * moment)).sum())
 
 
-def _normal_equations(series: FieldSeries, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, float]:
+def _normal_equations(series: FieldSeries, basis: np.ndarray, reduce: Reduce) -> Sums:
     """A typical value; then about it each cell's XᵀX and Xᵀy for two halves, and the total of y²."""
     stages, terms = basis.shape
-    origin, squares = None, 0.0
+    first = next((values for stage in range(stages) if len(values := series.read(stage).values)), None)
+    if first is None:
+        raise InputError(
+            f"no observation is left to fit the model to; lower {kw.holdout} or move {kw.train_until}"
+        )
+    origin = float(first.mean())
+    # XᵀX is large, so a block needs more stages to outweigh it.
+    blocks = series.blocks(stages, effort=1 / max(terms / 2, 1))
+    return origin, *reduce("fitting the mean", partial(_normal_sums, series, basis, origin), blocks)
+
+
+def _normal_sums(series: FieldSeries, basis: np.ndarray, origin: float, stages: range) -> Sums:
+    terms, squares = basis.shape[1], 0.0
     gram, moment = np.zeros((2, series.size, terms, terms)), np.zeros((2, series.size, terms))
-    # Irregular, so that the halves do not fall in step with a cycle.
-    in_first = np.arange(stages) * _GOLDEN_RATIO % 1 < 0.5
-    for start in range(0, stages, _STAGES_AT_ONCE):
-        rows = basis[start : start + _STAGES_AT_ONCE]
-        values = np.array([series.read(start + i).spread_over(series.size) for i in range(len(rows))])
+    for start in stages[::_STAGES_AT_ONCE]:
+        some = range(start, min(start + _STAGES_AT_ONCE, stages.stop))
+        rows, values = basis[some], np.array([series.read(stage).spread_over(series.size) for stage in some])
         observed = np.isfinite(values)
-        if not observed.any():
-            continue
-        origin = float(values[observed].mean()) if origin is None else origin
         values = np.where(observed, values - origin, 0)
-        first = in_first[start : start + len(rows), None]
+        # Irregular, so that the halves do not fall in step with a cycle.
+        first = np.array(some)[:, None] * _GOLDEN_RATIO % 1 < 0.5
         for half, chosen in enumerate((rows * first, rows * ~first)):
             gram[half] += np.tensordot(observed.T.astype(float), chosen[:, :, None] * rows[:, None, :], 1)
             moment[half] += values.T @ chosen
         squares += float(np.square(values).sum())
-    if origin is None:
-        raise InputError(
-            f"no observation is left to fit the model to; lower {kw.holdout} or move {kw.train_until}"
-        )
-    return origin, gram, moment, squares
+    return gram, moment, squares
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

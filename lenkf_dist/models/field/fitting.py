@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from lenkf_dist.core.method import Map
 from lenkf_dist.core.noise import Stream, generator
+from lenkf_dist.core.reduction import Reduce, Sums, in_turn, joined
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology, fit_with_error, refit_spread
 from lenkf_dist.models.field.geometry import extent, spacing
@@ -20,8 +21,9 @@ from lenkf_dist.options import FitOptions
 
 _CASES = 6000
 _CASES_PER_STAGE = 75
-_MOST_DRAWS = 800
-_BLOCKS = 8
+_MOST_STAGES_DRAWN = 400
+# Times the cost of reading a stage.
+_FILLING_EFFORT, _DRAWING_EFFORT = 10, 6
 # With this many stages for each term, gaps leave no noise in the seasonal mean worth removing.
 _AMPLE_STAGES_PER_TERM = 300
 
@@ -31,21 +33,22 @@ def fit_field(
     clock: Clock,
     stages: int,
     overrides: FitOptions,
-    spread: Map = map,
+    reduce: Reduce = in_turn,
     known: Dependence | None = None,
 ) -> tuple[FieldFit, Dependence]:
-    """Fit to the first `stages` stages, keeping a `known` dependence. `spread` may run on workers."""
-    series = screened(series, stages)
-    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics)
+    """Fit to the first `stages` stages, keeping a `known` dependence."""
+    series = screened(series, stages, reduce)
+    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics, reduce)
     basis = clock.basis(climatology.waves)[:stages]
-    dependence = known or _fit_dependence(series, basis, climatology, overrides, None)
+    dependence = known or _fit_dependence(series, basis, climatology, overrides, None, reduce)
     if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
-        fit = assemble(series, climatology, dependence, overrides.replace(model_error_sd=None))
+        fit = assemble(series, climatology, dependence, overrides.replace(model_error_sd=None), reduce)
         for _ in range(2):
-            fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(spread))
-        climatology = refit_spread(fit.climatology, series, clock, stages)
-    dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence)
-    return replace(assemble(series, climatology, dependence, overrides), mean_error=mean_error), dependence
+            fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(reduce))
+        climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
+    dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence, reduce)
+    fit = assemble(series, climatology, dependence, overrides, reduce)
+    return replace(fit, mean_error=mean_error), dependence
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,14 @@ class _MeanRefit:
     series: FieldSeries
     basis: np.ndarray
 
-    def run(self, spread: Map) -> Climatology:
-        blocks = np.array_split(np.arange(len(self.basis)), _BLOCKS)
-        moment = sum(spread(self.moment, blocks), np.zeros_like(self.fit.climatology.coefficients))
+    def run(self, reduce: Reduce) -> Climatology:
+        (moment,) = reduce(
+            "refining the mean", self.moment, self.series.blocks(len(self.basis), _FILLING_EFFORT)
+        )
         shift = np.linalg.solve(self.basis.T @ self.basis, moment.T).T
         return replace(self.fit.climatology, coefficients=self.fit.climatology.coefficients + shift)
 
-    def moment(self, stages: np.ndarray) -> np.ndarray:
+    def moment(self, stages: range) -> Sums:
         moment = np.zeros_like(self.fit.climatology.coefficients)
         for stage in stages:
             observed, terms = self.series.read(stage), self.basis[stage]
@@ -74,7 +78,7 @@ class _MeanRefit:
                 batch = self.fit.batch(terms, observed)
                 filled = self.fit.anomalies.covariance.gain(batch.operator, 1).apply(batch.values[None])[0]
                 moment += np.outer(filled * self.fit.climatology.sd(terms), terms)
-        return moment
+        return (moment,)
 
 
 def _fit_dependence(
@@ -83,6 +87,7 @@ def _fit_dependence(
     climatology: Climatology,
     overrides: FitOptions,
     start: Dependence | None,
+    reduce: Reduce,
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
         observed = climatology.standardise(basis[stage], series.read(stage))
@@ -94,7 +99,7 @@ def _fit_dependence(
         return observed._replace(known=observed.known + observed.share * given, share=0 * observed.share)
 
     return dependence_of(
-        series, len(basis), anomalies, overrides, start=start, wanted=_CASES if start else _CASES // 5
+        series, len(basis), anomalies, overrides, reduce, start=start, wanted=_CASES if start else _CASES // 5
     )
 
 
@@ -103,26 +108,14 @@ def dependence_of(
     stages: int,
     anomalies: Callable[[int], Observed],
     overrides: FitOptions,
+    reduce: Reduce = in_turn,
     *,
     start: Dependence | None = None,
     robust: bool = True,
     wanted: int = _CASES,
 ) -> Dependence:
     """Fit to a sample of the standardised `anomalies` of the first `stages` stages."""
-    rng, parts, drawn = generator(0, Stream.FIT), [], 0
-    # No more cases than there are values, and from enough stages to see all weathers.
-    share = max(min(wanted // min(stages, wanted // _CASES_PER_STAGE), series.size), 3)
-    for stage in rng.permutation(stages):
-        now = anomalies(stage)
-        for lag in (1, int(rng.integers(2, len(LAGS)))) if len(now.cells) else ():
-            earlier = _stage_before(series.elapsed, stage, LAGS[lag])
-            before = now.where(np.empty(0, int)) if earlier is None else anomalies(earlier)
-            count = share * (2 if lag == 1 else 1) // 3
-            parts.append(draw_cases(series.points, now, before, lag, count, rng))
-            drawn += len(parts[-1].cells)
-        if drawn >= wanted or len(parts) >= _MOST_DRAWS:
-            break
-    cases = Cases(*map(np.concatenate, zip(*parts, strict=True)))
+    cases = _sample(series, stages, anomalies, wanted, reduce)
     scales = spacing(series.points), extent(series.points)
     return fit_dependence(
         series.points,
@@ -135,19 +128,56 @@ def dependence_of(
     )
 
 
+def _sample(
+    series: FieldSeries, stages: int, anomalies: Callable[[int], Observed], wanted: int, reduce: Reduce
+) -> Cases:
+    # No more cases than there are values, and from enough stages to see all weathers.
+    share = max(min(wanted // min(stages, wanted // _CASES_PER_STAGE), series.size), 3)
+    order, draw = generator(0, Stream.FIT).permutation(stages), partial(_draw, series, anomalies, share)
+    parts: list[Sums] = []
+    tried = drawn = useful = 0
+    while tried < stages and drawn < wanted and useful < _MOST_STAGES_DRAWN:
+        # As many stages as should give the rest. Sparse ones give less than their share.
+        count = -(-(wanted - drawn) * tried // drawn) if drawn else max(-(-wanted // share), tried)
+        some = order[tried : tried + min(count, _MOST_STAGES_DRAWN - useful)]
+        blocks = [some[block] for block in series.blocks(len(some), _DRAWING_EFFORT)]
+        *part, counts = reduce("sampling the anomalies", draw, blocks, joined)
+        parts.append(tuple(part))
+        tried, drawn, useful = tried + len(some), drawn + counts.sum(), useful + sum(counts > 0)
+    return Cases(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _draw(series: FieldSeries, anomalies: Callable[[int], Observed], share: int, stages: np.ndarray) -> Sums:
+    """The cases of these stages, and then how many each gave."""
+    parts, counts = [], []
+    for stage in stages:
+        now, rng = anomalies(stage), generator(0, Stream.FIT, stage)
+        for lag in (1, int(rng.integers(2, len(LAGS)))):
+            earlier = _stage_before(series.elapsed, stage, LAGS[lag]) if len(now.cells) else None
+            before = now.where(np.empty(0, int)) if earlier is None else anomalies(earlier)
+            count = share * (2 if lag == 1 else 1) // 3
+            parts.append(draw_cases(series.points, now, before, lag, count, rng))
+        counts.append(sum(len(part.cells) for part in parts[-2:]))
+    return *map(np.concatenate, zip(*parts, strict=True)), np.array(counts)
+
+
 def _stage_before(elapsed: np.ndarray, stage: int, steps: float) -> int | None:
     misses = np.abs(elapsed[stage] - elapsed[:stage] - steps)
     return int(misses.argmin()) if stage and misses.min() <= 0.35 * steps else None
 
 
 def assemble(
-    series: FieldSeries, climatology: Climatology, dependence: Dependence, overrides: FitOptions
+    series: FieldSeries,
+    climatology: Climatology,
+    dependence: Dependence,
+    overrides: FitOptions,
+    reduce: Reduce = in_turn,
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
     if overrides.persistence is None:
         memory = climatology.memory.clip(0.05, 0.99)
         pace = np.clip(np.log(memory) / np.log(memory.mean()), 1 / 3, 3)
-    anomalies = AnomalyModel.build(dependence.kernel, series.points, pace)
+    anomalies = AnomalyModel.build(dependence.kernel, series.points, pace, reduce)
     if overrides.model_error_sd is not None:
         scale = overrides.model_error_sd / np.sqrt(anomalies.error(1).variances.astype(float))
         nugget = dependence.nugget * np.mean(climatology.scale**2) / np.mean(scale**2)

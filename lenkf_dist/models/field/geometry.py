@@ -60,11 +60,11 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     return np.concatenate([*order, np.flatnonzero(~is_taken)])
 
 
-def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
-    """For each point its nearest `count` among those before it, ascending, then itself to fill the row."""
-    size = len(points)
-    columns = np.repeat(np.arange(size, dtype=np.uint32)[:, None], count + 1, axis=1)
-    start = 1
+def earlier_neighbours(points: np.ndarray, count: int, wanted: range) -> np.ndarray:
+    """For each `wanted` point its nearest `count` before it, ascending, then itself to fill the row."""
+    first, size = wanted.start, wanted.stop
+    columns = np.repeat(np.arange(first, size, dtype=np.uint32)[:, None], count + 1, axis=1)
+    start = max(first, 1)
     while start < size:
         # A tree that is mostly earlier points finds enough of them in a short query.
         stop = min(size, start + min(max(start // 4, count), 20_000))
@@ -74,6 +74,6 @@ def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
         nearest = np.take_along_axis(
             nearest, np.argsort(nearest >= rows, axis=1, kind="stable")[:, :count], 1
         )
-        columns[start:stop, : nearest.shape[1]] = np.sort(np.minimum(nearest, rows), axis=1)
+        columns[start - first : stop - first, : nearest.shape[1]] = np.sort(np.minimum(nearest, rows), axis=1)
         start = stop
     return columns

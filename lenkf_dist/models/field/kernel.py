@@ -38,7 +38,7 @@ class Kernel:
         return self.persistences ** lags[:, None] @ terms
 
     def sparse(self, points: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Regress each point on the earlier ones that `columns` names.
+        """Regress some points, each on the earlier ones that its row of `columns` names.
 
         Returns the rows of L, with C⁻¹ ≈ LᵀL, and the persistence of each component of L x.
         """
@@ -93,11 +93,11 @@ def _regress_on_neighbours(
     points: np.ndarray, columns: np.ndarray, tables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     width = columns.shape[1]
-    values, persistence = np.zeros(columns.shape, np.float32), np.zeros(len(points))
+    values, persistence = np.zeros(columns.shape, np.float32), np.zeros(len(columns))
     matrix, lagged, weights = np.empty((width, width)), np.empty((width, width)), np.empty(width)
-    for row in range(len(points)):
+    for row in range(len(columns)):
         size = 1
-        while columns[row, size - 1] != row:
+        while columns[row, size - 1] != columns[row, -1]:
             size += 1
         for i in range(size):
             for j in range(i + 1):

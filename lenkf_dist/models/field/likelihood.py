@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.spatial import KDTree
 
 from lenkf_dist.compiled import compiled
 from lenkf_dist.models.field.kernel import JITTER, Kernel, distance, distance_grid, look_up, regress_last
@@ -44,7 +43,7 @@ def draw_cases(
     points: np.ndarray, now: Observed, before: Observed, lag: int, count: int, rng: np.random.Generator
 ) -> Cases:
     """`before` is LAGS[lag] steps earlier."""
-    targets = rng.permutation(len(now.cells))[:count]
+    targets = rng.choice(len(now.cells), min(count, len(now.cells)), replace=False)
     # Thinning a stage by 4^level spreads the neighbours over 2^level times the distance.
     levels = rng.integers(
         1 + int(np.log(max(len(now.cells) / _SAME_STAGE, 1)) / np.log(4)), size=len(targets)
@@ -53,8 +52,8 @@ def draw_cases(
     for level in np.unique(levels):
         rows = levels == level
         places = points[now.cells[targets[rows]]]
-        earlier = _nearest(points[before.cells], places, _STAGE_BEFORE, level, None, rng)
-        beside = _nearest(points[now.cells], places, _SAME_STAGE, level, targets[rows], rng)
+        earlier = _nearest(points, before.cells, places, _STAGE_BEFORE, level, None, rng)
+        beside = _nearest(points, now.cells, places, _SAME_STAGE, level, targets[rows], rng)
         picks[rows] = np.column_stack(
             [np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets[rows]]
         )
@@ -67,19 +66,41 @@ def draw_cases(
 
 
 def _nearest(
-    sites: np.ndarray,
+    points: np.ndarray,
+    cells: np.ndarray,
     places: np.ndarray,
     count: int,
     level: int,
     own: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Indices into a thinned `sites`, with −1 where there are too few."""
-    kept = np.sort(rng.permutation(len(sites))[: max(len(sites) // 4**level, 2 * count)])
-    found = np.r_[kept, -1][KDTree(sites[kept], balanced_tree=False).query(places, count + 1)[1]]
+    """Indices into a thinned `cells`, with −1 where there are too few."""
+    kept, wanted = np.arange(len(cells)), max(len(cells) // 4**level, 2 * count)
+    if wanted < len(cells):
+        kept = np.sort(rng.choice(len(cells), wanted, replace=False, shuffle=False))
+    found = np.r_[kept, -1][_scan_for_nearest(points.take(cells[kept], axis=0), places, count + 1)]
     if own is not None:
         found = np.take_along_axis(found, np.argsort(found == own[:, None], axis=1, kind="stable"), 1)
     return found[:, :count]
+
+
+@compiled(nogil=True)
+def _scan_for_nearest(sites: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """Nearest first, and then −1. A stage has too few cases to repay a tree."""
+    found, least = np.empty((len(places), count), np.int64), np.empty(count)
+    for row in range(len(places)):
+        for rank in range(count):
+            found[row, rank], least[rank] = -1, np.inf
+        for site in range(len(sites)):
+            square, rank = 0.0, count
+            for axis in range(sites.shape[1]):
+                square += (sites[site, axis] - places[row, axis]) ** 2
+            while rank and square < least[rank - 1]:
+                rank -= 1
+                if rank + 1 < count:
+                    found[row, rank + 1], least[rank + 1] = found[row, rank], least[rank]
+                found[row, rank], least[rank] = site, square
+    return found
 
 
 def fit_dependence(

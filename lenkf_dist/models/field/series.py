@@ -5,10 +5,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lenkf_dist.core.reduction import cut_into_blocks
 from lenkf_dist.models.field.patches import Patches
 
 # A value this many standard deviations from its cell's mean is not trusted to speak for other cells.
 WILD = 8.0
+# A block of a pass must outweigh its task, and the sums for each cell that it sends back.
+_BLOCK_VALUES, _BLOCK_STAGES = 400_000, 30
 
 
 class Source(Protocol):
@@ -66,6 +69,10 @@ class FieldSeries:
     @property
     def size(self) -> int:
         return len(self.cells)
+
+    def blocks(self, stages: int, effort: float = 1) -> list[range]:
+        """The first `stages` stages, cut for a pass that takes `effort` times as long as reading them."""
+        return cut_into_blocks(stages, max(_BLOCK_VALUES / self.size, _BLOCK_STAGES) / effort)
 
     def hiding(self, patches: Patches) -> "FieldSeries":
         return replace(self, patches=(*self.patches, patches))
