@@ -106,6 +106,7 @@ def test_a_wrong_keyword_is_an_input_error_with_a_way_out(call, message):
 def test_help_imports_nothing_heavy():
     code = (
         "import sys; from lenkf_dist.cli.main import COMMANDS, build_parser\n"
+        "build_parser(None).format_help(); assert 'lenkf_dist.options' not in sys.modules\n"
         "for name in COMMANDS: build_parser(name).format_help()\n"
         "print(sorted({'numpy', 'dask', 'xarray', 'pandas', 'numba'} & {*sys.modules}))"
     )

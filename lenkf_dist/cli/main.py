@@ -1,18 +1,23 @@
 """The entry point: picks a command, and turns errors into short messages and exit statuses."""
 
 import argparse
-import logging
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from lenkf_dist.cli.actions import ACTIONS
-from lenkf_dist.cli.flags import add_flags
 from lenkf_dist.errors import LenkfError, LenkfWarning, showing_flags
-from lenkf_dist.options.commands import COMMANDS
 from lenkf_dist.version import __version__
+
+# All that a bare `--help` shows. The table of options is imported only once a command is named.
+COMMANDS = {
+    "ingest": "turn files into a chunked Zarr store",
+    "assimilate": "filter a time series of fields: analysis, forecast and intervals",
+    "invert": "sample the posterior of a regression on a table",
+    "report": "write one HTML page about a result",
+    "run": "run the job that a TOML file describes",
+}
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
@@ -22,12 +27,11 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lenkf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in COMMANDS:
-        summary = COMMANDS[name].summary
+    for name, summary in COMMANDS.items():
         # An abbreviation that works today would break when a later flag shares it.
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
-            add_flags(subparser, name)
+            import_module("lenkf_dist.cli.flags").add_flags(subparser, name)
     return parser
 
 
@@ -36,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)
     command = vars(args).pop("command")
+    import logging  # a fifth of the time of `--help`
+
     logger, handler = logging.getLogger("lenkf_dist"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logger.addHandler(handler)
@@ -44,9 +50,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", LenkfWarning)
             warnings.showwarning = _show_warning
-            # Job files need heavy imports, for which `--help` must not wait.
-            action = import_module("lenkf_dist.cli.run").run if command == "run" else ACTIONS[command]
-            action(args)
+            if command == "run":
+                import_module("lenkf_dist.cli.run").run(args)
+            else:
+                import_module("lenkf_dist.cli.actions").ACTIONS[command](args)
     except LenkfError as error:
         return _fail(str(error), error.exit_status)
     except OSError as error:

@@ -84,7 +84,6 @@ class Keyword:
 
 @dataclass(frozen=True)
 class Command:
-    summary: str
     variants: dict[str, type[Options]]  # by the model or input that chooses between them
     arguments: dict[str, Option] = field(default_factory=dict)  # the command's own; the first is positional
 
@@ -128,7 +127,6 @@ _QUIET = "quiet", SWITCH, None, "show no progress"
 _RESULT = "output", ANY, "RESULT", "a Zarr store, or NetCDF if it ends in .nc"
 COMMANDS = {
     "ingest": Command(
-        "turn files into a chunked Zarr store",
         {"fields": table.IngestFieldOptions, "tables": table.IngestTableOptions},
         _arguments(
             ("inputs", WORDS, "INPUT", "NetCDF, Zarr, CSV or Parquet; globs too"),
@@ -137,7 +135,6 @@ COMMANDS = {
         ),
     ),
     "assimilate": Command(
-        "filter a time series of fields: analysis, forecast and intervals",
         {"field": table.FieldModelOptions, "lstm": table.LstmOptions, OWN: table.OwnModelOptions},
         _arguments(
             (
@@ -151,7 +148,6 @@ COMMANDS = {
         ),
     ),
     "invert": Command(
-        "sample the posterior of a regression on a table",
         {"": table.InvertOptions},
         _arguments(
             ("table", WORDS, "TABLE", "CSV, Parquet, NetCDF or Zarr files, or an ingested store"),
@@ -160,7 +156,6 @@ COMMANDS = {
         ),
     ),
     "report": Command(
-        "write one HTML page about a result",
         {"": table.OutputOptions},
         _arguments(
             ("result", ANY, "RESULT", "the output of assimilate or invert: Zarr or NetCDF"),
@@ -168,13 +163,12 @@ COMMANDS = {
         ),
     ),
     "run": Command(
-        "run the job that a TOML file describes",
         {"": table.JobOptions},
         _arguments(("job", ANY, "JOB.toml", "paths in it are relative to its folder"), _QUIET),
     ),
 }
 FUNCTIONS = {name: command for name, command in COMMANDS.items() if name != "run"}
-FUNCTIONS["predict"] = Command("predict new rows under a posterior", {"": table.PredictOptions})
+FUNCTIONS["predict"] = Command({"": table.PredictOptions})
 
 
 def with_keywords(function: Function) -> Function:
