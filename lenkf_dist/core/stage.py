@@ -3,7 +3,7 @@
 methods/filter.py shows the order in which they are called.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -159,9 +159,9 @@ class Predictive:
         """Once, if it learns: the plan without what only `conclude` needs."""
         return plan
 
-    def finish(self, plan: Plan, prior: Any, samples: Samples, noise: Noise) -> Analysis:
-        """On each shard. `prior` is the one that was iterated."""
-        samples = [states[:, : len(plan.prior.estimate.mean)] for states in samples]  # without any latents
+    def finish(self, plan: Plan, prior: Any, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
+        """On each shard. The iterations run, on `prior`, as the `kept` states are drawn."""
+        samples = [states[:, : len(plan.prior.estimate.mean)] for states in kept]  # without any latents
         return Analysis({"samples": np.concatenate(samples) if self.keeps_pool else samples[-1]}, samples)
 
     def conclude(

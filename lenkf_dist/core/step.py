@@ -18,8 +18,9 @@ from math import sqrt
 
 import numpy as np
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.core.gains import Gain
-from lenkf_dist.core.noise import Noise, Stream
+from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
 from lenkf_dist.errors import DivergenceError, kw
 
 
@@ -109,10 +110,12 @@ class Prior:
         return noise.normal(stream, iteration, width)
 
     def forecast(self, update: "Update", states: np.ndarray, noise: Noise) -> np.ndarray:
-        """A new array. Override this only to fuse the drift and the draws."""
-        return update.step.forecast(
-            states, self.drift(update, states, noise), self.draws(update, states, noise)
-        )
+        """x_f, as a new array."""
+        return self.move(update, states, self.drift(update, states, noise), noise)
+
+    def move(self, update: "Update", states: np.ndarray, drift: np.ndarray, noise: Noise) -> np.ndarray:
+        """The forecast along this `drift`, which it may overwrite."""
+        return update.step.forecast(states, drift, self.draws(update, states, noise))
 
 
 @dataclass(frozen=True)
@@ -156,3 +159,35 @@ def check_calibrated_step(size: float) -> None:
         raise DivergenceError(
             f"the run would diverge: {kw.step_size} {size:g} must be below 4 in this scheme"
         )
+
+
+class IsotropicPrior(Prior):
+    """A fast path for M = sd² I: the same sum in one pass, whose noise never leaves the cache."""
+
+    sd: np.ndarray | float = 1.0  # or one for each member
+
+    def move(self, update: Update, states: np.ndarray, drift: np.ndarray, noise: Noise) -> np.ndarray:
+        step, key = update.step, purpose(Stream.FORECAST, update.iteration)
+        h, sds = drift.dtype.type(step.h), np.empty(len(states), drift.dtype)
+        sds[:] = step.forecast_sd * self.sd
+        _forecast_over(states, drift, h, sds, np.uint64(noise.seed), noise.stage, key, noise.members.start)
+        return drift
+
+
+@compiled(nogil=True)
+def _forecast_over(
+    states: np.ndarray,
+    drift: np.ndarray,
+    h: float,
+    sds: np.ndarray,
+    seed: np.uint64,
+    stage: int,
+    key: int,
+    first: int,
+) -> None:
+    normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
+    for row in range(len(states)):
+        fill_normal(normals, bits, seed, stage, key, first + row)
+        before, after, sd = states[row], drift[row], sds[row]
+        for j in range(len(normals)):
+            after[j] = h * after[j] + before[j] + sd * normals[j]

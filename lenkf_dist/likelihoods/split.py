@@ -6,7 +6,7 @@ the prior of (x, γ), and the second is linear. γ is held as γ − y, after x,
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import sqrt
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,7 +22,7 @@ Residuals = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.n
 class SplitUpdate(Update):
     residuals: Residuals
     split: float  # α
-    metric: float  # γ's, since it is whitened and x is not
+    latent_step: Step  # γ's, which may differ since γ is whitened and x is not
     restarts: bool  # whether γ then goes back to y, for a new mini-batch
 
     @classmethod
@@ -36,15 +36,23 @@ class SplitUpdate(Update):
         metric: float = 1.0,
         restarts: bool = False,
     ) -> "SplitUpdate":
-        """For a mini-batch of `count` observations."""
-        gain = BlockGain(ScalingGain(Scaling((1 - split) ** -0.5), step.ridge / metric), count)
-        details = {"residuals": residuals, "split": split, "metric": metric, "restarts": restarts}
-        return cls(step, gain, np.zeros(count), iteration, **details)  # type: ignore[arg-type]
+        """For a mini-batch of `count` observations. `metric` is γ's."""
+        own, gain = _latent_parts(step.size * metric, step.fraction, split, count)
+        zeros = np.zeros(count, np.float32)
+        return cls(
+            step, gain, zeros, iteration, residuals=residuals, split=split, latent_step=own, restarts=restarts
+        )
 
     def accept(self, states: np.ndarray, analysis: np.ndarray, noise: Noise) -> np.ndarray:
         if self.restarts:
             analysis[:, -len(self.values) :] = 0
         return analysis
+
+
+@lru_cache  # every stage of an inversion has the same ones
+def _latent_parts(size: float, fraction: float, split: float, count: int) -> tuple[Step, BlockGain]:
+    step = Step(size, fraction, calibrated=False)
+    return step, BlockGain(ScalingGain(Scaling((1 - split) ** -0.5), step.ridge), count)
 
 
 @dataclass(frozen=True)
@@ -59,12 +67,13 @@ class SplitPrior(Prior):
         step, count, moved = update.step, len(update.values), np.empty_like(states)
         own, latent = np.ascontiguousarray(states[:, :-count]), states[:, -count:]
         residuals, pull_back = update.residuals(own)
-        gap = (latent + residuals) / update.split
+        slope = np.add(latent, residuals, dtype=states.dtype)
+        slope /= -update.split  # of log π(γ | x) in γ
         drift = self.base.drift(update, own, noise)
-        drift += pull_back(gap / step.fraction)
-        moved[:, :-count] = step.forecast(own, drift, self.base.draws(update, own, noise))
-        draws = sqrt(update.metric) * self.normals(noise, Stream.LATENT, update.iteration, count)
-        moved[:, -count:] = step.forecast(latent, -update.metric * gap, draws)
+        drift += pull_back(slope / -step.fraction)
+        moved[:, :-count] = self.base.move(update, own, drift, noise)
+        draws = self.normals(noise, Stream.LATENT, update.iteration, count)
+        moved[:, -count:] = update.latent_step.forecast(latent, slope, draws)
         return moved
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:

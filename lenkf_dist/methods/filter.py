@@ -81,7 +81,7 @@ class Filter:
         noise = Noise(self.scheme.seed, stage, members)
         with np.errstate(over="ignore", invalid="ignore"):  # `conclude` reports a blow-up
             start, prior, updates = plan.of_shard(forecast, noise)
-            kept = list(islice(iterate(start, prior, updates, noise), plan.burn_in, None))
+            kept = islice(iterate(start, prior, updates, noise), plan.burn_in, None)
             blocks, samples, statistics = self.predictive.finish(plan, prior, kept, noise)
             shard, parts = Shard(blocks), [collector.collect(samples) for collector in self.collectors]
             shard.report = Report(merged(map(Moments.of, samples)), statistics, parts)

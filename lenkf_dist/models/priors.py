@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,8 +56,12 @@ class SpikeSlab(ParameterPrior):
         return 1 - self._weigh(states, pull=False)
 
     def _weigh(self, states: np.ndarray, *, pull: bool) -> np.ndarray:
-        slab, gap, odds = (vector.astype(states.dtype) for vector in (self.slab, self.gap, self.odds))
-        return _weigh(np.ascontiguousarray(states), slab, gap, odds, pull)
+        return _weigh(np.ascontiguousarray(states), *self._in_precision[states.dtype], pull)
+
+    @cached_property
+    def _in_precision(self) -> dict[np.dtype, list[np.ndarray]]:
+        vectors = self.slab, self.gap, self.odds
+        return {np.dtype(kind): [vector.astype(kind) for vector in vectors] for kind in (f32, float)}
 
 
 @compiled(nogil=True, error_model="numpy", fastmath={"contract"})

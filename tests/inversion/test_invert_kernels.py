@@ -38,7 +38,8 @@ def test_the_fused_forecast_equals_the_plain_one(dtype, size):
     given = Update(Step(0.1, FRACTION), iteration=2), NOISE.normal(Stream.START, 0, size, dtype), NOISE
     fused, tolerance = prior.forecast(*given), 100 * np.finfo(dtype).eps
     assert fused.dtype == dtype
-    np.testing.assert_allclose(fused, Prior.forecast(prior, *given), rtol=tolerance, atol=tolerance)
+    plain = Prior.move(prior, *given[:2], prior.drift(*given), NOISE)
+    np.testing.assert_allclose(fused, plain, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("rows", [2, 10])

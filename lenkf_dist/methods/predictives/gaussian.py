@@ -1,6 +1,6 @@
 """The default predictive: a Gaussian with U plus the localised covariance of the propagated members."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from lenkf_dist.core.moments import Estimate, Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
-from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive, Samples
+from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive
 from lenkf_dist.core.stage_priors import CentredPrior, DrawnPrior, GaussianPrior
 from lenkf_dist.methods.inflation import learnt_inflation
 from lenkf_dist.methods.localisation import EnsembleMemory
@@ -138,8 +138,9 @@ class EnsemblePredictive(Tuning, Predictive):
             return replace(plan, prior=DrawnPrior(**drawn))
         return replace(plan, prior=GaussianPrior(**drawn, mean=prior.mean, covariance=prior.covariance))
 
-    def finish(self, plan: Plan, prior: Any, samples: Samples, noise: Noise) -> Analysis:
+    def finish(self, plan: Plan, prior: Any, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
         """The statistics are the moments of H x."""
+        samples = list(kept)
         fitted = plan.linear and Moments.of(plan.linear.operator.apply(samples[-1]))
         return super().finish(plan, prior, samples, noise)._replace(statistics=fitted)
 

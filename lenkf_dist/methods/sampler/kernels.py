@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.compiled import compiled
 from lenkf_dist.core.gains import Gain, IdentityGain, identity_factor
-from lenkf_dist.core.noise import Noise, Stream, bit_buffer, fill_normal, purpose
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.operators import MatrixOperator
 from lenkf_dist.core.regression import Pullback
-from lenkf_dist.core.step import Prior, Step, Update, iterate
+from lenkf_dist.core.step import IsotropicPrior, Step, Update, iterate
 from lenkf_dist.likelihoods.split import SplitPrior, SplitUpdate, with_latents
 from lenkf_dist.methods.sampler.markov import BatchStage, Chains, MarkovKernel
 from lenkf_dist.methods.sampler.problem import Rows
@@ -61,14 +60,15 @@ class SplitKernel(MarkovKernel):
 
     def advance(self, chains: Chains, stage: BatchStage) -> Chains:
         problem, rows, states, sd = self.target.problem, stage.rows, chains["states"], chains["sd"][:, None]
-        response, count = rows.response, len(rows.response)
+        response, count, sd = rows.response, len(rows.response), sd.astype(states.dtype)
         if problem.family:
             outputs = problem.model.evaluate(states, rows.features)[0]
             response = problem.impute(outputs, rows, chains["sd"], stage.noise, 0)
 
         def residuals(parameters: np.ndarray) -> tuple[np.ndarray, Pullback]:
             outputs, pullback = problem.model.evaluate(parameters, rows.features)
-            return rows.whiten(response - outputs) / sd, lambda v: pullback(rows.whiten(v, adjoint=True) / sd)
+            errors = rows.whiten((response - outputs).astype(states.dtype, copy=False))
+            return errors / sd, lambda v: pullback(rows.whiten(v, adjoint=True) / sd)
 
         steps = (Step(self.schedule.at(k), problem.fraction(rows), False) for k in range(self.iterations))
         updates = [SplitUpdate.build(step, k, residuals, count, self.split) for k, step in enumerate(steps)]
@@ -78,32 +78,24 @@ class SplitKernel(MarkovKernel):
 
 
 @dataclass
-class _UnscaledPrior(Prior):
+class _UnscaledPrior(IsotropicPrior):
     gradient: Callable[[np.ndarray], np.ndarray]
 
     def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         return self.gradient(states)
 
 
-class ScaledPrior(Prior):
+class ScaledPrior(IsotropicPrior):
     """The target's prior under M = sd² I, with one sd for each member. That sd scales v too."""
 
     def __init__(self, target: Target, sd: np.ndarray) -> None:
-        self._target, self._sd, self._column = target, sd, sd.astype(target.dtype)[:, None]
+        self._target, self.sd, self._column = target, sd, sd.astype(target.dtype)[:, None]
 
     def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         return self._target.prior_drift(states, self._column)
 
     def normals(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
         return self._column * noise.normal(stream, iteration, width, self._column.dtype)
-
-    def forecast(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
-        """A fast path: the same sum in one pass, whose noise never leaves the cache."""
-        step, moved = update.step, self.drift(update, states, noise)
-        h, sds = moved.dtype.type(step.h), (step.forecast_sd * self._sd).astype(moved.dtype)
-        key = purpose(Stream.FORECAST, update.iteration)
-        _forecast_over(states, moved, h, sds, np.uint64(noise.seed), noise.stage, key, noise.members.start)
-        return moved
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,22 +123,3 @@ class _ClassGain(Gain):
         count, size = self._gain.operator.matrix.shape
         by_class = self._gain.add_to(states.reshape(-1, size), innovations.reshape(-1, count))
         return by_class.reshape(states.shape)
-
-
-@compiled(nogil=True)
-def _forecast_over(
-    states: np.ndarray,
-    drift: np.ndarray,
-    h: float,
-    sds: np.ndarray,
-    seed: np.uint64,
-    stage: int,
-    key: int,
-    first: int,
-) -> None:
-    normals, bits = np.empty(states.shape[1], np.float32), bit_buffer()
-    for row in range(len(states)):
-        fill_normal(normals, bits, seed, stage, key, first + row)
-        before, after, sd = states[row], drift[row], sds[row]
-        for j in range(len(normals)):
-            after[j] = h * after[j] + before[j] + sd * normals[j]

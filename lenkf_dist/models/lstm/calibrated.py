@@ -5,7 +5,7 @@ layer's mean and covariance in place of a draw, and integrates it out of the ana
 The data have unit variance in each cell, so the constants below hold in any units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.moments import Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.core.stage import Analysis, Blocks, Samples
+from lenkf_dist.core.stage import Analysis, Blocks
 from lenkf_dist.core.step import FULL_STEP, Schedule, Step, Update
 from lenkf_dist.models.lstm.input_weights import Inputs, advance_weights, initial_weights
 from lenkf_dist.models.lstm.model import LstmModel, LstmPlan, Outputs, Transition
@@ -177,10 +177,10 @@ class _CalibratedTransition(Transition):
         }
         return self, [replace(update, **own) for update in updates]
 
-    def finish(self, samples: Samples, noise: Noise) -> Analysis:
-        blocks, values, split = self.blocks, self.inputs.values, self.model.split
-        memory, hidden, _ = _Units.at(samples[-1], blocks["memory"])
-        pushes = (samples[-1] - self.start)[:, : self.weights.shape[1]] / self.metric[:, 0]
+    def finish(self, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
+        [causes], blocks, values, split = kept, self.blocks, self.inputs.values, self.model.split
+        memory, hidden, _ = _Units.at(causes, blocks["memory"])
+        pushes = (causes - self.start)[:, : self.weights.shape[1]] / self.metric[:, 0]
         weights = self.weights + pushes[:, :, None] * self.cross[:, None, :]
         change, drift = weights[:, :, 0] - blocks["along"], DRIFT * self.model.gate_sds[0]
         inputs, along = advance_weights(blocks["inputs"], change, drift, self.inputs, noise)

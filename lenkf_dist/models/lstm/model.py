@@ -1,6 +1,6 @@
 """What the LSTM's schemes share. Each member's prior is its own transition, so its weights never travel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from lenkf_dist.core.stage import (
     Memory,
     Plan,
     Predictive,
-    Samples,
 )
 from lenkf_dist.core.step import Prior, Update
 from lenkf_dist.models.lstm.input_weights import Inputs
@@ -50,7 +49,7 @@ class Transition(Prior):
         """The prior and the updates to iterate. A retry needs this object as it was."""
         return self, updates
 
-    def finish(self, samples: Samples, noise: Noise) -> Analysis:
+    def finish(self, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
         """Its samples are of γ, and its statistics are `Outputs`."""
         raise NotImplementedError
 
@@ -120,8 +119,8 @@ class TransitionPredictive(Predictive):
     ) -> list[Blocks]:
         return summaries
 
-    def finish(self, plan: Plan, prior: Transition, samples: Samples, noise: Noise) -> Analysis:
-        analysis = prior.finish(samples, noise)
+    def finish(self, plan: Plan, prior: Transition, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
+        analysis = prior.finish(kept, noise)
         analysis.blocks.update(
             window=prior.inputs.next_window, needs_pool=np.array(analysis.statistics.needs_pool)
         )

@@ -1,6 +1,7 @@
 """The paper's section 5.2 as printed: Algorithm 4 on (θ, c, ψ, γ), and the SGD that it is compared with."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 
@@ -12,8 +13,8 @@ from lenkf_dist.core.moments import Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Selection
 from lenkf_dist.core.scheme import Scheme
-from lenkf_dist.core.stage import Analysis, Blocks, Samples
-from lenkf_dist.core.step import Schedule, Step, Update
+from lenkf_dist.core.stage import Analysis, Blocks
+from lenkf_dist.core.step import IsotropicPrior, Schedule, Step, Update
 from lenkf_dist.errors import DivergenceError, kw
 from lenkf_dist.models.lstm.ancestors import AncestorPool, energy_allowance, load_core, noise_shares
 from lenkf_dist.models.lstm.input_weights import Inputs, advance_weights, initial_weights
@@ -88,7 +89,7 @@ class PrintedLstm(LstmModel):
 
 
 @dataclass
-class _PrintedTransition(Transition):
+class _PrintedTransition(Transition, IsotropicPrior):
     model: PrintedLstm
     last: np.ndarray  # each member's own ancestor
     steps: Sequence[Step] = ()
@@ -114,9 +115,12 @@ class _PrintedTransition(Transition):
         drift /= model.variance
         return drift
 
-    def finish(self, samples: Samples, noise: Noise) -> Analysis:
+    def finish(self, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
         model, network, blocks = self.model, self.model.network, self.blocks
-        along, needs_pool = network.split(samples[-1]).gates[:, :, 0], False
+        fits = []
+        for core in kept:  # of all but γ, only the last sample is needed
+            fits.append(network.split(core).fit.copy())
+        along, needs_pool = network.split(core).gates[:, :, 0], False
         if self.pool:
             inputs, along = self.pool.input_weights(along)
         else:
@@ -124,8 +128,8 @@ class _PrintedTransition(Transition):
             inputs, along = advance_weights(blocks["inputs"], along - blocks["along"], sd, self.inputs, noise)
             needs_pool = self.most_energy > energy_allowance(network, noise.stage, self._widest())
         return Analysis(
-            {"core": samples[-1], "inputs": inputs, "along": along},
-            [np.concatenate([network.split(states).fit for states in samples])],
+            {"core": core, "inputs": inputs, "along": along},
+            [np.concatenate(fits)],
             Outputs(
                 Moments.of(self.output),
                 model.split * model.variance,
@@ -171,8 +175,8 @@ class _Descent(Transition):
         gradient = fit_gradient(network, states, network.split(self.last), self.inputs.length, update.values)
         return states + update.step.h / self.model.variance * gradient
 
-    def finish(self, samples: Samples, noise: Noise) -> Analysis:
-        model, network, inputs, states = self.model, self.model.network, self.inputs, samples[-1]
+    def finish(self, kept: Iterable[np.ndarray], noise: Noise) -> Analysis:
+        model, network, inputs, [states] = self.model, self.model.network, self.inputs, deque(kept, 1)
         moves = (states - self.last)[:, : network.core_weights]
         model.check(noise.stage, np.vecdot(moves, moves) / 2)
         now, before = network.split(states), network.split(self.last)
