@@ -48,7 +48,7 @@ def standard_errors(exact, result, members):
 class LinearGaussian(AdditiveModel):
     """x_t = A x_t−1 + N(0, U), y_t = H x_t + N(0, I), x_0 ~ N(0, 2U)."""
 
-    transition: np.ndarray
+    matrix: np.ndarray  # A
     error: np.ndarray
     operator: np.ndarray
     values: np.ndarray
@@ -68,7 +68,7 @@ class LinearGaussian(AdditiveModel):
     def exact(self):
         """Analysis means, analysis variances, forecast means and forecast variances."""
         stages = [(values, self.operator, np.eye(len(values))) for values in self.values]
-        return kalman_filter(self.transition, self.error, self.initial_mean, 2 * self.error, stages)[:4]
+        return kalman_filter(self.matrix, self.error, self.initial_mean, 2 * self.error, stages)[:4]
 
     @property
     def stages(self):
@@ -82,7 +82,7 @@ class LinearGaussian(AdditiveModel):
         return DenseCovariance(self.error if stage else 2 * self.error)
 
     def propagate(self, stage, members, states):
-        return states @ self.transition.T
+        return states @ self.matrix.T
 
     def likelihood(self, stage):
         return LinearLikelihood(MatrixOperator(self.operator), self.values[stage])
