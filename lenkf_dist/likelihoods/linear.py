@@ -53,7 +53,7 @@ class Unobserved:
 
     def plan(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
         if prior.mean is not None:  # the members are already exact draws
-            return as_they_start(prior)
+            return Plan(prior, [STAY], 0)
         updates = [Update(step, iteration=k) for k, step in enumerate(scheme.steps(prior.covariance))]
         return Plan(prior, updates, scheme.burn_in)
 
@@ -66,7 +66,3 @@ class Unobserved:
 
 
 STAY = Update(FULL_STEP, keeps_anomaly=True)
-
-
-def as_they_start(prior: CentredPrior) -> Plan:
-    return Plan(prior, [STAY], 0)

@@ -16,7 +16,9 @@ Read the four in order. The table follows the paper's steps, with whitened obser
     2     analyse   start at g(x) + u, with u ~ N(0, U)       the same
                     resample an ancestor x̃                    none: the prior is N(mean of the g(x), P)
     3     analyse   x_f = x − (ε s/2) U⁻¹ (x − g(x̃)) + w      x_f = g(x) + u, since h = 1 forgets x
-    4     analyse   x_a = x_f + K (y − H x_f − v)             the same, with v ~ N(0, I)
+                    with w ~ N(0, ε s I) and s = n/N
+    4     analyse   x_a = x_f + K (y − H x_f − v)             the same
+                    with v ~ N(0, 2s I)                       with v ~ N(0, I)
     5     analyse   keep the samples after the burn-in        keep x_a
 
 So the default is a localised EnKF with perturbed observations. core/stage.py defines the parts.
