@@ -21,8 +21,9 @@ from lenkf_dist.observations.fields.sources import label_of, read_pieces
 from lenkf_dist.observations.fields.store import FieldStore, is_field_store
 from lenkf_dist.observations.fields.target_grid import TargetGrid
 from lenkf_dist.observations.fields.time_bins import TimeBins
+from lenkf_dist.observations.fields.time_decoding import check_time, check_time_units
 from lenkf_dist.observations.fields.writing import StoreWriter
-from lenkf_dist.options import FieldOptions
+from lenkf_dist.options import FieldOptions, GriddedOptions
 from lenkf_dist.outputs import remove
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.version import __version__
@@ -47,6 +48,9 @@ def check_reading(options: FieldOptions) -> None:
     named_missing(options)
     if options.calendar:
         calendar_named(options.calendar)
+    check_time_units(options)
+    if isinstance(options, GriddedOptions) and options.train_until is not None:
+        check_time("train_until", options.train_until)
     if options.grid is not None:
         TargetGrid(options.grid)
     if (step := options.time_step) is not None:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import cftime
@@ -43,6 +44,7 @@ _STAMP = re.compile(
     r"(?:[t_:\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?"
     r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?)?)?"
 )
+_SPELT_OUT = re.compile("%y|yymm", re.IGNORECASE)
 _ROUND_STEPS = (DAY, DAY / 2, DAY / 4, DAY / 8, 3600, 1800, 900, 600, 300, 60, 1)
 _WAY_OUT = f"pass {kw.time_units}, such as 'days since 1990-01-01', or 'none' for plain steps"
 
@@ -81,6 +83,24 @@ def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options
     return axis
 
 
+def check_time_units(options: FieldOptions) -> None:
+    """Refuse units that give no dates, whatever the file holds."""
+    if (units := options.time_units) and not unit_seconds(units) and not _SPELT_OUT.search(units):
+        with suppress(InputError):
+            decode_time("time", np.zeros(1), {"calendar": "360_day"}, options)
+            return
+        decode_time("time", np.zeros(1), {"calendar": "all_leap"}, options)
+
+
+def check_time(name: str, written: str) -> None:
+    """Refuse an option's value that could lie on no time axis."""
+    for calendar in None, "360_day", "all_leap":
+        with suppress(InputError):
+            TimeAxis(np.zeros(1), calendar).span(written)
+            return
+    raise InputError(f"{kw(name, written)} is not a date, such as 1990, 1990-12 or 1990-12-30, nor a number")
+
+
 def _from_dates(values: np.ndarray, calendar: str | None) -> TimeAxis:
     if isinstance(values[0], cftime.datetime):
         seconds = np.asarray(cftime.date2num(values, SECONDS), float)
@@ -106,7 +126,7 @@ def _from_numbers(name: str, values: np.ndarray, units: str, origin: str, calend
         return TimeAxis(_from_years(values.astype(float), _rounding(values), dated), dated)
     if unit and origin:
         return _since(values, unit, _stamp(origin), calendar)
-    is_spelt_out = bool(re.search(r"%y|yymm", units.lower()))
+    is_spelt_out = bool(_SPELT_OUT.search(units))
     if is_spelt_out or not units:
         try:
             return TimeAxis(_from_digits(values, units, dated), dated)
