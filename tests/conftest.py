@@ -1,3 +1,5 @@
+import compileall
+import gc
 import sys
 from pathlib import Path
 
@@ -8,18 +10,39 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
+TESTS = Path(__file__).parent
+
+
+def pytest_sessionstart():
+    # Where PYTHONDONTWRITEBYTECODE is set, each worker and subprocess would compile the package again.
+    compileall.compile_dir(TESTS.parent / "lenkf_dist", quiet=2)
+    gc.disable()  # until all is imported
+
+
+def pytest_collection_finish():
+    gc.freeze()  # no collection need go through the libraries again
+    gc.set_threshold(20_000)
+    gc.enable()
+
 
 @pytest.fixture(scope="session")
 def _cluster():
+    """As a user would start it, but without the monitors that keep an idle cluster busy."""
+    import dask
     from distributed import LocalCluster
 
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-    ) as cluster:
+    from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG
+
+    quiet = {key: value for key, value in DASK_CONFIG.items() if ".admin." in key or ".profile." in key}
+    with dask.config.set(quiet):
+        cluster = LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        )
+    with cluster:
         yield cluster
 
 
@@ -28,6 +51,6 @@ def scheduler(_cluster):
     """The address of two real worker processes, shared by all tests. Do not kill them."""
     # Workers cannot import the test modules, so what those define must travel by value.
     for module in list(sys.modules.values()):
-        if Path(__file__).parent in Path(getattr(module, "__file__", None) or "/").parents:
+        if str(getattr(module, "__file__", "")).startswith(f"{TESTS}/"):
             cloudpickle.register_pickle_by_value(module)
     return _cluster.scheduler_address
