@@ -3,26 +3,15 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import zarr
-from zarr.abc.buffer import Buffer
-from zarr.storage import LocalStore
 
 from lenkf_dist.durable import durable_file, sync
 from lenkf_dist.errors import RunError
+from lenkf_dist.results.float_arrays import CODECS, chunk_file, packed, unpacked
 from lenkf_dist.results.layout import Layout
 from lenkf_dist.results.ledger import LOST, checksum
-
-
-class _DurableStore(LocalStore):
-    """A chunk is rewritten as it fills, so an unsynced rename could lose stages that were committed."""
-
-    async def set(self, key: str, value: Buffer) -> None:
-        with durable_file(self.root / key) as file:
-            file.write(value.to_bytes())
 
 
 class StageWriter:
@@ -71,34 +60,37 @@ class StageWriter:
             tuple(stored["chunk_grid"]["configuration"]["chunk_shape"]) == self._chunks
             and stored["data_type"] == self._dtype.name
             and stored["chunk_key_encoding"].get("configuration") == {"separator": "."}
+            and [codec["name"] for codec in stored["codecs"]] == [codec["name"] for codec in CODECS]
         )
 
     def check_stored(self) -> None:
         for chunk in self._stored:
             self._check(chunk)
 
+    def _file(self, chunk: int) -> Path:
+        return chunk_file(self._folder, tuple(chunk * (i == self._axis) for i in range(len(self._chunks))))
+
     def _check(self, chunk: int) -> None:
-        key = f"c{'.0' * self._axis}.{chunk}{'.0' * (len(self._chunks) - self._axis - 1)}"
-        if all(self._stage_shape) and not (self._folder / key).exists():
+        if all(self._stage_shape) and not self._file(chunk).exists():
             raise RunError(f"files were removed from {self._folder.parent} while it was being written")
 
     def _store(self, chunk: int) -> None:
-        """Always a whole chunk, so that a damaged one is replaced without being read."""
+        """Always a whole chunk, so that a damaged one is replaced without being read.
+
+        It is written even when all missing, so that an absent chunk always means a lost one.
+        """
         self._before_writing()
         steps = range(self._length)[chunk * self._per_chunk :][: self._per_chunk]
         rows = self._waiting.pop(chunk)
-        region = (slice(None),) * self._axis + (slice(steps.start, steps.stop),)
+        if not all(self._stage_shape):
+            return
+        block = np.full((len(steps), *self._stage_shape), np.nan, self._dtype)
         if len(rows) < len(steps) and chunk in self._stored:
             self._check(chunk)
-            block = np.moveaxis(np.array(self._array[region]), self._axis, 0)
-        else:
-            block = np.full((len(steps), *self._stage_shape), np.nan, self._dtype)
+            earlier = unpacked(self._file(chunk).read_bytes(), self._chunks, self._dtype)
+            block[:] = np.moveaxis(earlier, self._axis, 0)[: len(steps)]
         block[np.array(list(rows)) - steps.start] = list(rows.values())
-        self._array[region] = np.moveaxis(block, 0, self._axis)
+        # A chunk is rewritten as it fills, so an unsynced rename could lose stages that were committed.
+        with durable_file(self._file(chunk)) as file:
+            file.write(packed(np.moveaxis(block, 0, self._axis), self._chunks))
         self._stored.add(chunk)
-
-    @cached_property
-    def _array(self) -> zarr.Array:
-        # Written even when all missing, so that an absent chunk always means a lost one.
-        with zarr.config.set({"array.write_empty_chunks": True}):
-            return zarr.open_array(_DurableStore(self._folder), mode="r+")
