@@ -1,5 +1,6 @@
 import compileall
 import gc
+import os
 import sys
 from pathlib import Path
 
@@ -16,6 +17,8 @@ TESTS = Path(__file__).parent
 def pytest_sessionstart():
     # Where PYTHONDONTWRITEBYTECODE is set, each worker and subprocess would compile the package again.
     compileall.compile_dir(TESTS.parent / "lenkf_dist", quiet=2)
+    # Only a power cut could tell. One test checks the order of the calls, and workers make real ones.
+    os.fsync = os.fstat
     gc.disable()  # until all is imported
 
 
