@@ -67,11 +67,12 @@ def test_a_program_that_a_model_starts_can_be_stopped_by_signals(mortal):
     assert mortal[0].submit(signal.pthread_sigmask, signal.SIG_BLOCK, []).result() == set()
 
 
-def test_a_worker_may_hold_the_gil_for_longer_than_dask_would_wait(mortal):
+def test_a_worker_may_hold_the_gil_for_longer_than_dask_would_wait(mortal, monkeypatch):
     client = mortal[0]
     before = client.run(os.getpid)
-    # Dask waits for at least ten heartbeats, which take 5 s.
-    walk = replace(WALK, events={2: lambda: ctypes.PyDLL(None).sleep(7)})
+    # Dask waits for at least ten heartbeats, which would take 5 s.
+    monkeypatch.setattr("distributed.scheduler.heartbeat_interval", lambda _: 0.1)
+    walk = replace(WALK, events={2: lambda: ctypes.PyDLL(None).sleep(3)})
     xr.testing.assert_identical(run_walk(walk, scheduler=client.scheduler.address), run_walk(WALK))
     assert client.run(os.getpid) == before
 
