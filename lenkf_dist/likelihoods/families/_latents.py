@@ -22,7 +22,7 @@ def draw_below(limit: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 def moments_below(limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of a standard normal given that it is below `limit`."""
-    ratio, far = hazard(limit), np.minimum(limit, -100.0) ** -2
+    ratio, far = hazard(limit), 1 / np.square(np.minimum(limit, -100.0))
     # Far out the closed form cancels, and its series takes over.
     return -ratio, np.where(limit < -100, far * (1 - 6 * far + 50 * far**2), 1 - ratio * (ratio + limit))
 
