@@ -1,5 +1,6 @@
 """The Langevinized Ensemble Kalman Filter on Dask."""
 
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -24,7 +25,13 @@ __all__ = ["DivergenceError", "InputError", "LenkfError", "LenkfWarning", "RunEr
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    was_collecting = gc.isenabled()
+    gc.disable()  # the libraries leave no garbage, and looking for it takes a sixth of their import
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

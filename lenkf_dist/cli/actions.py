@@ -16,16 +16,16 @@ def _ingest(args: Namespace) -> None:
 
 
 def _assimilate(args: Namespace) -> None:
-    with lenkf_dist.assimilate(**keywords(args)) as result:
+    with lenkf_dist.assimilate(**keywords(args)) as result, _reading_here():
         print(_score_table(result))
     print(f"\nwrote {args.output}")
 
 
 def _invert(args: Namespace) -> None:
-    result = lenkf_dist.invert(**keywords(args))
-    print(_parameter_table(result))
-    if "noise_sd_trace" in result:
-        print(f"noise sd, estimated: {float(result['noise_sd']):.5g}")
+    with lenkf_dist.invert(**keywords(args)) as result, _reading_here():
+        print(_parameter_table(result))
+        if "noise_sd_trace" in result:
+            print(f"noise sd, estimated: {float(result['noise_sd']):.5g}")
     print(f"wrote {args.output}")
 
 
@@ -34,6 +34,13 @@ def _report(args: Namespace) -> None:
 
 
 ACTIONS = {"ingest": _ingest, "assimilate": _assimilate, "invert": _invert, "report": _report}
+
+
+def _reading_here() -> Any:
+    """Left to choose its scheduler, Dask imports `distributed`, which a small job has not needed."""
+    import dask
+
+    return dask.config.set(scheduler=dask.get)
 
 
 def _field_summary(path: str) -> str:

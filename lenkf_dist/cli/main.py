@@ -1,6 +1,8 @@
 """The entry point: picks a command, and turns errors into short messages and exit statuses."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = vars(args).pop("command")
     import logging  # a fifth of the time of `--help`
 
+    atexit.register(gc.freeze)  # or the interpreter's last collections go through every library
     logger, handler = logging.getLogger("lenkf_dist"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logger.addHandler(handler)
