@@ -4,6 +4,7 @@
 """
 
 import argparse
+import compileall
 import json
 from dataclasses import asdict
 from importlib import import_module
@@ -38,6 +39,8 @@ def main() -> None:
     parts = parser.parse_args().parts
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}")
+    # As pip would. Under PYTHONDONTWRITEBYTECODE every process would otherwise compile the package again.
+    compileall.compile_dir(Path(__file__).parents[1] / "lenkf_dist", quiet=2)
     (BUILD / "bench").mkdir(parents=True, exist_ok=True)
     for part in parts or PARTS:
         for name, rows in measure(part).items():
