@@ -14,7 +14,7 @@ DRAFT_SUFFIX = ".draft"
 @contextmanager
 def durable_file(path: Path) -> Iterator[IO[bytes]]:
     """The content is safe once the block ends, and the name once the folder is synced."""
-    draft = path.with_name(f".{path.name}.{uuid4().hex}{DRAFT_SUFFIX}")
+    draft = _draft_of(path)
     try:
         with draft.open("wb") as file:
             yield file
@@ -23,6 +23,19 @@ def durable_file(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_draft(path: Path, content: bytes) -> Path:
+    """A safe file beside `path`, which another process may rename to it."""
+    with (draft := _draft_of(path)).open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    return draft
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid4().hex}{DRAFT_SUFFIX}")
 
 
 def write_durably(path: Path, content: bytes) -> None:

@@ -44,6 +44,23 @@ class Method(Protocol):
         """
 
 
+class Forgetful(Method, Protocol):
+    """A method that forgets its start, so that a chain of it may begin at any step, with a spin-up."""
+
+    def start(self, submit: Submit, step: int = 0) -> list[Handle]:
+        """A state from which to begin at `step`."""
+
+    def spin(self, submit: Submit, index: int, state: list[Handle]) -> list[Handle]:
+        """The next state, as `round` gives it, without the cost of a record."""
+
+
+class Pace(NamedTuple):
+    """What lets a cluster take a chain in blocks of rounds. None of its rounds may stop it."""
+
+    seconds: float  # of a round, roughly, on one core
+    chunk: int  # blocks end at multiples of this step, as the result's chunks do
+
+
 class Chain(NamedTuple):
     """A method's rounds for these `steps`, in this order: a segment of time, or a pass backwards.
 
@@ -53,7 +70,9 @@ class Chain(NamedTuple):
 
     method: Method
     steps: range
-    spin_up: int = 0  # so many rounds, from the first, write nothing
+    spin_up: int = 0  # so many rounds of a `Forgetful` method, from the first, write nothing
+    pace: Pace | None = None
+    is_closed: bool = False  # it will not grow, so its last state is not kept
 
 
 STEPS_OF = "steps of "

@@ -35,6 +35,7 @@ class Stream(IntEnum):
     PREDICTION = 11
     INPUT_WEIGHTS = 12
     BACKWARD = 20
+    SPIN_UP = 30
 
 
 @dataclass(frozen=True)

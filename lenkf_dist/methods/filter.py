@@ -116,12 +116,12 @@ class Filter:
     def shards(self) -> list[range]:
         return cut_into_shards(self.scheme.members, self.scheme.shard_size)
 
-    def start(self, submit: Submit) -> list[Handle]:
-        shards = [submit(self.initial, members, lane=i) for i, members in enumerate(self.shards)]
+    def start(self, submit: Submit, step: int = 0) -> list[Handle]:
+        shards = [submit(self.initial, members, step, lane=i) for i, members in enumerate(self.shards)]
         return [*shards, submit(self.initial_memory)] if self.predictive.learns else shards
 
-    def initial(self, members: range) -> Blocks:
-        return self.model.initial(Noise(self.scheme.seed, 0, members))
+    def initial(self, members: range, stage: int = 0) -> Blocks:
+        return self.model.initial(Noise(self.scheme.seed, stage, members))
 
     def initial_memory(self) -> Memory:
         return {}
@@ -134,16 +134,38 @@ class Filter:
             *state, record = (submit(getitem, whole, i, lane=0) for i in range(len(state) + 1))
         return state, record
 
+    def spin(self, submit: Submit, index: int, state: list[Handle]) -> list[Handle]:
+        if self.predictive.learns:  # from the conclusion
+            return self.round(submit, index, state)[0]
+        return self._analyses(index, self._forecasts(index, state, submit), None, submit)[1]
+
     def stage(self, stage: int, state: list[Handle], submit: Submit = at_once) -> list[Handle]:
         """The next state, and then the record."""
-        forecasts = [
-            submit(self.forecast, stage, members, state[i], lane=i) for i, members in enumerate(self.shards)
-        ]
+        forecasts = self._forecasts(stage, state, submit)
         return self.assimilate(stage, forecasts, state[-1] if self.predictive.learns else None, submit)
 
     def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
-        shards, learns = list(enumerate(self.shards)), self.predictive.learns
-        home = 0 if learns else None  # a memory may be large, so it stays on one worker
+        plan, state = self._analyses(stage, forecasts, memory, submit)
+        learns, home = self.predictive.learns, self._home
+        reports = [submit(_REPORT, shard, lane=i) for i, shard in enumerate(state)]
+        ending = submit(self.conclude, stage, plan, reports, lane=home)
+        return state + [submit(getitem, ending, i, lane=home) for i in ((0, 1) if learns else (1,))]
+
+    @property
+    def _home(self) -> int | None:
+        """A memory may be large, so it stays on one worker."""
+        return 0 if self.predictive.learns else None
+
+    def _forecasts(self, stage: int, state: list[Handle], submit: Submit) -> list[Handle]:
+        return [
+            submit(self.forecast, stage, members, state[i], lane=i) for i, members in enumerate(self.shards)
+        ]
+
+    def _analyses(
+        self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit
+    ) -> tuple[Handle, list[Handle]]:
+        """The plan, and the shards after it."""
+        shards, learns, home = list(enumerate(self.shards)), self.predictive.learns, self._home
         summaries = [
             submit(self.summarise, forecasts[i], members, lane=i)
             for i, members in shards
@@ -152,9 +174,7 @@ class Filter:
         plan = submit(self.plan, stage, summaries, memory, lane=home)
         shared = submit(self.share, plan, lane=home) if learns else plan
         state = [submit(self.analyse, stage, members, shared, forecasts[i], lane=i) for i, members in shards]
-        reports = [submit(_REPORT, state[i], lane=i) for i, _ in shards]
-        ending = submit(self.conclude, stage, plan, reports, lane=home)
-        return state + [submit(getitem, ending, i, lane=home) for i in ((0, 1) if learns else (1,))]
+        return plan, state
 
     def summarise(self, forecast: Any, members: range) -> Any:
         return self.predictive.summarise(forecast, members)

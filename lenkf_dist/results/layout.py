@@ -64,6 +64,9 @@ class Layout:
         )
         return tuple(sizes.get(dim, stages) for dim in dims)
 
+    def stages_per_chunk(self, name: str) -> int:
+        return self.chunks(self.variables[name].dims, self.shape(name))[self.stage_axes[name]]
+
     def assemble(self, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
         variables = {name: (v.dims, arrays[name], v.attrs) for name, v in self.variables.items()}
         return self.fixed.compute().assign(variables).assign_attrs(attrs)

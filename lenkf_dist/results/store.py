@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from lenkf_dist.results.earlier import EarlierResult, Observed
 
 
+Draft = Callable[[range, list[Arrays]], list[Arrays]]
+"""On a worker, writes aside the chunks that these steps' records fill. It gives the records to `write`."""
+
+
 class Sink:
     """Where the driver puts records. These defaults suit one in memory, which loses and buffers nothing."""
 
@@ -29,6 +33,10 @@ class Sink:
     def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
         """Take the record of the chain's round `number`, whose own step is `step`."""
         raise NotImplementedError
+
+    def drafts(self) -> list[Draft]:
+        """What lets the workers take the bulk of the writing."""
+        return []
 
     def flush(self, chain: str) -> None:
         """Make all that this chain wrote safe from a power cut."""
@@ -70,7 +78,7 @@ class MemoryResult(Sink):
 
 
 class ZarrResult(Sink):
-    """Only the client writes, so no chunk ever has two writers.
+    """Only the client puts a chunk in place, so none ever has two writers.
 
     A store that exists is left as it is until there is something to add to it.
     """
@@ -129,6 +137,10 @@ class ZarrResult(Sink):
             self._writers[name].store_ready(chain, own)
             for one in own if self._lacking else ():
                 self._lacking.pop((name, one), None)
+
+    def drafts(self) -> list[Draft]:
+        self._open()
+        return [writer.chunks.draft for writer in self._writers.values()]
 
     def flush(self, chain: str) -> None:
         self._prepare()

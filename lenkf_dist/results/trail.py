@@ -10,7 +10,7 @@ import numpy as np
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.errors import RunError
 from lenkf_dist.results.layout import Layout
-from lenkf_dist.results.store import Sink
+from lenkf_dist.results.store import Draft, Sink
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Sinks(Sink):
     def write(self, chain: str, number: int, step: int, record: Arrays) -> None:
         for sink in self.sinks:
             sink.write(chain, number, step, record)
+
+    def drafts(self) -> list[Draft]:
+        return [draft for sink in self.sinks for draft in sink.drafts()]
 
     def flush(self, chain: str) -> None:
         for sink in self.sinks:

@@ -26,7 +26,7 @@ class Executor:
         return 0
 
     def share(self, owner: object) -> object:
-        """Send `owner` to the workers once. Its methods travel light for as long as the answer is held."""
+        """A handle of `owner`, which goes to the workers once. While it is held, its methods travel light."""
         return owner
 
     def submit(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:

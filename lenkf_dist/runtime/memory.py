@@ -67,7 +67,7 @@ def worker_bytes(cost: Cost, workers: int) -> float:
 
 def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError | None:
     """Why the job cannot run on this machine, with `workers` processes or, for 0, in this one."""
-    each, busy = worker_bytes(cost, max(workers, 1)), min(workers, cost.shards)
+    each, busy = worker_bytes(cost, max(workers, 1)), min(workers, cost.chains * cost.shards)
     where = "on each worker" if workers else "in one process"
     if limit is not None and each > limit:
         return _shortage(cost, each, f"{where}, and {kw.memory_limit} is {size(limit)}", "or raise the limit")
@@ -80,6 +80,17 @@ def shortage_here(cost: Cost, workers: int, limit: float | None) -> InputError |
         way_out = f"or use fewer {kw.workers}" if workers > 1 else "or use a larger machine or a cluster"
         return _shortage(cost, total, f"in all, and this machine allows {size(available)}", way_out)
     return None
+
+
+def workers_per_chain(cost: Cost, room: float) -> int:
+    """The fewest workers, with `room` bytes each, that can hold the shards of one chain."""
+    return next((count for count in range(1, cost.shards) if worker_bytes(cost, count) <= room), cost.shards)
+
+
+def room_here(workers: int, limit: float | None) -> float:
+    """The bytes that each of so many workers on this machine may take."""
+    share = (machine_bytes() - _PROCESS_BYTES) / workers
+    return min(share, limit or math.inf, process_bytes(is_worker=True))
 
 
 def check_workers(cost: Cost, limit: float, workers: int | None) -> None:

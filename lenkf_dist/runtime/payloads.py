@@ -49,4 +49,5 @@ def hold(payload: Payload) -> Payload:
 
 def call(payload: Payload, method: str, *args: Any) -> Any:
     with one_blas_thread():
-        return getattr(payload.content, method)(*args)
+        unpacked = (one.content if isinstance(one, Payload) else one for one in args)
+        return getattr(payload.content, method)(*unpacked)

@@ -32,7 +32,7 @@ from lenkf_dist.options import RunOptions
 from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
-from lenkf_dist.results.store import MemoryResult, RecordLists, ZarrResult, export_netcdf, open_result
+from lenkf_dist.results.store import MemoryResult, RecordLists, Sink, ZarrResult, export_netcdf, open_result
 from lenkf_dist.results.trail import HeldTrail, Sinks, StoredTrail
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
@@ -196,7 +196,7 @@ class Run:
         assert len(named) == len(chains), "chains must differ in their first step or their spin-up"
         space, sinks = self._workspace, [sink for sink in (self._result, self._trail) if sink and recorded]
         sink = Sinks(sinks) if len(sinks) > 1 else next(iter(sinks), None)
-        driver = Driver(self.executor, sink, self._stop, self.options, name, space is not None, upgrade)
+        driver = self._driver(sink, name, space is not None, upgrade)
         if space is None:
             return driver.run(named, self._passing_checkpoints)
         lasting = {one: OnDisk(space.folder / one, space.commit) for one in named}
@@ -207,8 +207,7 @@ class Run:
         """Run short methods side by side, which a resume starts afresh, and return the records of each."""
         named, sink = {f"{name}@{i}": _as_chain(method) for i, method in enumerate(methods)}, RecordLists()
         if named:
-            driver = Driver(self.executor, sink, self._stop, self.options, name, is_resumable=False)
-            driver.run(named, self._passing_checkpoints)
+            self._driver(sink, name, is_resumable=False).run(named, self._passing_checkpoints)
         return [sink.records[one] for one in named]
 
     def written(self) -> xr.Dataset:
@@ -234,6 +233,12 @@ class Run:
         remove(space.ingested)
         space.publish()
         return open_result(space.output)
+
+    def _driver(
+        self, sink: Sink | None, name: str, is_resumable: bool, upgrade: Upgrade | None = None
+    ) -> Driver:
+        least = self._site.workers_per_chain
+        return Driver(self.executor, sink, self._stop, self.options, name, is_resumable, upgrade, least)
 
     def _passing_checkpoints(self, _: str) -> Checkpoints:
         """No job will resume from these, but on a cluster they bound what a lost worker costs."""

@@ -43,12 +43,15 @@ class Forward:
     rounds: int
     watch: Callable = lambda *_: None
 
-    def start(self, submit):
+    def start(self, submit, step=0):
         return [submit(dict, {"recent": np.empty((0, 2))}, lane=0)]
 
     def round(self, submit, index, state):
         both = submit(self.advance, index, state[0], lane=0)
         return [submit(getitem, both, 0, lane=0)], submit(getitem, both, 1)
+
+    def spin(self, submit, index, state):
+        return self.round(submit, index, state)[0]
 
     def advance(self, step, state):
         self.watch("forward", step)
@@ -72,16 +75,18 @@ class Backward(Forward):
         return {"recent": smoothed[None]}, {"smoothed": smoothed}
 
 
-def segments(method, length, overlap, backward=False):
+def segments(method, length, overlap, backward=False, pace=None):
     for start in range(0, method.rounds, length):
         end = min(start + length, method.rounds)
         steps = range(max(start - overlap, 0), end)
         if backward:
             steps = range(min(end + overlap, method.rounds) - 1, start - 1, -1)
-        yield Chain(method, steps, len(steps) - (end - start))
+        yield Chain(method, steps, len(steps) - (end - start), pace)
 
 
-def run_kalman(stages, length, overlap=2, *, lagged=False, watch=Forward.watch, passes=None, **options):
+def run_kalman(
+    stages, length, overlap=2, *, lagged=False, watch=Forward.watch, passes=None, pace=None, **options
+):
     """Forwards and then backwards, in segments of this `length`."""
     names = ["analysis", "smoothed"] + ["lagged"] * lagged
     variables = {name: Variable(("moment", "time")) for name in names}
@@ -89,8 +94,10 @@ def run_kalman(stages, length, overlap=2, *, lagged=False, watch=Forward.watch, 
         run.describe("assimilation", {"seed": 0}, lambda: {f"time {i}": "same" for i in range(stages)})
         run.connect(TINY)
         run.lay_out(Layout(xr.Dataset(), variables, {"time": stages, "moment": 2}, "time"))
-        run.execute(*segments(Forward(stages, watch), length, overlap))
+        run.execute(*segments(Forward(stages, watch), length, overlap, pace=pace))
         backward = Backward(stages, watch, run.written().analysis.values.T)
-        run.execute(*(passes or segments)(backward, length, overlap, backward=True), name="smoothing")
+        run.execute(
+            *(passes or segments)(backward, length, overlap, backward=True, pace=pace), name="smoothing"
+        )
         with run.finish() as result:
             return result.load()

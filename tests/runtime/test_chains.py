@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from contextlib import nullcontext
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,17 +18,24 @@ from runtime.test_crashes import assert_honest, crash_states, intercept, restore
 from runtime.walk import TINY, Failure, Walk
 
 from lenkf_dist import InputError, LenkfWarning, RunError
-from lenkf_dist.core.method import Chain, at_steps
+from lenkf_dist.core.method import Chain, Pace, at_steps
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.options import RunOptions
 from lenkf_dist.results.collectors import Frame, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
+from lenkf_dist.results.stage_writer import StageWriter
 from lenkf_dist.results.store import MemoryResult
+from lenkf_dist.runtime.checkpoints import InClient
+from lenkf_dist.runtime.driver import Driver
+from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.run import open_run
+from lenkf_dist.signals import Stop
 
 pytestmark = pytest.mark.filterwarnings("error::lenkf_dist.LenkfWarning")
+
+QUICK, SLOW = Pace(seconds=0.001, chunk=4), Pace(seconds=1, chunk=4)
 
 
 @pytest.fixture
@@ -77,6 +85,50 @@ def test_workers_give_the_same_bits(output, scheduler):
         xr.testing.assert_identical(result, run_kalman(7, length, lagged="lagged" in options))
 
 
+@pytest.mark.parametrize(("length", "pace"), [(4, QUICK), (6, QUICK), (99, QUICK), (99, SLOW)])
+def test_blocks_give_the_same_bits_and_the_workers_write_whole_chunks(
+    output, scheduler, monkeypatch, length, pace
+):
+    by_client, store = set(), StageWriter._store
+    monkeypatch.setattr(StageWriter, "_store", lambda self, chunk: (by_client.add(chunk), store(self, chunk)))
+    for options in ({}, {"output": output}):
+        result = run_kalman(11, length, pace=pace, scheduler=scheduler, **options)
+        xr.testing.assert_identical(result, run_kalman(11, length))
+    assert by_client == ({1} if length == 6 else set())  # which two chains share
+    assert not list(output.rglob("*.draft"))
+    assert resume(output, 11, length) == []
+
+
+def test_a_chunk_from_a_worker_is_in_the_ledger_before_it_is_in_the_result(output, scheduler, monkeypatch):
+    def fail_after(_, source, target):
+        if str(target).endswith("analysis/c.0.1"):
+            Path(source).rename(target)
+            raise Failure
+
+    with monkeypatch.context() as patch, pytest.raises(Failure):
+        intercept(patch, ["replace"], fail_after)
+        run_kalman(11, 4, pace=QUICK, output=output, scheduler=scheduler, checkpoint_seconds=0)
+    resume(output, 11, 4)
+
+
+@pytest.mark.parametrize(("chains", "workers"), [(5, 2), (3, 2), (7, 5), (4, 2)])
+def test_slots_end_together(chains, workers):
+    class InStep(Executor):
+        """Every slot's block takes the same time."""
+
+        distributed, worker_count = True, workers
+
+        def submit(self, task, /, *args, lane=None):
+            rounds[lane] += len(args[1]) if task.__name__ == "block" else 0
+            return task(*args)
+
+    rounds, forward = Counter(), Forward(40 * chains)
+    named = {str(i): chain for i, chain in enumerate(segments(forward, 40, 0, pace=Pace(0.001, 2)))}
+    Driver(InStep(), None, Stop(), RunOptions(progress=False), "", False).run(named, lambda _: InClient())
+    assert rounds.total() == 40 * chains
+    assert max(rounds.values()) <= 40 * chains / workers + 4  # two blocks
+
+
 @pytest.mark.parametrize(("length", "lagged"), [(3, False), (5, True)])
 def test_a_run_that_fails_at_any_round_resumes_there(output, length, lagged):
     everything = resume(output.with_stem("whole"), 5, length, 1, lagged=lagged)
@@ -107,13 +159,16 @@ def is_progress(path):
     return not is_draft and path.name.startswith(("c.", "latest", "checksums"))
 
 
-def test_a_run_that_failed_on_workers_resumes_without_them(output, scheduler):
+@pytest.mark.parametrize("pace", [None, QUICK])
+def test_a_run_that_failed_on_workers_resumes_without_them(output, scheduler, pace):
     def fail_midway(direction, step):
         if (direction, step) == ("backward", 6):
             raise Failure
 
     with pytest.raises(Failure):
-        run_kalman(14, 3, watch=fail_midway, output=output, scheduler=scheduler, checkpoint_seconds=0)
+        run_kalman(
+            14, 3, watch=fail_midway, pace=pace, output=output, scheduler=scheduler, checkpoint_seconds=0
+        )
     assert {direction for direction, _ in resume(output, 14, 3)} == {"backward"}
 
 
@@ -158,7 +213,7 @@ def test_old_steps_are_never_left_revised_by_data_that_were_taken_back(output):
 
 
 def test_a_hole_that_no_chain_fills_is_not_called_complete(output):
-    def recent(method, *_, backward):
+    def recent(method, *_, **__):
         return [Chain(method, range(method.rounds)[:-5:-1])]
 
     for stages in (4, 8):

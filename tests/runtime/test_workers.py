@@ -20,6 +20,7 @@ from runtime.kalman import run_kalman
 from runtime.walk import TINY, Walk, at_most, die, run_walk
 
 from lenkf_dist import InputError, RunError
+from lenkf_dist.core.method import Pace
 from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.clusters.local import local_cluster
 from lenkf_dist.runtime.run import open_run
@@ -159,7 +160,7 @@ def test_killed_workers_change_nothing_in_several_chains(mortal, tmp_path, monke
     client.wait_for_workers(2)
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
     options = {"scheduler": client.scheduler.address, "output": tmp_path / "a.zarr", "worker_timeout": 60}
-    result = run_kalman(14, 3, watch=lambda _, step: step == 6 and once(), **options)
+    result = run_kalman(14, 3, pace=Pace(0.001, 4), watch=lambda _, step: step == 6 and once(), **options)
     xr.testing.assert_identical(result, run_kalman(14, 3))
     assert "going back to the last checkpoint" in caplog.text
 

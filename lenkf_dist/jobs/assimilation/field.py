@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.core.method import Chain
+from lenkf_dist.core.method import Chain, Pace
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
@@ -14,6 +14,7 @@ from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.jobs.assimilation.segments import Segments, segment_length
 from lenkf_dist.jobs.assimilation.smoothing import smooth
 from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
@@ -30,12 +31,14 @@ from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.results.smoothed import Smoothing
+from lenkf_dist.runtime.blocks import is_worth_spreading
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run, open_run
 
 logger = logging.getLogger(__name__)
 
 _TRAIL = ("centre", "weights", "variance")
+_USUAL_MEMORY = 15  # steps; the workers are chosen before the fit tells
 
 
 def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
@@ -72,15 +75,18 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
                 run, data, response, categories, overrides.replace(obs_error_sd=options.latent_sd)
             )
         forward = Filter(model, make_predictive(predictive, model), settings, collectors)
+        pace = Pace(_stage_seconds(model.series.size, settings), layout.stages_per_chunk("analysis_mean"))
+        memory, cells = model.fit.anomalies.memory(), model.series.size
+        segments = Segments.choose(run, data.series.elapsed, memory, cells, pace, may_cut=_forgets(options))
         if options.smooth:
             result = Smoothing.of(layout, collectors, dict.fromkeys(_TRAIL, model.series.size))
             run.lay_out(result.layout)
             trail = run.lay_out_trail(result.trail)
-            run.execute(replace(forward, collectors=result.forward))
-            smooth(run, smoother(forward, trail, result.backward), model.fit.anomalies.memory())
+            run.execute(*segments.forward(replace(forward, collectors=result.forward)))
+            smooth(run, smoother(forward, trail, result.backward), segments)
         else:
             run.lay_out(layout)
-            run.execute(forward)
+            run.execute(*segments.forward(forward))
         if not settings.calibrated and response is None:
             _warn_if_unmoved(run.written())
         return finish_gridded(run, data, model.fit.summary())
@@ -137,20 +143,35 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, r
     )
 
 
+def _forgets(options: FieldModelOptions) -> bool:
+    """Whether members that share their noise come together, as they do not when they are resampled."""
+    return options.calibrated and options.predictive != "mixture"
+
+
+def _stage_seconds(cells: int, settings: Scheme) -> float:
+    """Of the filter, on one core."""
+    return 2e-3 + 6e-7 * cells * (settings.iterations * settings.members / WIDTH + 2)
+
+
 def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions) -> Cost:
     mixture, smooths = options.predictive == "mixture", options.smooth
     shard = min(settings.shard_size, settings.members)
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
-    solves = stages * ((settings.iterations + smooths) * settings.members / WIDTH + 2 + 2 * smooths)
+    seconds = _stage_seconds(cells, settings)
+    backward = _stage_seconds(cells, settings.one_full_step) * smooths
+    chains = -(-stages // segment_length(_USUAL_MEMORY, cells)) if _forgets(options) else 1
+    spreads = is_worth_spreading(seconds, chains)
     # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
         1500 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
     )
     return Cost(
-        seconds=1e-6 * cells * solves,
+        seconds=stages * (seconds + backward),
         shards=shards,
-        tasks=stages * (4 * shards + 3) * (1 + smooths),
+        chains=chains,
+        spreads=spreads,
+        tasks=stages * (4 * shards + 3) * (1 + smooths) * (chains == 1),
         shard_bytes=cells * (6 * shard * (kept if mixture else 1) + 32),  # with its forecast and moments
         task_bytes=task_bytes,
         advice=f"lower {kw.members}, {kw.shard_size} or {kw.iterations}, or take fewer cells with "

@@ -8,8 +8,9 @@ import numpy as np
 from lenkf_dist.core.covariances import Covariance
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
+from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import LinearMap, Selection
-from lenkf_dist.core.stage import AdditiveModel, Conclusion, Likelihood
+from lenkf_dist.core.stage import AdditiveModel, Blocks, Conclusion, Likelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
@@ -124,6 +125,16 @@ class FieldModel(AdditiveModel):
     @property
     def initial_mean(self) -> np.ndarray:  # type: ignore[override]
         return np.zeros(self.series.size, np.float32)
+
+    def initial(self, noise: Noise) -> Blocks:
+        """A chain that begins within the record takes the stage beside its first from the stationary law."""
+        if not noise.stage:
+            return super().initial(noise)
+        return {
+            "samples": self.fit.anomalies.covariance.colour(
+                noise.centred(Stream.SPIN_UP, 0, self.series.size)
+            )
+        }
 
     def model_error(self, stage: int) -> Covariance:
         return self.fit.anomalies.error(self._steps(stage)) if stage else self.fit.anomalies.covariance

@@ -12,7 +12,14 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.options import RunOptions
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.executors import Executor
-from lenkf_dist.runtime.memory import check_workers, exceeds_ulimit, reserve_for_arrow, shortage_here
+from lenkf_dist.runtime.memory import (
+    check_workers,
+    exceeds_ulimit,
+    reserve_for_arrow,
+    room_here,
+    shortage_here,
+    workers_per_chain,
+)
 from lenkf_dist.signals import Stop
 
 if TYPE_CHECKING:
@@ -36,6 +43,7 @@ class Site:
         self._options, self._stop, self._cleanup = options, stop, cleanup
         self.executor = Executor()
         self.shares_files = True
+        self.workers_per_chain = 1
         self._workers: Workers | None = None
         self._local_workers = 0
 
@@ -90,9 +98,13 @@ class Site:
 
     def _check_fit(self, cost: Cost) -> None:
         if self._workers and not self._local_workers:
-            check_workers(cost, self._workers.most_memory(), None)
+            check_workers(cost, room := self._workers.most_memory(), None)
+            self.workers_per_chain = workers_per_chain(cost, room)
         elif shortage := shortage_here(cost, self._local_workers, self._options.memory_limit):
             raise shortage
+        elif self._local_workers:
+            room = room_here(self._local_workers, self._options.memory_limit)
+            self.workers_per_chain = workers_per_chain(cost, room)
 
     def _adopt(self, client: "Client", advice: str = "check the cluster") -> "Workers":
         from lenkf_dist.runtime.on_dask import OnDask
@@ -129,7 +141,7 @@ def _worker_counts(cost: Cost) -> list[int]:
 def _useful_counts(cost: Cost) -> range:
     from dask.system import CPU_COUNT
 
-    return range(1 if exceeds_ulimit(cost) else min(CPU_COUNT, cost.shards), 1, -1)
+    return range(1 if exceeds_ulimit(cost) else min(CPU_COUNT, cost.most_workers), 1, -1)
 
 
 def _current_client() -> "Client | None":
