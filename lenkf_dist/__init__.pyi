@@ -34,7 +34,8 @@ def assimilate(
     error_var: str | None = None, mask: Any = None, predictive: str | None = None, smooth: bool | None = None,
     method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
     split: float | None = None, noise_variance: float | None = None, localisation: float | bool | None = None,
-    inflation: float | None = None, timeout: float | None = None, keep_draws: bool | None = None,
+    inflation: float | None = None, iterated: bool | None = None, reject_beyond: float | None = None,
+    diagnostics: bool | None = None, timeout: float | None = None, keep_draws: bool | None = None,
     estimate: Iterable[str] | Mapping[str, float | None] | None = None, estimator: str | None = None,
     passes: int | None = None
 ) -> xr.Dataset:
@@ -102,6 +103,9 @@ def assimilate(
     noise_variance: [lstm] the variance of every noise. Only with `scheme="paper"`. Default: 0.0001
     localisation: [own model] the distance beyond which covariances are 0, or False. Default: learnt; none for the baselines
     inflation: [own model] a fixed factor on the propagated anomalies. Default: adaptive; 1 for the baselines
+    iterated: [own model] iterate each analysis through the propagator, for long intervals
+    reject_beyond: [own model] leave out observations this many sds from their forecast
+    diagnostics: [own model] keep each stage's innovation statistics and log-likelihood. Default: on
     timeout: [own model] seconds allowed for one call of a function
     keep_draws: [own model] keep the members of each stage
     estimate: [own model] the noises and parameters to estimate, or a mapping from them to their scales

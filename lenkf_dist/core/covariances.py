@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from lenkf_dist.core.gains import DiagonalGain, Gain, ObservationSideGain, SparseGain, StateSideGain
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Operator, Selection, dense
+from lenkf_dist.core.sparse.factors import SparseFactors
 
 
 class Covariance(Protocol):
@@ -120,7 +120,7 @@ class SparseCovariance:
     matrix: sparse.csr_array
 
     def __getstate__(self) -> dict[str, Any]:
-        """SuperLU's factors do not pickle, so each process makes its own."""
+        """The factors are far larger, so each process makes its own."""
         return {"matrix": self.matrix}
 
     @cached_property
@@ -128,25 +128,19 @@ class SparseCovariance:
         return self.matrix.diagonal()
 
     @cached_property
-    def factors(self) -> SuperLU:
-        """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ.
-
-        A component without variance is given a unit one, which `root` takes away again.
-        """
-        options = {"SymmetricMode": True, "Equil": False}
-        filled = self.matrix + sparse.diags_array((self.variances == 0).astype(float))
-        return splu(filled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    def factors(self) -> SparseFactors:
+        """A component without variance is given a unit one, which `root` takes away again."""
+        return SparseFactors.of(self.matrix + sparse.diags_array((self.variances == 0).astype(float)))
 
     @cached_property
     def root(self) -> sparse.csr_array:
         """The Cholesky factor of the matrix reordered to limit fill, with its rows put back."""
-        factors = self.factors
-        lower = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal().clip(0)))
-        return sparse.diags_array(np.sign(self.variances)) @ sparse.csr_array(lower)[factors.perm_r]
+        root = sparse.csr_array(self.factors.root)[self.factors.order]
+        return root if self.variances.all() else sparse.diags_array(np.sign(self.variances)) @ root
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.factors.U.diagonal()).sum())
+        return self.factors.log_determinant
 
     def times(self, factor: float) -> "SparseCovariance":
         return SparseCovariance(factor * self.matrix)
@@ -158,14 +152,13 @@ class SparseCovariance:
         return self.solve(deviations) @ self.root
 
     def solve(self, deviations: np.ndarray) -> np.ndarray:
-        return self.factors.solve(deviations.T).T
+        return self.factors.solve(np.atleast_2d(deviations)).reshape(deviations.shape)
 
     def gain(self, operator: Operator, ridge: float) -> Gain:
         cross = operator.matrix @ self.matrix
         if not sparse.issparse(cross):
             return ObservationSideGain.build(operator, cross, ridge)
-        gram = cross @ operator.matrix.T + ridge * sparse.eye_array(operator.count)
-        return SparseGain.build(operator, cross, SparseCovariance(gram).factors)
+        return SparseGain.build(operator, cross, ridge)
 
 
 MatrixCovariance = DiagonalCovariance | DenseCovariance | SparseCovariance

@@ -9,11 +9,10 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from scipy.sparse.linalg import SuperLU
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve_triangular
 
-from lenkf_dist.compiled import compiled
 from lenkf_dist.core.operators import MatrixOperator, Operator
+from lenkf_dist.core.sparse.factors import SparseFactors
 from lenkf_dist.errors import DivergenceError, kw
 
 
@@ -32,6 +31,15 @@ class Gain:
     def add_to(self, states: np.ndarray, innovations: np.ndarray) -> np.ndarray:
         """states + K innovations. A gain for M = I may overwrite `states`."""
         return states + self.apply(innovations)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of H M Hᵀ + I, for a gain of ridge 1 that holds a factor."""
+        raise NotImplementedError
+
+    def damping(self, anomalies: np.ndarray) -> np.ndarray | None:
+        """(L + I)⁻¹ times each row, if it holds a factor L Lᵀ of H M Hᵀ + I."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,15 @@ class ObservationSideGain(Gain):
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return _solve_rows(self.factor, innovations) @ self.cross
 
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.factor.diagonal()).sum())
+
+    def damping(self, anomalies: np.ndarray) -> np.ndarray:
+        return solve_triangular(
+            self.factor + np.eye(len(self.factor)), anomalies.T, lower=True, check_finite=False
+        ).T
+
 
 @dataclass(frozen=True)
 class StateSideGain(Gain):
@@ -98,6 +115,10 @@ class StateSideGain(Gain):
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         return _solve_rows(self.factor, self.operator.adjoint(innovations) @ self.root) @ self.root.T
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.factor.diagonal()).sum())
 
 
 @dataclass(frozen=True)
@@ -122,56 +143,29 @@ class BlockGain(Gain):
 
 @dataclass(frozen=True)
 class SparseGain(Gain):
-    """For a sparse M and H, with H M Hᵀ + r I = L D Lᵀ once row and column i move to `order[i]`."""
+    """For a sparse M and H."""
 
     operator: Operator
     cross: sparse.csr_array  # H M
-    lower: sparse.csc_array  # L
-    pivots: np.ndarray  # D
-    order: np.ndarray
+    factors: SparseFactors  # of H M Hᵀ + r I
 
     @classmethod
-    def build(cls, operator: Operator, cross: sparse.csr_array, factors: SuperLU) -> "SparseGain":
-        """SuperLU's own object does not pickle, so every worker would have to factorise again."""
-        if not np.array_equal(factors.perm_r, factors.perm_c):
-            raise _not_definite()
-        return cls(operator, cross, factors.L, factors.U.diagonal(), factors.perm_r.copy())
+    def build(cls, operator: Operator, cross: sparse.csr_array, ridge: float) -> "SparseGain":
+        try:
+            factors = SparseFactors.of(cross @ operator.matrix.T + ridge * sparse.eye_array(operator.count))
+        except np.linalg.LinAlgError:
+            raise _not_definite() from None
+        return cls(operator, cross, factors)
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
-        lower, solved = self.lower, np.empty(innovations.shape[::-1])
-        for first in range(0, len(innovations), _AT_ONCE):
-            some, block = innovations[first : first + _AT_ONCE], np.zeros((len(solved), _AT_ONCE))
-            block[self.order, : len(some)] = some.T
-            _solve_sparse(lower.indptr, lower.indices.view(np.uint32), lower.data, self.pivots, block)
-            solved[:, first : first + len(some)] = block[self.order, : len(some)]
-        return (self.cross.T @ solved).T
+        return (self.cross.T @ self.factors.solve(innovations).T).T
 
+    @property
+    def log_determinant(self) -> float:
+        return self.factors.log_determinant
 
-_AT_ONCE = 4  # members, whose values then stay in registers
-
-
-@compiled(nogil=True, error_model="numpy", fastmath={"contract"})
-def _solve_sparse(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray, x: np.ndarray
-) -> None:
-    """x ← (L D Lᵀ)⁻¹ x, for x of shape (observations, 4)."""
-    for j in range(len(x)):
-        a, b, c, d = x[j, 0], x[j, 1], x[j, 2], x[j, 3]
-        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
-            i, v = rows[entry], values[entry]
-            x[i, 0], x[i, 1], x[i, 2], x[i, 3] = (
-                x[i, 0] - v * a,
-                x[i, 1] - v * b,
-                x[i, 2] - v * c,
-                x[i, 3] - v * d,
-            )
-        x[j, 0], x[j, 1], x[j, 2], x[j, 3] = a / pivots[j], b / pivots[j], c / pivots[j], d / pivots[j]
-    for j in range(len(x) - 1, -1, -1):
-        a, b, c, d = 2 * x[j, 0], 2 * x[j, 1], 2 * x[j, 2], 2 * x[j, 3]  # the diagonal takes one away
-        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
-            i, v = rows[entry], values[entry]
-            a, b, c, d = a - v * x[i, 0], b - v * x[i, 1], c - v * x[i, 2], d - v * x[i, 3]
-        x[j, 0], x[j, 1], x[j, 2], x[j, 3] = a, b, c, d
+    def damping(self, anomalies: np.ndarray) -> np.ndarray:
+        return self.factors.solve_shifted_root(anomalies)
 
 
 def identity_factor(matrix: np.ndarray, ridge: float) -> np.ndarray:

@@ -51,6 +51,7 @@ class Plan:
     updates: Sequence[Update]
     burn_in: int
     linear: Batch | None = None  # the likelihood, if it is linear and Gaussian or has been made so
+    extras: Arrays = field(default_factory=dict)  # values for the result that are known before the analysis
 
     def of_shard(self, forecast: Any, noise: Noise) -> tuple[np.ndarray, Prior, Sequence[Update]]:
         """What `iterate` takes. Override this where it depends on the members, or has latents."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.stage import Memory, StagePrior
@@ -50,6 +51,10 @@ class CentredPrior(DrawnPrior):
     def ancestors(self, members: int) -> np.ndarray:
         """Rows of equally likely centres, to draw about as many `members` from."""
         raise NotImplementedError
+
+    def for_gain(self, gain: Gain) -> "CentredPrior":
+        """The prior to iterate if one full step from the starts, with this gain, is the whole analysis."""
+        return self
 
     def drift(self, update: Update, states: np.ndarray, noise: Noise) -> np.ndarray:
         towards = self.centres(states, noise, update.iteration) - states

@@ -64,9 +64,9 @@ class LatentLikelihood:
         steps, last = scheme.steps(covariance), None if prior.mean is None else scheme.iterations - 1
         if prior.mean is not None:
             rough = self.approximate(prior.mean, covariance, scheme.seed, stage)
-            updates.append(
-                Update(FULL_STEP, covariance.gain(rough.operator, 1.0), rough.values, 0, last == 0)
-            )
+            gain = covariance.gain(rough.operator, 1.0)
+            updates.append(Update(FULL_STEP, gain, rough.values, 0, last == 0))
+            prior = prior if last else prior.for_gain(gain)
         gains = {step: covariance.gain(self.whitened, step.ridge) for step in set(steps[len(updates) :])}
         for k in range(len(updates), len(steps)):
             updates.append(

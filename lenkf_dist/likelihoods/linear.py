@@ -1,6 +1,6 @@
 """y = H x + N(0, I), and the stage that has no observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,20 @@ from lenkf_dist.core.step import FULL_STEP, Update
 
 @dataclass(frozen=True)
 class LinearLikelihood(Batch):
+    log_sds: np.ndarray | None = None  # what whitening took from each row's log density, if that is known
+
+    @property
+    def log_scale(self) -> float:
+        return 0.0 if self.log_sds is None else float(np.add.reduce(self.log_sds))
+
+    def keeping(self, rows: np.ndarray) -> "LinearLikelihood":
+        log_sds = None if self.log_sds is None else self.log_sds[rows]
+        return LinearLikelihood(self.operator.rows(rows), self.values[rows], log_sds)
+
+    def function(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As `NonlinearObservations` have it."""
+        return (self.operator if len(rows) == self.count else self.operator.rows(rows)).apply(states)
+
     def plan(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
         if not scheme.calibrated:
             return self._as_printed(prior, scheme, stage)
@@ -26,6 +40,8 @@ class LinearLikelihood(Batch):
         updates = [
             Update(step, gains[step], batch.values, k, keeps and not k) for k, step in enumerate(steps)
         ]
+        if keeps and len(steps) == 1:
+            prior = prior.for_gain(gains[steps[0]])
         return Plan(prior, updates, scheme.burn_in, batch)
 
     def _as_printed(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
@@ -45,7 +61,7 @@ class LinearLikelihood(Batch):
 
     def padded(self, extra: int) -> "LinearLikelihood":
         """For a state with `extra` more components, which are not observed."""
-        return LinearLikelihood(self.operator.padded(extra), self.values)
+        return replace(self, operator=self.operator.padded(extra))
 
 
 class Unobserved:

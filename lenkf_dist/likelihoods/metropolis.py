@@ -39,7 +39,7 @@ def plan_metropolis(
     if draws is None or (scheme.iterations > 1 and draws.shape[1] <= LARGEST_RESAMPLED_STATE):
         starts = _resample(observations, prior, scheme, stage)
     else:
-        starts = _solve_linearised(observations, prior, scheme, stage, draws, draws)
+        starts = solve_linearised(observations, prior, scheme, stage, draws, draws)[0]
     line, count = Linearisation(observations, starts), observations.count
     whole = line.take(np.arange(count)) if (scheme.batch_size or count) >= count else None
     folded = fold(whole or line, scheme.batch_size)
@@ -81,24 +81,25 @@ class _Proposal(Update):
         return np.where(accepted, analysis, states)
 
 
-def _solve_linearised(
+def solve_linearised(
     observations: NonlinearObservations,
     prior: CentredPrior,
     scheme: Scheme,
     stage: int,
     draws: np.ndarray,
     around: np.ndarray,
-) -> np.ndarray:
+) -> tuple[np.ndarray, Batch]:
     """One full step from `draws` of the prior, repeated with the same noise until the line settles."""
     noise = Noise(scheme.seed, stage, range(len(draws)))
     for sweep in range(_MOST_LINEARISATIONS):
         batch = fold(Linearisation(observations, around), scheme.batch_size)
         gain = prior.covariance.gain(batch.operator, FULL_STEP.ridge)
-        (states,) = iterate(draws, prior, [Update(FULL_STEP, gain, batch.values, keeps_anomaly=True)], noise)
+        update = Update(FULL_STEP, gain, batch.values, keeps_anomaly=True)
+        (states,) = iterate(draws, prior.for_gain(gain) if draws is prior.starts else prior, [update], noise)
         if (np.square(states - around).mean(axis=0) <= 0.05 * states.var(axis=0)).all():
             break
         around = states if sweep < _MOST_LINEARISATIONS // 2 else (around + states) / 2
-    return states
+    return states, batch
 
 
 def _resample(
@@ -129,7 +130,7 @@ def _resample(
         return draws[chosen]
     # The observations are too sharp for any draw, so solve from the nearest, unless that fits them worse.
     fresh = perturbed(ancestors[chosen % len(ancestors)])
-    solved = _solve_linearised(observations, prior, scheme, stage, fresh, draws[chosen])
+    solved = solve_linearised(observations, prior, scheme, stage, fresh, draws[chosen])[0]
     fit = np.median(observations.total_log_likelihood(solved, scheme.batch_size))
     return solved if fit > np.median(scores[chosen]) else draws[chosen]
 

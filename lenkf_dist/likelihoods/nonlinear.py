@@ -38,6 +38,9 @@ class NonlinearLikelihood(NonlinearObservations):
         ]
         return _SplitPlan(prior, updates, scheme.burn_in)
 
+    def keeping(self, rows: np.ndarray) -> "NonlinearLikelihood":
+        return NonlinearLikelihood(partial(_among, self.function, rows), self.values[rows])
+
     def padded(self, extra: int) -> "NonlinearLikelihood":
         return replace(self, function=partial(_without_last, self.function, extra))
 
@@ -61,6 +64,12 @@ class _SplitPlan(Plan):
     def of_shard(self, forecast: np.ndarray, noise: Noise) -> tuple[np.ndarray, Prior, Sequence[Update]]:
         start = with_latents(self.prior.start(forecast, noise), len(self.updates[0].values))
         return start, SplitPrior(self.prior), self.updates
+
+
+def _among(
+    function: Callable[..., np.ndarray], kept: np.ndarray, states: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    return function(states, kept[rows])
 
 
 def _without_last(

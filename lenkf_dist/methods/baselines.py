@@ -1,6 +1,6 @@
 """The baselines: Algorithm 1 (the EnKF with perturbed observations) and the LETKF (Hunt et al. 2007)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,10 @@ class KalmanBaseline(Filter):
         noise, mean = Noise(self.scheme.seed, stage, range(len(states))), states.mean(axis=0)
         states = mean + self.inflation * (states - mean)
         states += self.model.model_error(stage).colour(noise.centred(Stream.START, 0, len(mean), float))
-        likelihood: Any = self.model.likelihood(stage)
+        prior = DrawnPrior(estimate=Moments.of(states).estimate, starts=states)
+        likelihood, extras = self.screened(stage, prior)
         analysis = self._update(states, likelihood, noise) if likelihood.count else states
-        return Plan(DrawnPrior(estimate=Moments.of(states).estimate, starts=analysis), [STAY], 0)
+        return Plan(replace(prior, starts=analysis), [STAY], 0, extras=extras)
 
     def _update(self, states: np.ndarray, likelihood: Any, noise: Noise) -> np.ndarray:
         predicted = likelihood.predict(states)

@@ -25,7 +25,7 @@ So the default is a localised EnKF with perturbed observations. core/stage.py de
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from operator import attrgetter, getitem
@@ -40,6 +40,7 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Blocks, Collector, Conclusion, DynamicModel, Memory, Plan, Predictive
 from lenkf_dist.core.step import iterate
 from lenkf_dist.errors import DivergenceError, kw
+from lenkf_dist.methods.innovations import Screen
 
 # Observations narrow the ensemble, so one this much wider than its forecast has blown up.
 _DIVERGED_VARIANCE_RATIO = 100
@@ -67,6 +68,7 @@ class Filter:
     predictive: Predictive
     scheme: Scheme
     collectors: Sequence[Collector] = ()
+    screen: Screen | None = field(default=None, kw_only=True)
 
     def forecast(self, stage: int, members: range, blocks: Blocks) -> Any:
         """On each shard: g(x)."""
@@ -76,6 +78,8 @@ class Filter:
         """Once: the prior, from what each shard says of its forecast, and then step 1."""
         noise = Noise(self.scheme.seed, stage, range(self.scheme.members))
         prior = self.predictive.combine(self.model, summaries, memory, noise)
+        if self.screen:
+            return self.screen.plan(self.model.likelihood(stage), prior, self.scheme, stage)
         return self.model.likelihood(stage).plan(prior, self.scheme, stage)
 
     def analyse(self, stage: int, members: range, plan: Plan, forecast: Any) -> Shard:
@@ -95,6 +99,7 @@ class Filter:
         with np.errstate(over="ignore", invalid="ignore"):
             analysis = merged(moments).estimate
             conclusion, memory = self.predictive.conclude(stage, plan, analysis, statistics)
+        conclusion.extras |= plan.extras
         return memory, self.record(conclusion, list(zip(*parts, strict=True)))
 
     def record(self, conclusion: Conclusion, parts: Sequence[Sequence[Any]]) -> Arrays:
@@ -105,6 +110,11 @@ class Filter:
         for collector, own in zip(self.collectors, parts, strict=True):
             record |= collector.record(conclusion, own)
         return record
+
+    def screened(self, stage: int, prior: Any) -> tuple[Any, Arrays]:
+        """The observations that pass the screen and their statistics, for a filter with a plan of its own."""
+        likelihood = self.model.likelihood(stage)
+        return self.screen.sift(likelihood, prior, self.scheme, stage) if self.screen else (likelihood, {})
 
     # What follows makes those tasks a `Method`, for the driver.
 

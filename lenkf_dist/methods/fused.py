@@ -15,10 +15,11 @@ from lenkf_dist.core.covariances import DiagonalCovariance
 from lenkf_dist.core.method import Handle, Submit, at_once
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.core.operators import Batch, Selection, fold
+from lenkf_dist.core.operators import Batch, Selection
 from lenkf_dist.core.stage import AdditiveModel, Conclusion
 from lenkf_dist.methods.filter import Filter
-from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history
+from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history, with_added_noise
+from lenkf_dist.methods.innovations import GROSS, as_variables, log_density, outliers, summed
 from lenkf_dist.methods.localisation import EnsembleMemory
 from lenkf_dist.methods.perturbations import decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives.gaussian import EnsemblePredictive
@@ -33,12 +34,13 @@ def fused_if_small(plain: Filter) -> Filter:
         type(predictive) is EnsemblePredictive
         and predictive.taper is not None
         and not predictive.parameters
+        and not (plain.screen and plain.screen.rejects)
         and (scheme.iterations, scheme.step_size, scheme.batch_size) == (1, None, None)
         and isinstance(model, AdditiveModel)
         and isinstance(model.model_error(1), DiagonalCovariance)
         and len(model.initial_mean) <= LARGEST_FUSED_STATE
     ):
-        return _FusedFilter(model, predictive, scheme, plain.collectors)
+        return _FusedFilter(model, predictive, scheme, plain.collectors, screen=plain.screen)
     return plain
 
 
@@ -58,11 +60,16 @@ class _FusedFilter(Filter):
     def in_one_task(self, stage: int, forecasts: list[np.ndarray], memory: EnsembleMemory) -> list[Any]:
         propagated = np.concatenate(forecasts) if len(forecasts) > 1 else forecasts[0]
         batch = self.model.likelihood(stage)
-        if stage and isinstance(batch, Batch) and isinstance(batch.operator, Selection):
-            states, *rest = self._fused(stage, propagated, fold(batch, None), memory)
+        if (
+            stage
+            and isinstance(batch, Batch)
+            and isinstance(batch.operator, Selection)
+            and batch.operator.increasing
+        ):
+            states, *rest = self._fused(stage, propagated, batch, memory)
         else:
             whole = replace(self.scheme, shard_size=self.scheme.members)
-            plain = Filter(self.model, self.predictive, whole, self.collectors)
+            plain = Filter(self.model, self.predictive, whole, self.collectors, screen=self.screen)
             shard, *rest = plain.assimilate(stage, [propagated], memory, at_once)
             states = shard["samples"]
         return [{"samples": states[members.start : members.stop]} for members in self.shards] + rest
@@ -70,10 +77,10 @@ class _FusedFilter(Filter):
     def _fused(
         self, stage: int, propagated: np.ndarray, batch: Any, memory: EnsembleMemory
     ) -> tuple[np.ndarray, Any, Any]:
-        (members, size), error = propagated.shape, self.model.model_error(stage)
+        (members, size), error = propagated.shape, self.predictive.error(self.model, stage, memory)
         memory, fixed = self.predictive.learn_taper(stage, propagated, memory), self.predictive.inflation
         noise = Noise(self.scheme.seed, stage, range(members))
-        states, rows, history, misfit = _stage(
+        states, rows, history, (misfit, deviance, moved, freedom), sums = _stage(
             propagated,
             memory["inflation"] if "inflation" in memory else np.full(size, fixed or 1.0),
             memory["moves"] if "moves" in memory else no_history(),
@@ -83,13 +90,22 @@ class _FusedFilter(Filter):
             batch.operator.weight,
             batch.values,
             _NO_NORMALS if error.is_zero else ensemble_normals(noise, Stream.START, 0, size),
-            ensemble_normals(noise, Stream.ANALYSIS, 0, batch.count),
+            _NO_NORMALS
+            if self.predictive.square_root
+            else ensemble_normals(noise, Stream.ANALYSIS, 0, batch.count),
         )
-        conclusion = Conclusion(
-            stage, Estimate(rows[0], rows[1]), Estimate(rows[2], rows[3]), {"misfit": np.array(misfit)}
-        )
+        extras = as_variables(sums)
+        extras["misfit"], extras["log_likelihood"] = np.array([misfit, log_density(deviance, batch)])
+        conclusion = Conclusion(stage, Estimate(rows[0], rows[1]), Estimate(rows[2], rows[3]), extras)
         record = self.record(conclusion, [[collector.collect([states])] for collector in self.collectors])
-        return states, memory if fixed else memory | {"inflation": rows[4], "moves": history}, record
+        if not fixed:
+            memory = memory | {"inflation": rows[4], "moves": history}
+            memory = (
+                with_added_noise(memory, moved, freedom, rows[1], rows[3])
+                if self.predictive.learns_noise
+                else memory
+            )
+        return states, memory, record
 
 
 _kernel = compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -107,11 +123,13 @@ def _stage(
     values: np.ndarray,
     error_normals: np.ndarray,
     analysis_normals: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The members, five rows, the inflation's history and the misfit.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float, float], np.ndarray]:
+    """The members, five rows, the inflation's history, four numbers and the innovations' sums.
 
     The rows are the forecast's mean and variance, the analysis's, and the next inflation.
-    `error` is the diagonal of U. Where that is all zero, `error_normals` has no columns.
+    The numbers are the misfit, the deviance, and the size of the move with its expected value.
+    `error` is the diagonal of U. Where that is all zero, `error_normals` has no columns, and for a
+    square-root update `analysis_normals` has none.
     """
     members, size = propagated.shape
     rows, states = np.zeros((5, size)), propagated.copy()
@@ -134,7 +152,11 @@ def _stage(
         for j in range(size):
             states[i, j] += mean[j]
 
-    _analyse(states, sampled, error, index, weight, values, decorrelated(analysis_normals, states))
+    square_root = not analysis_normals.size
+    normals = np.empty((0, 0)) if square_root else decorrelated(analysis_normals, states)
+    log_determinant = _analyse(states, mean, sampled, error, index, weight, values, normals)
+    innovations, spreads = values - weight * mean[index], 1 + weight**2 * variance[index]
+    sums = summed(innovations, spreads, outliers(innovations, spreads, GROSS), False)
     anomalies = states.copy()
     _centre(anomalies, rows[2])
     squares = rows[3]
@@ -149,7 +171,7 @@ def _stage(
         misfit += (values[a] - weight[a] * mean[j]) * left / len(index)
         moved += weight[a] * left * (rows[2, j] - mean[j])
         freedom += weight[a] ** 2 * squares[j]
-    rate, history = inflation_rate(history, moved, freedom, members)
+    rate, history = inflation_rate(history, moved, freedom, members, square_root)
     for j in range(size):
         shares[j] = pull[j] * _dot(sampled[j], pull, size) * rate
     for j in range(size):
@@ -157,19 +179,21 @@ def _stage(
         for k in range(size):
             extra += taper[j, k] ** 2 * shares[k]
         rows[4, j] = inflation_factor(extra, variance[j], squares[j])
-    return states, rows, history, misfit
+    return states, rows, history, (misfit, misfit * len(index) + log_determinant, moved, freedom), sums
 
 
 @_kernel
 def _analyse(
     states: np.ndarray,
+    mean: np.ndarray,
     sampled: np.ndarray,
     error: np.ndarray,
     index: np.ndarray,
     weight: np.ndarray,
     values: np.ndarray,
     normals: np.ndarray,
-) -> None:
+) -> float:
+    """Returns log |H P Hᵀ + I|."""
     (members, size), count = states.shape, len(index)
     cross, gram, solved = np.empty((count, size)), np.zeros((count, count)), np.empty((members, count))
     for a in range(count):
@@ -179,14 +203,22 @@ def _analyse(
         for b in range(a + 1):
             gram[a, b] = cross[a, index[b]] * weight[b]
         gram[a, a] += 1
+    inverse = _inverse_root(gram)
+    if not normals.size:  # see `SquareRoot`: (I + L⁻¹) v = −L⁻¹ H x′
+        normals, anomaly = np.zeros((members, count)), np.empty(count)
+        for i in range(members):
+            for a in range(count):
+                anomaly[a] = weight[a] * (states[i, index[a]] - mean[index[a]])
+                known = _dot(inverse[a], anomaly, a + 1) + _dot(inverse[a], normals[i], a)
+                normals[i, a] = -known / (1 + inverse[a, a])
     for i in range(members):
         for a in range(count):
             solved[i, a] = values[a] - weight[a] * states[i, index[a]] - normals[i, a]
-    inverse = _inverse_root(gram)
     moves = np.dot(np.dot(solved, inverse.T), np.dot(inverse, cross))
     for i in range(members):
         for j in range(size):
             states[i, j] += moves[i, j]
+    return -2 * np.log(np.diag(inverse)).sum()
 
 
 @_kernel

@@ -35,6 +35,8 @@ class EnsembleMemory(TypedDict, total=False):
     radius: np.ndarray  # ()
     inflation: np.ndarray  # (components,): the factors on the next stage's states
     moves: np.ndarray  # see `inflation.no_history`
+    excesses: np.ndarray  # running sums of the moves' relative excess, and of its square
+    added_noise: np.ndarray  # (components,): U's diagonal, if it has been learnt
 
 
 class Taper(Protocol):
@@ -54,8 +56,11 @@ class CorrelationTaper:
         learnt = _averaged(memory, np.square(unit.T @ unit))
         squares, size = learnt["squared_correlations"], states.shape[1]
         noise = _sampling_noise(squares, len(states))
-        # More pairs give chance more tries, so a larger state asks for more evidence.
-        margin = np.sqrt(max(1, 2 * np.log(size / 20)) * 2 / learnt["ensembles_seen"])
+        # More pairs give chance more tries, and a chance correlation outlasts a stage. So a larger state asks
+        # for more evidence, and counts fewer of its ensembles as new.
+        tries = max(1, 2 * np.log(size / 20))
+        seen = 1 + (learnt["ensembles_seen"] - 1) / tries
+        margin = np.sqrt(2 * tries / seen) + (tries - 1) / seen
         links = (squares - noise * (1 + margin)).clip(0) / (squares + 1e-300)
         links.flat[:: size + 1] = 1
         links = _unit_columns(links)
@@ -63,7 +68,9 @@ class CorrelationTaper:
         # Move towards no taper as far as that lowers the expected error, as it does for a large ensemble.
         room = 1 - taper
         gain, cost = np.vdot(room, room * squares - noise), np.vdot(room, room * squares)
-        return learnt | {"taper": taper + room * (max(gain, 0) / cost) if cost > 0 else taper}
+        # Each distant component then lets its noise into the gain, which few members cannot bear.
+        share = max(gain, 0) / cost * min(len(states) / size, 1) ** 2 if cost > 0 else 0
+        return learnt | {"taper": taper + share * room}
 
     def weights(self, memory: EnsembleMemory) -> np.ndarray:
         return memory["taper"]

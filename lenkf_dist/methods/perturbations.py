@@ -6,6 +6,7 @@ ensemble keeps most of its freedom, is ours: z ← √((m − 1)/(m − r)) (I �
 columns of B span a constant and those anomalies.
 """
 
+from dataclasses import dataclass
 from math import sqrt
 from typing import Any
 
@@ -44,6 +45,20 @@ class Decorrelated:
         return decorrelated(normals, self._states[rows]) * sqrt(
             count * (everyone - 1) / (everyone * (count - 1))
         )
+
+
+@dataclass(frozen=True)
+class SquareRoot:
+    """Stands in for the analysis's normals, where the ensemble is too small to bear their sampling error.
+
+    With v = −(L + I)⁻¹ H x′ for the anomalies x′, and L Lᵀ = H P Hᵀ + I, the step is Andrews's (1968)
+    square-root update, as in Whitaker and Hamill (2002).
+    """
+
+    shifts: np.ndarray  # v: (all members, observations)
+
+    def __call__(self, noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:
+        return self.shifts[noise.members.start : noise.members.stop]
 
 
 def ensemble_normals(noise: Noise, stream: int, iteration: int, width: int) -> np.ndarray:

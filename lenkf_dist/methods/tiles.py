@@ -22,11 +22,11 @@ from lenkf_dist.core.covariances import DiagonalCovariance, SparseCovariance
 from lenkf_dist.core.method import Arrays, Handle, Submit, at_once
 from lenkf_dist.core.moments import Estimate, Moments
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, fold, places, reach_of
+from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, places, reach_of
 from lenkf_dist.core.stage import Blocks, Collector, Conclusion
 from lenkf_dist.core.step import FULL_STEP, Update, iterate
 from lenkf_dist.methods.filter import Filter
-from lenkf_dist.methods.inflation import learnt_inflation
+from lenkf_dist.methods.innovations import RANKS, as_variables, innovations_of, outliers, summed
 from lenkf_dist.methods.localisation import DistanceTaper, EnsembleMemory
 from lenkf_dist.methods.perturbations import centred_columns
 
@@ -49,6 +49,7 @@ class _Findings(NamedTuple):
 
     rows: np.ndarray  # (5, components): both means and variances, and `EnsemblePredictive.sampling_cost`
     sums: np.ndarray  # the observations' count, their misfit, and the inflation's `moved` and `freedom`
+    statistics: np.ndarray  # see `innovations.summed`
 
 
 class Tile(Blocks):
@@ -101,10 +102,11 @@ class TiledFilter(Filter):
         self, stage: int, index: int, forecasts: list[np.ndarray], memory: EnsembleMemory
     ) -> Tile:
         own, taper = self.tiles[index], self.predictive.taper
-        radius = taper.radius or float(memory["radius"]) if stage else 0.0
+        radius = taper.radius or float(memory["radius"]) if stage or self.predictive.given_start else 0.0
         likelihood = self.model.likelihood(stage)
-        batch = fold(likelihood, self.scheme.batch_size) if likelihood.count else None
-        components, rows, batch = _within(batch, self._near(index, radius), len(taper.points))
+        components, rows, batch = _within(
+            likelihood if likelihood.count else None, self._near(index, radius), len(taper.points)
+        )
         inner = np.searchsorted(components, own)
 
         noise = Noise(self.scheme.seed, stage, range(self.scheme.members))
@@ -112,12 +114,27 @@ class TiledFilter(Filter):
         if "inflation" in memory:
             memory = memory | {"inflation": memory["inflation"][components]}
         propagated = np.concatenate([forecast.take(components, axis=1) for forecast in forecasts])
-        error, draws = _error_at(self.model.model_error(stage), components, noise)
+        error, draws = _error_at(self.predictive.error(self.model, stage, memory), components, noise)
         prior = predictive.prior(propagated, error, memory, noise, draws)
         states, pull, sums = prior.starts, np.zeros(len(components)), np.zeros(4)
+        statistics = np.zeros(5 + RANKS)
+        if batch and self.screen:
+            found, mine = (
+                innovations_of(batch, prior, self.scheme, stage),
+                np.isin(places(batch.operator), inner),
+            )
+            is_outlier, rejects = outliers(*found, self.screen.limit), self.screen.rejects
+            statistics = summed(found[0][mine], found[1][mine], is_outlier[mine], rejects)
+            if rejects and is_outlier.any():
+                rows, batch = (
+                    rows[~is_outlier],
+                    None if is_outlier.all() else batch.take(np.flatnonzero(~is_outlier)),
+                )
         if batch:
-            prior = replace(prior, perturb=lambda noise, stream, *_: centred_columns(noise, stream, rows))
             gain = prior.covariance.gain(batch.operator, FULL_STEP.ridge)
+            prior = replace(
+                prior, perturb=lambda noise, stream, *_: centred_columns(noise, stream, rows)
+            ).for_gain(gain)
             with np.errstate(over="ignore", invalid="ignore"):  # `record` reports a blow-up
                 (states,) = iterate(states, prior, [Update(FULL_STEP, gain, batch.values, 0, True)], noise)
         analysis = Moments.of(states).estimate
@@ -129,7 +146,9 @@ class TiledFilter(Filter):
             sums[:] = mine.sum(), innovation[mine] @ residual[mine], moved, fitted.variance[mine].sum()
         cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
         tile = Tile(samples=states.take(inner, axis=1), components=own)
-        tile.findings = _Findings(np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1), sums)
+        tile.findings = _Findings(
+            np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1), sums, statistics
+        )
         return tile
 
     def conclude_tiles(self, stage: int, tiles: list[Tile], memory: EnsembleMemory) -> tuple[Any, Arrays]:
@@ -139,12 +158,13 @@ class TiledFilter(Filter):
         count, misfit, moved, freedom = np.sum([tile.findings.sums for tile in tiles], axis=0)
         forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
         if self.predictive.adapts(stage):
-            memory = memory | learnt_inflation(
+            memory = self.predictive.adapted(
                 memory, members, moved, freedom, rows[4], forecast.variance, analysis.variance
             )
         conclusion = Conclusion(
             stage, forecast, analysis, {"misfit": np.array(misfit / count if count else np.nan)}
         )
+        conclusion.extras |= as_variables(np.sum([tile.findings.statistics for tile in tiles], axis=0))
         needs_members = any(type(one).collect is not Collector.collect for one in self.collectors)
         samples = [_joined(tiles, range(members))] if needs_members else []
         return memory, self.record(conclusion, [[one.collect(samples)] for one in self.collectors])

@@ -263,6 +263,12 @@ class OwnModelOptions(FilterOptions, FamilyOptions, RunOptions, page="own-model.
     inflation: float | None = option(number(least=1), "F", "a fixed factor on the propagated anomalies",
         Rule("adaptive; 1 for the baselines"))
     split: float = option(SHARE, "ALPHA", "the variance split, where observe is a function", 0.9)
+    iterated: bool = option(SWITCH, None, "iterate each analysis through the propagator, for long intervals",
+        False)
+    reject_beyond: float | None = option(number(least=2), "SDS",
+        "leave out observations this many sds from their forecast")
+    diagnostics: bool = option(SWITCH, None, "keep each stage's innovation statistics and log-likelihood",
+        True, before=False)
     timeout: float | None = option(POSITIVE, "S", "seconds allowed for one call of a function", stored=False)
     keep_draws: bool = option(SWITCH, None, "keep the members of each stage", False)
     estimate: Iterable[str] | Mapping[str, float | None] | None = option(kinds.WORDS, "NAME",

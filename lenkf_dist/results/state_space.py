@@ -5,10 +5,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lenkf_dist.methods.innovations import RANKS
 from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
 
+_INNOVATIONS = {
+    "observation_count": "observations used",
+    "outlier_count": "observations that are gross outliers",
+    "innovation_mean": "mean of observation less forecast, in sds of the observation error",
+    "innovation_rms": "root mean square of observation less forecast, in sds of the observation error",
+    "innovation_expected_rms": "root mean square innovation that the filter expects",
+}
 ESTIMATE_ENDS = {
     "": "estimate of",
     "_lower": "lower end of the 95% interval of",
@@ -34,6 +42,8 @@ def state_space_result(
     *,
     observed: bool,
     misfit: bool,
+    innovations: bool,
+    log_likelihood: bool,
     quantiles: bool,
     traced: list[str],
 ) -> tuple[Layout, list[ResultCollector]]:
@@ -42,6 +52,14 @@ def state_space_result(
     frame = Frame(sizes, time_dim, state.attrs.get("units"))
     extras = {"observed": frame.map("observed value")} if observed else {}
     extras |= {"misfit": frame.series("squared forecast error over its expected size")} if misfit else {}
+    if innovations:
+        extras |= {name: frame.series(long_name) for name, long_name in _INNOVATIONS.items()}
+        extras["rank_histogram"] = Variable(
+            (time_dim, "decile"),
+            frame.attrs("observations in each tenth of their forecast's distribution", False),
+        )
+    if log_likelihood:
+        extras["log_likelihood"] = frame.series("log density of the observations given the earlier ones")
     extras |= {
         f"{name}_trace{end}": Variable((time_dim,), {"long_name": f"{text} {name} up to this time"})
         for name in traced
@@ -49,9 +67,10 @@ def state_space_result(
     }
     collectors = [*state_collectors(frame, options, quantiles=quantiles), Extras(frame, extras)]
     fixed = xr.Dataset(coords=state.coords).assign_coords({time_dim: time.variable}).compute()
-    return frame.layout(
-        fixed, collectors, **{"member": options.members} if options.keep_draws else {}
-    ), collectors
+    further = ({"member": options.members} if options.keep_draws else {}) | (
+        {"decile": RANKS} if innovations else {}
+    )
+    return frame.layout(fixed, collectors, **further), collectors
 
 
 def error_variable(state: xr.DataArray, variances: np.ndarray) -> xr.Variable:

@@ -80,6 +80,7 @@ def test_each_form_of_model_matches_the_kalman_filter(changes, operator):
         {"predictive": "mixture", "burn_in": 9},
         {"step_size": 1.0, "iterations": 12, "burn_in": 11},
         {"batch_size": 1},
+        {"iterated": True},
     ],
 )
 def test_each_method_matches_the_kalman_filter(settings):

@@ -68,6 +68,7 @@ def test_lazy_observations_are_read_a_stage_at_a_time(monkeypatch):
     ("changes", "settings"),
     [
         ({}, {"estimate": "observation_noise", "estimator": "stochastic", "passes": 2}),
+        ({}, {"iterated": True, "reject_beyond": 3}),
         (
             {"observe": np.tanh, "model_noise": sparse.csr_array(np.eye(6) + 0.1)},
             {"predictive": "mixture"},

@@ -99,7 +99,7 @@ def test_scrambled_members_are_noticed(name, scramble, archive, folder):
         np.savez(path, **arrays)
     try:
         after = resume(name, archive, folder)
-    except lenkf_dist.DivergenceError:
+    except (lenkf_dist.DivergenceError, lenkf_dist.LenkfWarning):
         assert scramble == "set to 100"
     else:
         found = departures(after, xr.load_dataset(folder / "expected.nc"))

@@ -1,1 +1,1 @@
-"""Covariances held as a sparse factor of their inverse, at a cost linear in the state."""
+"""Sparse factors: of a matrix, exactly, and of a covariance's inverse, at a cost linear in the state."""

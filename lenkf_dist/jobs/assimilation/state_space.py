@@ -1,17 +1,21 @@
 """`assimilate` with a user's own `StateSpaceModel`."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.unknowns import OBSERVATION_NOISE
-from lenkf_dist.errors import InputError, LenkfWarning, kw
+from lenkf_dist.errors import InputError
 from lenkf_dist.jobs.assimilation.state_space_choices import choose_filter
 from lenkf_dist.jobs.assimilation.state_space_cost import state_space_cost
 from lenkf_dist.jobs.assimilation.state_space_estimation import Estimation
+from lenkf_dist.jobs.assimilation.state_space_warnings import (
+    about_confidence,
+    about_outliers,
+    statistics_of,
+    warn_of,
+)
 from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.models.state_space.definition import StateSpaceModel
 from lenkf_dist.models.state_space.fingerprint import Trial, all_digests
@@ -21,9 +25,6 @@ from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.results.state_space import error_variable, state_space_result, state_template
 from lenkf_dist.runtime.run import open_run
 from lenkf_dist.zarr_names import check_zarr_names
-
-# A sound filter's misfit is near 1. Its median over this many stages is rarely above this by chance.
-_MISFIT_STAGES, _WORST_MISFIT = 20, 3.0
 
 
 def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
@@ -46,6 +47,8 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
         state := _state(system, series),
         observed=system.keeps_observed,
         misfit=has_misfit,
+        innovations=choice.screen is not None,
+        log_likelihood=bool(choice.screen and choice.screen.scores),
         quantiles=not choice.is_gaussian,
         traced=estimation.traced,
     )
@@ -71,8 +74,9 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
             )
             closing["obs_error_sd"] = error_variable(state, system.at(estimated).observation_variances)
         result = run.finish(closing)
-    if has_misfit:
-        _warn_if_lost(result["misfit"].variable.compute(scheduler="synchronous").values)
+    found = statistics_of(result)
+    warn_of(about_outliers(found, options))
+    warn_of(about_confidence(found, system, options))
     return result
 
 
@@ -81,7 +85,7 @@ def _state(system: System, series: Series) -> xr.DataArray:
     if system.keeps_observed and series.labelled is not None and not isinstance(like, xr.DataArray):
         like = series.labelled[0]
     state = state_template(like, system.size)
-    for taken in {series.time.dims[0], "member", "passes"}.intersection(state.dims):
+    for taken in {series.time.dims[0], "member", "passes", "decile"}.intersection(state.dims):
         raise InputError(f"the state has a dimension called {taken}, which the result needs; rename it")
     if system.keeps_observed and series.labelled is not None and isinstance(like, xr.DataArray):
         _check_aligned(like, series.labelled[0])
@@ -100,19 +104,4 @@ def _check_aligned(state: xr.DataArray, observed: xr.DataArray) -> None:
         raise InputError(
             "initial_mean and the observations differ in their coordinates or the order of their "
             "dimensions; align them"
-        )
-
-
-def _warn_if_lost(misfit: np.ndarray) -> None:
-    scored = np.flatnonzero(~np.isnan(misfit))
-    windows = scored[len(scored) % _MISFIT_STAGES :].reshape(-1, _MISFIT_STAGES)
-    medians = np.median(misfit[windows], axis=1) if len(windows) else np.zeros(0)
-    if (medians > _WORST_MISFIT).any():
-        first, *_, last = windows[medians.argmax()]
-        warnings.warn(
-            f"from stage {first} to {last} the squared forecast errors are {medians.max():.3g} times what "
-            "the filter expects, so its intervals are too narrow there; check the model, estimate its "
-            f"noise, or raise {kw.members} or {kw.inflation}",
-            LenkfWarning,
-            stacklevel=4,
         )

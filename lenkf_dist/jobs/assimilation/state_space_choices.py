@@ -16,6 +16,8 @@ from lenkf_dist.likelihoods.metropolis import LARGEST_RESAMPLED_STATE
 from lenkf_dist.methods.baselines import KalmanBaseline
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.fused import fused_if_small
+from lenkf_dist.methods.innovations import GROSS, Screen
+from lenkf_dist.methods.iterated import IteratedFilter
 from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Taper
 from lenkf_dist.methods.predictives import Tuning, make_predictive
 from lenkf_dist.methods.tiles import TiledFilter, cut_into_tiles
@@ -25,45 +27,49 @@ from lenkf_dist.options import OwnModelOptions
 from lenkf_dist.options.kinds import whole
 
 _OF_LENKF = {"scheme", "predictive", "iterations", "burn_in", "batch_size", "step_size", "step_decay"}
-_OF_LENKF |= {"split", "family", "estimate"}
-_OF_THE_GAUSSIAN = {"localisation", "inflation", "estimate"}
+_OF_LENKF |= {"split", "family", "estimate", "iterated"}
+_OF_THE_GAUSSIAN = {"localisation", "inflation", "estimate", "iterated"}
+# More members bear their perturbations, which keep the ensemble Gaussian.
+_MOST_FOR_A_SQUARE_ROOT = 25
 
 
 @dataclass(frozen=True)
 class FilterChoice:
     method: str
     predictive: str  # "auto" is the mixture at each stage where it holds, and else the Gaussian
-    taper: Taper | None
-    inflation: float | None
-    augmented: int
+    tuning: Tuning
     settings: Scheme
     is_gaussian: bool  # whether a mean and a variance describe the analysis
+    iterated: bool = False
+    screen: Screen | None = None
     tiles: list[np.ndarray] | None = None
     untiled: frozenset[int] = frozenset()
+
+    @property
+    def taper(self) -> Taper | None:
+        return self.tuning.taper
 
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.taper, DistanceTaper) and self.taper.is_sparse
 
     def build(self, model: AdditiveModel, collectors: Sequence[Collector]) -> Filter:
-        if self.method == "lenkf":
-            predictive = make_predictive(
-                self.predictive, model, Tuning(self.taper, self.inflation, self.augmented)
+        parts: dict[str, Any] = {"scheme": self.settings, "collectors": collectors, "screen": self.screen}
+        if self.method != "lenkf":
+            return KalmanBaseline(
+                model=model,
+                predictive=Predictive(),
+                inflation=self.tuning.inflation or 1.0,
+                taper=self.taper if isinstance(self.taper, DistanceTaper) else None,
+                transform=self.method == "letkf",
+                **parts,
             )
-            if self.tiles:
-                return TiledFilter(
-                    model, predictive, self.settings, collectors, tiles=self.tiles, untiled=self.untiled
-                )
-            return fused_if_small(Filter(model, predictive, self.settings, collectors))
-        return KalmanBaseline(
-            model=model,
-            predictive=Predictive(),
-            scheme=self.settings,
-            collectors=collectors,
-            inflation=self.inflation or 1.0,
-            taper=self.taper if isinstance(self.taper, DistanceTaper) else None,
-            transform=self.method == "letkf",
-        )
+        predictive = make_predictive(self.predictive, model, self.tuning)
+        if self.iterated:
+            return IteratedFilter(model, predictive, **parts)
+        if self.tiles:
+            return TiledFilter(model, predictive, tiles=self.tiles, untiled=self.untiled, **parts)
+        return fused_if_small(Filter(model, predictive, **parts))
 
 
 def choose_filter(system: System, survey: Survey, augmented: int, options: OwnModelOptions) -> FilterChoice:
@@ -71,6 +77,11 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
     method, changed = options.method, set(options.changed) - (set() if augmented else {"estimate"})
     if method != "lenkf":
         _refuse(changed & _OF_LENKF, f"belongs to the method lenkf, not to {method}")
+    elif options.iterated:
+        _refuse(
+            changed & {"iterations", "burn_in", "step_size", "step_decay", "split"},
+            f"has no effect with {kw.iterated}",
+        )
     elif not nonlinear:
         _refuse(changed & {"split"}, "applies only where observe is a function")
     elif options.calibrated:
@@ -83,13 +94,36 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
     members = whole(2 + 2 * augmented).check(kw.members, options.members)
     settings = choose_scheme(
         options.replace(shard_size=options.shard_size or _shard_size(system, members)),
-        is_linear_gaussian=(is_linear or method != "lenkf") and predictive != "mixture",
+        is_linear_gaussian=(is_linear or method != "lenkf" or options.iterated) and predictive != "mixture",
     )
     taper = _taper(system, options.localisation, method, nonlinear, augmented)
     is_gaussian = is_linear and predictive == "gaussian"
-    choice = FilterChoice(method, predictive, taper, options.inflation, augmented, settings, is_gaussian)
+    tuning = Tuning(
+        taper,
+        options.inflation,
+        augmented,
+        square_root=members <= min(_MOST_FOR_A_SQUARE_ROOT, system.size),
+        # An estimate would take the learnt noise for its own.
+        learns_noise=not (system.model_noise.variances.any() or options.estimate or options.iterated),
+    )
+    choice = FilterChoice(method, predictive, tuning, settings, is_gaussian, options.iterated)
     is_one_step = (method, settings.iterations, settings.step_size) == ("lenkf", 1, None)
-    return _tiled(choice, system, survey) if is_gaussian and is_one_step and choice.is_sparse else choice
+    if is_gaussian and is_one_step and choice.is_sparse and not options.iterated:
+        choice = _tiled(choice, system, survey)
+    return replace(choice, screen=_screen(choice, system, survey, options))
+
+
+def _screen(choice: FilterChoice, system: System, survey: Survey, options: OwnModelOptions) -> Screen | None:
+    if system.family:
+        _refuse(
+            set(options.changed) & {"reject_beyond", "iterated"}, "needs observations with Gaussian noise"
+        )
+        return None
+    if options.reject_beyond and survey.correlated:
+        raise InputError(f"{kw.reject_beyond} needs independent errors; give observation_noise as variances")
+    scores = choice.is_gaussian and choice.method == "lenkf" and not (choice.iterated or choice.tiles)
+    is_wanted = options.diagnostics or options.reject_beyond
+    return Screen(options.reject_beyond or GROSS, bool(options.reject_beyond), scores) if is_wanted else None
 
 
 def _tiled(choice: FilterChoice, system: System, survey: Survey) -> FilterChoice:

@@ -74,11 +74,11 @@ class Estimation:
         )
 
     def check(self, choice: FilterChoice) -> None:
-        if self.nudged and not (choice.is_gaussian and choice.method == "lenkf"):
+        if self.nudged and not (choice.is_gaussian and choice.method == "lenkf" and not choice.iterated):
             raise InputError(
                 f"estimating {self.nudged[0].name} by {self.estimator} needs linear observations with "
-                "Gaussian noise, and the default method, scheme and predictive; augmentation estimates "
-                "the propagator's parameters under any observations"
+                "Gaussian noise, and the default method, scheme and predictive, not iterated; "
+                "augmentation estimates the propagator's parameters under any observations"
             )
 
     def execute(
@@ -90,7 +90,12 @@ class Estimation:
 
         def estimator(kind: Any, **details: Any) -> Filter:
             return kind(
-                model=model, predictive=predictive, scheme=choice.settings, unknowns=self.nudged, **details
+                model=model,
+                predictive=predictive,
+                scheme=choice.settings,
+                screen=choice.screen,
+                unknowns=self.nudged,
+                **details,
             )
 
         def learn(name: str, kind: type, passes: int, start: Arrays | None = None) -> Arrays:

@@ -5,7 +5,7 @@ differences are the sensitivities of the forecast, as in the scoring method of G
 Fisher's identity the gradient that they give is the E-step's expectation, so no smoother is needed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log, pi
 from operator import itemgetter
@@ -89,19 +89,25 @@ class SensitivityFilter(Filter):
             self.predictive.prior(states, self.model.at(values).model_error(stage), memory, noise)
             for values, states in zip(nudged, propagated, strict=True)
         ]
-        whole: Any = self.model.likelihood(stage)
+        start = next((one.start for one in self.unknowns if one.name == OBSERVATION_NOISE), 1.0)
+        factors = np.array([values.get(OBSERVATION_NOISE, start) / start for values in nudged])
+        whole, extras = replace(self, model=self.model.at(nudged[0])).screened(stage, priors[0])
         likelihoods, evidence = [whole] * len(priors), Evidence.none(len(self.unknowns))
+        extras["log_likelihood"] = np.zeros(())
         if whole.count:
-            start = next((one.start for one in self.unknowns if one.name == OBSERVATION_NOISE), 1.0)
-            factors = np.array([values.get(OBSERVATION_NOISE, start) / start for values in nudged])
+            log_scale = whole.log_scale - whole.count * log(factors[0]) / 2
+            whole = whole.scaled(factors[0] ** 0.5)  # whitened by the noise that the model began with
             batch = fold(whole, self.scheme.batch_size)
             likelihoods = [LinearLikelihood(batch.operator, batch.values).scaled(f**-0.5) for f in factors]
             evidence = _evidence(whole, batch, priors, factors)
+            extras["log_likelihood"] += evidence.log_likelihood - log_scale
         own, *others = (
             one.plan(prior, self.scheme, stage) for one, prior in zip(likelihoods, priors, strict=True)
         )
         return NudgedPlan(
-            **vars(own), nudged=[self.predictive.share(plan) for plan in others], evidence=evidence
+            **vars(replace(own, extras=extras)),
+            nudged=[self.predictive.share(plan) for plan in others],
+            evidence=evidence,
         )
 
     def analyse(self, stage: int, members: range, plan: Any, forecast: np.ndarray) -> Shard:

@@ -14,6 +14,7 @@ from lenkf_dist.core.covariances import (
     MatrixCovariance,
     SparseCovariance,
 )
+from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate, Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
@@ -21,9 +22,9 @@ from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive
 from lenkf_dist.core.stage_priors import CentredPrior, DrawnPrior, GaussianPrior
-from lenkf_dist.methods.inflation import learnt_inflation
+from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history, with_added_noise
 from lenkf_dist.methods.localisation import EnsembleMemory
-from lenkf_dist.methods.perturbations import Decorrelated, decorrelated, ensemble_normals
+from lenkf_dist.methods.perturbations import Decorrelated, SquareRoot, decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives import Tuning
 
 # A taper changes slowly, so after the first stages it looks at only some ensembles.
@@ -86,7 +87,16 @@ class MultiscalePredictive(Predictive):
 @dataclass(frozen=True, kw_only=True)
 class EnsemblePrior(GaussianPrior):
     covariance: MatrixCovariance
-    sampled: Any  # the dense or sparse part of the covariance that is the ensemble's; None at stage 0
+    starts: np.ndarray
+    sampled: Any  # the dense or sparse part of the covariance that is the ensemble's; None if it has none
+    square_root: bool = False
+
+    def for_gain(self, gain: Gain) -> CentredPrior:
+        if self.square_root:
+            anomalies = gain.operator.apply(self.starts - self.mean)
+            if (damped := gain.damping(anomalies)) is not None:
+                return replace(self, perturb=SquareRoot(-damped))
+        return self
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,12 @@ class EnsemblePredictive(Tuning, Predictive):
     ) -> CentredPrior:
         propagated = np.concatenate(summaries)
         memory = self.learn_taper(noise.stage, propagated, memory)
-        return self.prior(propagated, model.model_error(noise.stage), memory, noise)
+        return self.prior(propagated, self.error(model, noise.stage, memory), memory, noise)
+
+    def error(self, model: AdditiveModel, stage: int, memory: EnsembleMemory) -> Any:
+        """U, which may have been learnt."""
+        is_learnt = stage and "added_noise" in memory
+        return DiagonalCovariance(memory["added_noise"]) if is_learnt else model.model_error(stage)
 
     def prior(
         self, propagated: np.ndarray, error: Any, memory: EnsembleMemory, noise: Noise, errors: Any = None
@@ -117,7 +132,7 @@ class EnsemblePredictive(Tuning, Predictive):
             starts += error.colour(
                 decorrelated(ensemble_normals(noise, Stream.START, 0, len(mean)), anomalies)
             )
-        sampled = self.covariance(anomalies, memory) if noise.stage else None
+        sampled = self.covariance(anomalies, memory) if noise.stage or self.given_start else None
         covariance = error if sampled is None else _plus(sampled, error)
         return EnsemblePrior(
             estimate=Estimate(mean, covariance.variances),
@@ -129,6 +144,7 @@ class EnsemblePredictive(Tuning, Predictive):
             >= _LEAST_ERROR_TO_REDRAW * len(mean),
             memory=memory,
             sampled=sampled,
+            square_root=self.square_root,
         )
 
     def share(self, plan: Plan) -> Plan:
@@ -161,14 +177,36 @@ class EnsemblePredictive(Tuning, Predictive):
         conclusion = Conclusion(stage, prior.estimate, analysis, {"misfit": np.array(misfit)})
         if not self.adapts(stage):
             return conclusion, prior.memory
-        moved, cost = float(pull @ (analysis.mean - prior.mean)), self.sampling_cost(prior, pull)
-        expected, variances = (
-            moved if freedom is None else freedom,
-            (prior.estimate.variance, analysis.variance),
+        moved = float(pull @ (analysis.mean - prior.mean))
+        return conclusion, self.learn(prior, analysis, pull, moved, moved if freedom is None else freedom)
+
+    def learn(
+        self, prior: EnsemblePrior, analysis: Estimate, pull: np.ndarray, moved: float, freedom: float
+    ) -> EnsembleMemory:
+        """The next memory. `moved` is pullᵀ P pull, and `freedom` its mean, which is the trace of H K."""
+        if self.inflation is not None:
+            return prior.memory
+        variances = prior.estimate.variance, analysis.variance
+        return self.adapted(
+            prior.memory, len(prior.starts), moved, freedom, self.sampling_cost(prior, pull), *variances
         )
-        return conclusion, prior.memory | learnt_inflation(
-            prior.memory, len(prior.starts), moved, expected, cost, *variances
+
+    def adapted(
+        self,
+        memory: EnsembleMemory,
+        members: int,
+        moved: float,
+        freedom: float,
+        cost: Any,
+        before: np.ndarray,
+        after: np.ndarray,
+    ) -> EnsembleMemory:
+        """With the next inflation, from the `sampling_cost` and the variances about the analysis."""
+        rate, history = inflation_rate(
+            memory.get("moves", no_history()), moved, freedom, members, self.square_root
         )
+        memory = memory | {"inflation": inflation_factor(rate * cost, before, after), "moves": history}
+        return with_added_noise(memory, moved, freedom, before, after) if self.learns_noise else memory
 
     def covariance(self, anomalies: np.ndarray, memory: EnsembleMemory) -> Any:
         scaled = anomalies * (len(anomalies) - 1) ** -0.5
@@ -186,7 +224,8 @@ class EnsemblePredictive(Tuning, Predictive):
     def is_learning(self, stage: int) -> bool:
         """Whether the taper looks at this stage's ensemble."""
         interval = min(max(1, 2 * stage // _EARLY_STAGES), _LONGEST_INTERVAL)
-        return self.taper is not None and stage > 0 and not stage % 2 ** (interval.bit_length() - 1)
+        has_spread = stage > 0 or self.given_start
+        return self.taper is not None and has_spread and not stage % 2 ** (interval.bit_length() - 1)
 
     def adapts(self, stage: int) -> bool:
         """Whether this stage sets the next one's inflation."""
@@ -210,7 +249,8 @@ class EnsemblePredictive(Tuning, Predictive):
 
     def _split(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates of all anomalies along the parameters', and what that leaves of the state's."""
-        basis = np.linalg.qr(anomalies[:, -self.parameters :])[0]
+        basis, triangle = np.linalg.qr(anomalies[:, -self.parameters :])
+        basis = basis * (triangle.diagonal() != 0)  # at first the parameters have no spread
         explained = basis.T @ anomalies
         return explained, (anomalies - basis @ explained)[:, : -self.parameters]
 

@@ -76,11 +76,9 @@ def _has_positive_pivots(covariance: Any) -> bool:
     try:
         if isinstance(covariance, DenseCovariance):
             pivots = np.linalg.cholesky(covariance.matrix).diagonal() ** 2
-        elif np.array_equal((factors := covariance.factors).perm_r, factors.perm_c):
-            pivots = factors.U.diagonal()[factors.perm_c]
         else:
-            return False
-    except (np.linalg.LinAlgError, RuntimeError):
+            pivots = covariance.factors.pivots[covariance.factors.order]
+    except np.linalg.LinAlgError:
         return False
     return bool((pivots > 1e-14 * covariance.variances).all())
 

@@ -32,7 +32,7 @@ class Augmented(Tunable):
     def model_error(self, stage: int) -> MatrixCovariance:
         return self._model_noise if stage else self._extended(self.system.initial_covariance, 1.0)
 
-    def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
+    def propagate(self, stage: int, members: range | None, states: np.ndarray) -> np.ndarray:
         own, offsets = np.hsplit(states, [self.system.size])
         columns = {one.name: one.value(offsets[:, [i]]) for i, one in enumerate(self.unknowns)}
         return np.hstack([self.system.at(columns).propagate(stage, members, own), offsets])

@@ -57,11 +57,11 @@ class UserFunction:
     ) -> np.ndarray:
         """(rows, width) finite values. An argument of shape (rows, 1) has a value for each row.
 
-        Row i is of `members[i % len(members)]`. Without members, the rows are trial states.
+        Row i is of `members[i % len(members)]`. Without members, the rows are trial states, of member 0.
         """
         arguments["stage"] = stage
-        if members is not None and "member" in self.keywords:
-            arguments["member"] = np.resize(members, (len(states), 1))
+        if "member" in self.keywords:
+            arguments["member"] = np.resize(members or 0, (len(states), 1))
         call = _Call(self, states, width, stage, members, {key: arguments[key] for key in self.keywords})
         if self.calling.vectorised:
             return call.on(slice(0, len(states)))

@@ -57,8 +57,7 @@ class Sensor:
     def likelihood(self, stage: int, values: np.ndarray, noise_factor: float) -> AnyLikelihood:
         """NaN marks a missing value. `noise_factor` multiplies V."""
         if math.isfinite(values @ values) and self._is_linear:
-            batch = LinearLikelihood(self._whitened, self.noise.whiten(values))
-            return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
+            return _linear(self._whitened, self.noise, self._log_sds, values, noise_factor)
         if np.isinf(values).any():
             raise InputError(f"the observations at stage {stage} have an infinite value; mark gaps with NaN")
         if not len(present := np.flatnonzero(~np.isnan(values))):
@@ -69,8 +68,8 @@ class Sensor:
             return NonlinearLikelihood(predict, noise.whiten(values[present]))
         if self.family:
             return LatentLikelihood(self.observe, values, self.family).take(present)
-        batch = LinearLikelihood(_whiten(self.observe.rows(present), noise), noise.whiten(values[present]))
-        return batch if noise_factor == 1 else batch.scaled(noise_factor**-0.5)
+        operator = _whiten(self.observe.rows(present), noise)
+        return _linear(operator, noise, _log_sds(noise), values[present], noise_factor)
 
     def log_determinant(self, values: np.ndarray) -> float:
         """Of V, over the values that are not missing."""
@@ -92,9 +91,29 @@ class Sensor:
         return self.family is None and not isinstance(self.observe, UserFunction)
 
     @cached_property
+    def _log_sds(self) -> np.ndarray:
+        return _log_sds(self.noise)
+
+    @cached_property
     def _whitened(self) -> Operator:
         assert not isinstance(self.observe, UserFunction)
         return _whiten(self.observe, self.noise)
+
+
+def _linear(
+    whitened: Operator, noise: MatrixCovariance, log_sds: np.ndarray, values: np.ndarray, factor: float
+) -> LinearLikelihood:
+    if factor == 1:
+        return LinearLikelihood(whitened, noise.whiten(values), log_sds)
+    scale = factor**-0.5
+    return LinearLikelihood(whitened.scaled(scale), noise.whiten(values) * scale, log_sds - math.log(scale))
+
+
+def _log_sds(noise: MatrixCovariance) -> np.ndarray:
+    """Correlated observations share theirs evenly."""
+    if isinstance(noise, DiagonalCovariance):
+        return np.log(noise.sds)
+    return np.full(len(noise.variances), noise.log_determinant / 2 / len(noise.variances))
 
 
 def _noise(noise: Any, count: int) -> MatrixCovariance:

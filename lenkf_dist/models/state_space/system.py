@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenkf_dist.core.covariances import MatrixCovariance
+from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.core.unknowns import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES, Tunable
 from lenkf_dist.errors import InputError
@@ -25,6 +25,7 @@ class Survey(NamedTuple):
     nonlinear: bool
     most: int  # observations at a stage
     reaches: np.ndarray  # (stages,): see `Sensor.reach`
+    correlated: bool  # whether any stage's errors are
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class System(Tunable):
     def model_error(self, stage: int) -> MatrixCovariance:
         return self.model_noise if stage else self.initial_covariance
 
-    def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
+    def propagate(self, stage: int, members: range | None, states: np.ndarray) -> np.ndarray:
         return self.propagator(states, states.shape[1], stage, members, **self.parameters)
 
     def likelihood(self, stage: int) -> AnyLikelihood:
@@ -128,13 +129,14 @@ class System(Tunable):
     def survey(self, is_regular: bool) -> Survey:
         """Check the observations before any work is done. Where all stages are alike, the first will do."""
         nonlinear, most, lowest, highest, family = False, 0, np.inf, -np.inf, None
-        reaches = np.zeros(self.stages)
+        reaches, correlated = np.zeros(self.stages), False
         for stage in range(1 if is_regular and not self.family else self.stages):
             if not len((observation := self.series[stage]).values):
                 continue
             sensor = self.sensor(stage, observation)
             nonlinear, most = nonlinear or isinstance(sensor.observe, UserFunction), max(most, sensor.count)
             reaches[slice(None) if is_regular else stage] = sensor.reach(self.points)
+            correlated |= not isinstance(sensor.noise, DiagonalCovariance)
             if family := sensor.family:
                 family.check(observation.values, f"stage {stage} of the observations")
                 lowest, highest = (
@@ -145,7 +147,7 @@ class System(Tunable):
             raise InputError("the observations are all missing; for a forecast alone, pass a list of None")
         if family and lowest <= highest:
             family.check_range(lowest, highest, "the series of observations")
-        return Survey(nonlinear, most, reaches)
+        return Survey(nonlinear, most, reaches, correlated)
 
     def value_of(self, name: str) -> float:
         """A parameter, or a noise's mean variance. Noise that only the observations give counts as 1."""

@@ -1,0 +1,92 @@
+"""What a user should be told of a finished run: gross outliers, and a filter that is too confident."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc
+
+from lenkf_dist.errors import LenkfWarning, kw
+from lenkf_dist.methods.innovations import GROSS
+from lenkf_dist.models.state_space.system import System
+from lenkf_dist.options import OwnModelOptions
+
+# A filter is too confident where its errors have this many times their stated variance, beyond all chance.
+_WORST_RATIO, _CHANCE = 3.0, 1e-5
+_WINDOWS, _SHORTEST_WINDOW = (20, 200), 3
+_FEW_MEMBERS = 20
+_READ = ("misfit", "observation_count", "outlier_count", "innovation_rms", "innovation_expected_rms")
+
+Statistics = Mapping[str, np.ndarray]
+
+
+def statistics_of(result: xr.Dataset) -> dict[str, np.ndarray]:
+    found = (name for name in _READ if name in result)
+    return {name: result[name].variable.compute(scheduler="synchronous").values for name in found}
+
+
+def warn_of(message: str | None) -> None:
+    if message:
+        warnings.warn(message, LenkfWarning, stacklevel=5)
+
+
+def about_outliers(found: Statistics, options: OwnModelOptions, first: int = 0) -> str | None:
+    """The statistics begin at the stage `first`."""
+    counts = np.nan_to_num(found.get("outlier_count", np.zeros(0)))
+    if not counts.any():
+        return None
+    total, limit = int(counts.sum()), options.reject_beyond
+    what = f"{total:,} observation{'s were' if total > 1 else ' was'} over {limit or GROSS:g} sd from"
+    what += f" the forecast, {'first ' * (total > 1)}at stage {first + np.flatnonzero(counts)[0]}"
+    if limit:
+        return f"{what}, and left out; outlier_count has each stage's"
+    return f"{what}, and still used; mark gaps with NaN, or set {kw.reject_beyond} to leave outliers out"
+
+
+def about_confidence(
+    found: Statistics, system: System, options: OwnModelOptions, first: int = 0
+) -> str | None:
+    """Medians over windows of stages, so that a moment's surprise is no alarm."""
+    if "innovation_rms" in found:
+        actual, expected = found["innovation_rms"] ** 2, found["innovation_expected_rms"] ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = (actual - 1) / (expected - 1)  # of the forecast's own error, less the observations'
+        # Only the misfit allows for correlations, so without it a stage counts as one observation.
+        misfit = found.get("misfit", actual / expected)
+        freedom = np.minimum(found["observation_count"], system.size if "misfit" in found else 1)
+    else:
+        ratio = misfit = found.get("misfit", np.zeros(0))
+        freedom = np.ones(len(misfit))
+    scored = np.flatnonzero(~np.isnan(misfit + ratio))
+    for length in (min(longest, max((len(scored) + 1) // 2, _SHORTEST_WINDOW)) for longest in _WINDOWS):
+        if not len(windows := scored[len(scored) % length :].reshape(-1, length)):
+            continue
+        ratios, medians = np.median(ratio[windows], axis=1), np.median(misfit[windows], axis=1)
+        count = freedom[windows].sum(axis=1)
+        if (is_clear := (ratios > _WORST_RATIO) & (chdtrc(count, count * medians) < _CHANCE)).any():
+            worst = np.where(is_clear, medians, 0).argmax()
+            return (
+                f"from stage {first + windows[worst, 0]} to {first + windows[worst, -1]} the squared "
+                f"forecast errors are {medians[worst]:.3g} times what the filter expects, so its intervals "
+                f"are too narrow there; {_advice(system, options)}"
+            )
+    return None
+
+
+def _advice(system: System, options: OwnModelOptions) -> str:
+    """The likeliest causes first."""
+    members, remedies = options.members, []
+    if options.method != "lenkf":
+        remedies.append(f"raise {kw.inflation}, set {kw.localisation} or use the default method")
+    elif options.inflation or options.localisation is not None:
+        remedies.append(f"leave {kw.inflation} and {kw.localisation} to be learnt")
+    if system.points is None and system.size > members:
+        remedies.append("give the model positions")
+    if members < _FEW_MEMBERS or (system.points is None and system.size > members):
+        remedies.append(f"raise {kw.members}")
+    larger = "raise" if system.model_noise.variances.any() else "give the model a"
+    remedies.append(
+        f"check the model and its observation_noise, or {larger} model_noise, which {kw.estimate} can fit"
+    )
+    return "; or ".join(remedies)
