@@ -46,7 +46,9 @@ def _rows(command: Command, *, has_function: bool) -> list[str]:
             rows.append(f"| **{f'[{group}]({page})' if page else group}** | | | |")
         flags = _flags(flagged[name]) if name in flagged else ""
         python = f"`{name}`" * has_function
-        rows.append(f"| {flags} | {python} | {cell(keyword.meaning())} | {cell(keyword.default_words)} |")
+        rows.append(
+            f"| {cell(flags)} | {python} | {cell(keyword.meaning())} | {cell(keyword.default_words)} |"
+        )
     return rows
 
 

@@ -93,7 +93,7 @@ def assimilate(
     grid: [field, lstm] bin points onto this grid: a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a file
     time_step: [field, lstm] bin points in time: 6h, 1d, 1month, 1year
     error_var: [field, lstm] the column of the points' error sds, or 'none'. Default: detected
-    mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed
+    mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed; all in under six steps
     predictive: [field] each stage's prior; mixture is the paper's importance resampling (one of gaussian, mixture). [own model] auto takes the mixture where it holds (one of auto, gaussian, mixture). Default: [field] gaussian; mixture with `scheme="paper"`. [own model] auto
     smooth: [field] add estimates from the whole record, by a backward pass. Default: on, except with `predictive="mixture"`
     method: [lstm] sgd trains one network, as the paper's baseline (one of lenkf, sgd). [own model] enkf and letkf are baselines (one of lenkf, enkf, letkf). Default: lenkf

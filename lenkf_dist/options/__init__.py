@@ -203,7 +203,7 @@ class MaskOptions(Options, page="field.md#the-cells-to-fill"):
     """The cells to fill"""
 
     mask: Any = option(ANY, "FILE|VARIABLE|all", "fill the cells where this is not 0, observed or not",
-        Rule("those that are ever observed"), before=None)
+        Rule("those that are ever observed; all in under six steps"), before=None)
 
 
 class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, page="field.md"):

@@ -127,7 +127,7 @@ def test_points_fill_a_named_grid(tmp_path):
     ],
 )
 def test_bad_input_is_named_and_nothing_is_lost(field, tmp_path, capsys, words, cause):
-    for name, bad in {"empty": field * np.nan, "short": field[:3], "constant": field * 0 + 3}.items():
+    for name, bad in {"empty": field * np.nan, "short": field[:3, :1, :3], "constant": field * 0 + 3}.items():
         bad.to_netcdf(f"{name}.nc")
     (tmp_path / "out.nc").write_text("earlier work")
     assert lenkf(f"{words} -o out.nc --overwrite --quiet") == 2

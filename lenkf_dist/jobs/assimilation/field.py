@@ -110,8 +110,10 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, r
     """The model depends on neither the seed nor the size of the ensemble."""
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
 
+    pooling = data.pooling
+
     def fit_to(series: FieldSeries, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
-        return fit_field(series, data.clock, data.training, overrides, reduce, known)
+        return fit_field(series, data.clock, data.training, overrides, reduce, known, pooling)
 
     # A given model error is the user's statement of the spread, and is left alone.
     if not calibrated or overrides.model_error_sd is not None:
@@ -122,6 +124,7 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, r
     for patches in folds:
         series, period = data.series.hiding(patches), patches.stages or range(data.training)
         fit, dependence = fit_to(series, dependence)
+        pooling = fit.pooling
         trial, needed = _model(fit, data, series, period), NeededFactors(series, fit.climatology.varies)
         trials.append(Filter(trial, make_predictive("gaussian", trial), settings, [needed]))
     forward = run.collect(trials, name="calibration")
@@ -133,7 +136,7 @@ def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, r
     records = [record for fold in forward for record in fold[1:]]  # the first stage has no forecast
     if len(folds) > 1:  # so small a data set cannot spare the hidden values
         fit = fit_to(data.series, dependence)[0]
-    gap, forecast = spread_factors(records)
+    gap, forecast = spread_factors(records or smoothed)  # one image is smoothed as it is filtered
     return replace(
         fit,
         gap_factor=gap,

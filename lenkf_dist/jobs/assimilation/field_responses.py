@@ -69,7 +69,9 @@ def response_model(
         )
 
     def fit_latents(reduce: Reduce) -> Arrays:
-        return fit_latent_field(modelled, data.clock, data.training, family, overrides, reduce).to_arrays()
+        return fit_latent_field(
+            modelled, data.clock, data.training, family, overrides, reduce, data.pooling
+        ).to_arrays()
 
     def fit_baseline(reduce: Reduce) -> Arrays:
         return vars(fit_climatology(scored, data.clock, data.training, overrides.harmonics, reduce))

@@ -13,8 +13,10 @@ from lenkf_dist.core.noise import Stream
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.errors import InputError, kw, spelled, warn
 from lenkf_dist.models.field.calibration import usual_patch_scale
+from lenkf_dist.models.field.climatology import FEWEST_STAGES
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields.census import digest, take_census
@@ -30,7 +32,7 @@ from lenkf_dist.runtime.progress import with_progress
 from lenkf_dist.runtime.run import Run
 
 logger = logging.getLogger(__name__)
-FEWEST_STAGES = 6
+_FEWEST_VALUES = 12  # in a record of a few steps
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class GriddedData:
     series: FieldSeries  # the cells that are modelled, with the holdout hidden
     clock: Clock
     training: int  # the number of stages that a model may be fitted to
+    pooling: Pooling | None  # of the climatology, unless the fit is to choose it
 
 
 def open_gridded(
@@ -63,7 +66,7 @@ def open_gridded(
     title = f"{store.name} in {paths[0]}" if (paths := input_paths(inputs)) else store.name
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts = take_census(store, run.map)
-    _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
+    is_field = "mask" in options.declared  # the LSTM learns each cell from its own past
     settings, wanted = scheme.chosen | _plain(reading.given) | {"var": store.name}, None
     if (mask := getattr(options, "mask", None)) is not None:
         wanted = read_mask(mask, store, inputs, options.grid)
@@ -77,7 +80,10 @@ def open_gridded(
     elapsed = store.time.elapsed[:training]
 
     def choose_cells() -> Arrays:
-        unobserved = store.is_binned if wanted is None else wanted
+        is_few = np.count_nonzero(counts.by_stage) < FEWEST_STAGES
+        if not (is_few and is_field and counts.by_stage[:training].sum() >= _FEWEST_VALUES):
+            _check_length(title, int(np.count_nonzero(counts.by_stage[:training])), train_until)
+        unobserved = (store.is_binned or is_few) if wanted is None else wanted
         modelled = counts.ever | (unobserved & np.isfinite(_points(store)).all(axis=1))
         admit(int(modelled.sum()))
         return {"cells": _order_cells(title, store, modelled), "elapsed": elapsed}
@@ -85,18 +91,26 @@ def open_gridded(
     kept = run.remember("cells", choose_cells)
     training = len(kept["elapsed"])
     # New steps may change which spacing is the usual one, and the model counts in the old.
-    elapsed = store.time.elapsed * (kept["elapsed"][-1] / store.time.elapsed[training - 1])
+    elapsed = store.time.elapsed * (
+        kept["elapsed"][-1] / store.time.elapsed[training - 1] if training > 1 else 1
+    )
     cells = kept["cells"]
     if wanted is None:
-        _tell_of_missing_cells(counts.ever, cells, has_mask="mask" in options.declared)
+        _tell_of_missing_cells(counts.ever, cells, has_mask=is_field)
     series = FieldSeries(
-        store, cells, _points(store)[cells], elapsed, wanted=None if wanted is None else wanted[cells]
+        store,
+        cells,
+        _points(store)[cells],
+        elapsed,
+        wanted=None if wanted is None else wanted[cells],
+        has_data=counts.by_stage > 0,
     )
     if holdout:
         series = series.hiding(
             Patches(holdout, usual_patch_scale(series.points), options.seed, Stream.HOLDOUT)
         )
-    return GriddedData(store, series, _clock(store), training)
+    is_printed = not options.calibrated and series.stages_with_data(training) >= FEWEST_STAGES
+    return GriddedData(store, series, _clock(store), training, Pooling() if is_printed else None)
 
 
 def _tell_of_missing_cells(ever: np.ndarray, cells: np.ndarray, *, has_mask: bool) -> None:
@@ -154,7 +168,7 @@ def _plain(settings: dict[str, Any]) -> dict[str, Any]:
 def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = None) -> xr.Dataset:
     """Pool the scores, over the stages after the training period if there are any, and publish."""
     store, labels = data.store, data.store.time.labels
-    first = data.training if data.training < store.stages else 1
+    first = data.training if data.training < store.stages else min(1, store.stages - 1)
     written = run.written()
     if "wild_count" in written and (wild := written["wild_count"].values).any():
         warn(

@@ -15,12 +15,17 @@ class Neighbours:
         graph = neighbour_graph(points)
         self._laplacian = (sparse.diags_array(graph.sum(axis=1)) - graph).tocsr()
 
-    def regress(self, gram: np.ndarray, moment: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    def regress(
+        self, gram: np.ndarray, moment: np.ndarray, strengths: np.ndarray, pooling: float = 0
+    ) -> np.ndarray:
         """Coefficients (cells, terms) from each cell's XᵀX and Xᵀy.
 
-        A term's strength is the number of observations that its neighbours' opinion is worth.
+        A term's strength is the number of observations that its neighbours' opinion is worth. `pooling` then
+        moves each cell that share of the way to the overall fit.
         """
         overall = np.linalg.lstsq(gram.sum(axis=0), moment.sum(axis=0))[0]
+        if pooling == 1:
+            return np.tile(overall, (len(moment), 1))
         shape, identity = moment.shape, np.eye(len(overall))
         ties = self._laplacian.diagonal()[:, None, None] + _FLOOR
         inverses = np.linalg.inv(gram + ties * strengths * identity)
@@ -36,11 +41,15 @@ class Neighbours:
             LinearOperator((moment.size,) * 2, f, dtype=float) for f in (product, precondition)
         )
         rest = cg(system, (moment - gram @ overall).ravel(), M=preconditioner, rtol=1e-5, maxiter=500)[0]
-        return overall + rest.reshape(shape)
+        return overall + (1 - pooling) * rest.reshape(shape)
 
-    def average(self, totals: np.ndarray, counts: np.ndarray, strength: float) -> np.ndarray:
+    def average(
+        self, totals: np.ndarray, counts: np.ndarray, strength: float, pooling: float = 0
+    ) -> np.ndarray:
         """totals / counts, smoothed."""
-        return self.regress(counts[:, None, None].astype(float), totals[:, None], np.array([strength]))[:, 0]
+        return self.regress(
+            counts[:, None, None].astype(float), totals[:, None], np.array([strength]), pooling
+        )[:, 0]
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """Each column's mean squared difference between neighbours."""

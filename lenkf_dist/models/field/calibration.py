@@ -86,7 +86,7 @@ def spread_factors(records: list[Arrays]) -> tuple[float, float]:
     """The factors for gaps and for forecasts."""
 
     def factor(name: str) -> float:
-        needed = np.concatenate([record[name] for record in records])
+        needed = np.concatenate([np.empty(0), *(record[name] for record in records)])
         if not len(needed):
             return 1.0
         return float(

@@ -16,7 +16,7 @@ from lenkf_dist.models.field.series import FieldSeries, Observed
 
 # How many observations a cell's neighbours are worth, for each statistic.
 _SD_STRENGTH, _MEMORY_STRENGTH, _SEASONAL_SD_STRENGTH = 30.0, 100.0, 1000.0
-_FEWEST_FOR_CONSTANT = 6
+FEWEST_STAGES = 6  # for a cell to have statistics of its own
 _STAGES_AT_ONCE = 16
 _TRIAL_CELLS = 3200
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -60,27 +60,39 @@ def fit_climatology(
     series: FieldSeries, clock: Clock, stages: int, harmonics: int | None, reduce: Reduce = in_turn
 ) -> Climatology:
     """Fit to the first `stages` stages."""
-    return fit_with_error(screened(series, stages, reduce), clock, stages, harmonics, reduce)[0]
+    series, alike = screened(series, stages, reduce), series.stages_with_data(stages) < FEWEST_STAGES
+    return fit_with_error(series, clock, stages, harmonics, reduce, alike=alike)[0]
 
 
 def fit_with_error(
-    series: FieldSeries, clock: Clock, stages: int, harmonics: int | None, reduce: Reduce = in_turn
+    series: FieldSeries,
+    clock: Clock,
+    stages: int,
+    harmonics: int | None,
+    reduce: Reduce = in_turn,
+    *,
+    alike: bool = False,
 ) -> tuple[Climatology, MeanError]:
+    """If `alike`, all cells share one climatology."""
     neighbours, waves = Neighbours(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
     origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages], reduce)
-    strengths = _cross_validated_strengths(series.points, grams, moments)
+    strengths = (
+        np.ones(moments.shape[2]) if alike else _cross_validated_strengths(series.points, grams, moments)
+    )
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     del grams
-    counts, coefficients = gram[:, 0, 0], neighbours.regress(gram, moment, strengths)
+    counts, coefficients = gram[:, 0, 0], neighbours.regress(gram, moment, strengths, alike)
     if harmonics is None:
         residual = squares + _misfit(coefficients, gram, moment)
         variance = residual / max(counts.sum() - np.minimum(counts / 2, len(strengths)).sum(), 1)
         waves, kept = useful_waves(waves, coefficients, gram / max(variance, 1e-300))
         if not kept.all():
             gram = gram[:, kept][:, :, kept]
-            coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept])
+            coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept], alike)
     coefficients[:, 0] += origin
-    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages, reduce)
+    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages, reduce, alike=alike)
+    if alike:
+        return fit, MeanError.none()
     roughness = neighbours.roughness(coefficients)
     return fit, MeanError.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
 
@@ -96,7 +108,13 @@ def useful_waves(
 
 
 def refit_spread(
-    climatology: Climatology, series: FieldSeries, clock: Clock, stages: int, reduce: Reduce = in_turn
+    climatology: Climatology,
+    series: FieldSeries,
+    clock: Clock,
+    stages: int,
+    reduce: Reduce = in_turn,
+    *,
+    alike: bool = False,
 ) -> Climatology:
     """Estimate the spread and the memory from the anomalies, and find the constant cells."""
     basis, neighbours = clock.basis(climatology.waves), Neighbours(series.points)
@@ -106,9 +124,14 @@ def refit_spread(
         series.blocks(stages),
         each(np.add, np.add, np.fmin, np.fmax),
     )
-    varies = (counts < _FEWEST_FOR_CONSTANT) | (highest > lowest)
+    if alike:  # each cell gets the whole field's sums
+        counts, squares, pairs, products, pair_squares, seasonal, seasonal_counts = (
+            np.broadcast_to(sums.sum(axis=0), sums.shape)
+            for sums in (counts, squares, pairs, products, pair_squares, seasonal, seasonal_counts)
+        )
+    varies = (counts < FEWEST_STAGES) | (highest > lowest) | alike
     freedom = np.maximum(counts - basis.shape[1], counts / 2) * varies
-    scale = neighbours.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH)
+    scale = neighbours.average(np.sqrt(squares * freedom), freedom, _SD_STRENGTH, alike)
     if not scale.max() > 1e-12 * np.abs(climatology.coefficients).max():
         raise InputError(
             "the field does not vary about its seasonal cycle, so there is nothing to assimilate"
@@ -116,9 +139,9 @@ def refit_spread(
     scale = np.maximum(scale * varies, 1e-3 * np.sqrt(np.mean(scale**2)))
     # For a small wave in the log of the sd, its amplitude is the mean of (anomaly² / variance − 1) × wave.
     excess = _ratio(seasonal * counts[:, None], squares[:, None]) - seasonal_counts * (squares > 0)[:, None]
-    cycle = np.column_stack([neighbours.average(e, counts, _SEASONAL_SD_STRENGTH) for e in excess.T])
+    cycle = np.column_stack([neighbours.average(e, counts, _SEASONAL_SD_STRENGTH, alike) for e in excess.T])
     cycle *= counts.sum() / (counts.sum() + _SEASONAL_SD_STRENGTH / 10)
-    memory = neighbours.average(pairs * _ratio(products, pair_squares), pairs, _MEMORY_STRENGTH)
+    memory = neighbours.average(pairs * _ratio(products, pair_squares), pairs, _MEMORY_STRENGTH, alike)
     scale /= np.sqrt(np.i0(2 * np.hypot(*cycle.T)))  # the year's mean variance stays as it was
     constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
     coefficients = np.where(varies[:, None], climatology.coefficients, constants)

@@ -14,6 +14,7 @@ from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.likelihood import LAGS, Cases, Dependence, draw_cases, fit_dependence
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.model import FieldFit, ObservationError
+from lenkf_dist.models.field.pooling import Pooling, choose_pooling, is_worth_choosing
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
@@ -35,20 +36,33 @@ def fit_field(
     overrides: FitOptions,
     reduce: Reduce = in_turn,
     known: Dependence | None = None,
+    pooling: Pooling | None = None,
 ) -> tuple[FieldFit, Dependence]:
-    """Fit to the first `stages` stages, keeping a `known` dependence."""
-    series = screened(series, stages, reduce)
-    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics, reduce)
+    """Fit to the first `stages` stages, keeping a `known` dependence and a given `pooling`.
+
+    Without one, the values that the last patches of `series` hide help to choose it.
+    """
+    series, observed = screened(series, stages, reduce), series.stages_with_data(stages)
+    may_choose = pooling is None and bool(series.patches) and is_worth_choosing(observed)
+    pooling = pooling or Pooling.usual(observed)
+    alike = pooling.is_whole and not may_choose
+    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics, reduce, alike=alike)
     basis = clock.basis(climatology.waves)[:stages]
     dependence = known or _fit_dependence(series, basis, climatology, overrides, None, reduce)
-    if stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
+    if not alike and stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
         fit = assemble(series, climatology, dependence, overrides.replace(model_error_sd=None), reduce)
         for _ in range(2):
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(reduce))
         climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
-    dependence = known or _fit_dependence(series, basis, climatology, overrides, dependence, reduce)
+    refit = partial(_fit_dependence, series, basis, overrides=overrides, start=dependence, reduce=reduce)
+    if may_choose:
+        pooling = choose_pooling(series, climatology, basis, refit, pooling, reduce)
+    if not alike:
+        climatology = pooling.apply(climatology, basis)
+        mean_error = replace(mean_error, drifts=(1 - pooling.mean) ** 2 * mean_error.drifts)
+    dependence = known or refit(climatology, wanted=_CASES)
     fit = assemble(series, climatology, dependence, overrides, reduce)
-    return replace(fit, mean_error=mean_error), dependence
+    return replace(fit, mean_error=mean_error, pooling=pooling), dependence
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ def _fit_dependence(
     overrides: FitOptions,
     start: Dependence | None,
     reduce: Reduce,
+    wanted: int = _CASES // 5,
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
         observed = climatology.standardise(basis[stage], series.read(stage))
@@ -98,9 +113,7 @@ def _fit_dependence(
         given = (overrides.obs_error_sd / climatology.sd(basis[stage])[observed.cells]) ** 2
         return observed._replace(known=observed.known + observed.share * given, share=0 * observed.share)
 
-    return dependence_of(
-        series, len(basis), anomalies, overrides, reduce, start=start, wanted=_CASES if start else _CASES // 5
-    )
+    return dependence_of(series, len(basis), anomalies, overrides, reduce, start=start, wanted=wanted)
 
 
 def dependence_of(
@@ -122,7 +135,10 @@ def dependence_of(
         cases,
         scales,
         length=overrides.correlation_length,
-        persistence=overrides.persistence,
+        # One image says nothing of it, and any that are added later are safest taken on their own.
+        persistence=overrides.persistence or 0
+        if series.stages_with_data(stages) == 1
+        else overrides.persistence,
         start=start,
         robust=robust,
     )

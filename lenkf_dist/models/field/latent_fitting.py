@@ -16,6 +16,7 @@ from lenkf_dist.models.field.climatology import Climatology, useful_waves
 from lenkf_dist.models.field.fitting import assemble, dependence_of
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
+from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.seasons import Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
 from lenkf_dist.options import FitOptions
@@ -34,11 +35,13 @@ def fit_latent_field(
     family: Family,
     overrides: FitOptions,
     reduce: Reduce = in_turn,
+    pooling: Pooling | None = None,
 ) -> FieldFit:
     """`overrides` are on the latent scale, and its observation error is the latent noise."""
     waves = clock.resolved_waves(series.elapsed[:stages], overrides.harmonics)
+    pooling = pooling or Pooling.usual(series.stages_with_data(stages))
     climatology, information = _fit_margins(
-        series, clock, stages, waves, family, overrides.harmonics is None, reduce
+        series, clock, stages, waves, family, overrides.harmonics is None, pooling, reduce
     )
     basis = clock.basis(climatology.waves)
 
@@ -70,13 +73,15 @@ def fit_latent_field(
     variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
     dependence = Dependence(replace(found.kernel, variances=variances), nugget)
     if family.takes("latent_sd"):
-        return assemble(series, climatology, dependence, overrides, reduce)
+        return replace(assemble(series, climatology, dependence, overrides, reduce), pooling=pooling)
     unit = nugget**-0.5
     climatology = replace(
         climatology, coefficients=unit * climatology.coefficients, scale=unit * climatology.scale
     )
     return replace(
-        assemble(series, climatology, dependence, overrides, reduce), noise=ObservationError(nugget, 1.0)
+        assemble(series, climatology, dependence, overrides, reduce),
+        noise=ObservationError(nugget, 1.0),
+        pooling=pooling,
     )
 
 
@@ -96,6 +101,7 @@ def _fit_margins(
     waves: np.ndarray,
     family: Family,
     prune: bool,
+    pooling: Pooling,
     reduce: Reduce,
 ) -> tuple[Climatology, np.ndarray]:
     """The latent's climatology, and the share of its variance that a response reveals at each cell."""
@@ -113,19 +119,21 @@ def _fit_margins(
         )
         typical = np.mean(fit.scale**2)
         strengths = np.clip(1 / np.maximum(roughness, 1e-300), 1e-3 / typical, 30 / typical)
-        fit = replace(fit, coefficients=neighbours.regress(gram, moment, strengths))
+        fit = replace(fit, coefficients=neighbours.regress(gram, moment, strengths, pooling.mean))
         if prune and done == 2:
             waves, kept = useful_waves(waves, fit.coefficients, gram)
             fit = replace(fit, waves=waves, coefficients=fit.coefficients[:, kept])
         roughness = neighbours.roughness(fit.coefficients)
         if family.takes("latent_sd"):
-            score += np.minimum(terms, revealed / 2)  # the degrees of freedom that the mean has used
+            score += (1 - pooling.mean) * np.minimum(
+                terms, revealed / 2
+            )  # the freedom that the mean has used
             target = neighbours.average(
-                score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH
+                score + score_squares * np.log(fit.scale), score_squares, _SD_STRENGTH, pooling.spread
             )
             scale = np.clip(np.exp(target), np.maximum(fit.scale / 2, spread / 100), 2 * fit.scale)
             fit = replace(fit, scale=scale)
-    return fit, neighbours.average(revealed, counts, 1.0).clip(1e-3, 1)
+    return fit, neighbours.average(revealed, counts, 1.0, pooling.mean).clip(1e-3, 1)
 
 
 def _scoring_sums(

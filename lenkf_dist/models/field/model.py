@@ -1,6 +1,6 @@
 """The fitted field model, as Algorithm 4 sees it. The state is each cell's standardised anomaly."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.mean_error import MeanError
+from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
@@ -39,6 +40,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "anomalies": ("anomalies", AnomalyModel),
     "noise": ("noise", ObservationError),
     "doubt": ("mean_error", MeanError),
+    "pooling": ("pooling", Pooling),
 }
 
 
@@ -54,6 +56,7 @@ class FieldFit:
     forecast_factor: float = 1.0
     training: float = np.inf  # the stages that those were measured within
     smoothed_factor: float = 1.0
+    pooling: Pooling = field(default_factory=Pooling)
 
     def to_arrays(self) -> Arrays:
         arrays = {
@@ -67,23 +70,25 @@ class FieldFit:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "FieldFit":
         """What an earlier release did not store takes its default."""
-        parts: list[Any] = [
-            kind(
+        parts: dict[str, Any] = {
+            attribute: kind(
                 **{name.partition(".")[2]: arrays[name][()] for name in arrays if name.startswith(f"{part}.")}
             )
-            for part, (_, kind) in _PARTS.items()
-        ]
-        return cls(*parts, *arrays["factors"])
+            for part, (attribute, kind) in _PARTS.items()
+        }
+        names = "gap_factor", "forecast_factor", "training", "smoothed_factor"
+        return cls(**parts, **dict(zip(names, arrays["factors"], strict=False)))
 
     def summary(self) -> dict[str, Any]:
         """The few numbers worth reading, as attributes of the result."""
         factors = ("gap_factor", "forecast_factor", "smoothed_factor")
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
+        numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
     def factors(self, stage: int, smoothed: bool = False) -> tuple[float, float]:
         """For gaps and forecasts. The mean fits later stages less well, by Akaike's prediction error."""
-        used = self.climatology.coefficients.shape[1] / self.training
+        used = (1 - self.pooling.mean) * self.climatology.coefficients.shape[1] / self.training
         later = (1 + used) / (1 - used) if stage >= self.training else 1
         return (self.smoothed_factor if smoothed else self.gap_factor) * later, self.forecast_factor * later
 

@@ -124,6 +124,7 @@ class CategorySeries(FieldSeries):
             base.elapsed,
             base.patches,
             wanted=None if base.wanted is None else base.wanted.repeat(len(layers)),
+            has_data=base.has_data,
             base=base,
             categories=categories,
             nested=nested,

@@ -65,6 +65,7 @@ class FieldSeries:
     patches: tuple[Patches, ...] = ()
     screen: Screen | None = None
     wanted: np.ndarray | None = None  # whether the result shows each cell, if it leaves any out
+    has_data: np.ndarray | None = None  # whether each stage has any, if that is known
 
     @property
     def size(self) -> int:
@@ -73,6 +74,10 @@ class FieldSeries:
     def blocks(self, stages: int, effort: float = 1) -> list[range]:
         """The first `stages` stages, cut for a pass that takes `effort` times as long as reading them."""
         return cut_into_blocks(stages, max(_BLOCK_VALUES / self.size, _BLOCK_STAGES) / effort)
+
+    def stages_with_data(self, stages: int) -> int:
+        """Among the first `stages`."""
+        return stages if self.has_data is None else int(self.has_data[:stages].sum())
 
     def hiding(self, patches: Patches) -> "FieldSeries":
         return replace(self, patches=(*self.patches, patches))

@@ -1,0 +1,54 @@
+"""A single image, or a few, whose cells cannot each have a climatology."""
+
+import numpy as np
+import pytest
+from simulated_fields import anomalies, correlation, kalman, observe
+
+from lenkf_dist import InputError, assimilate, report
+
+
+def gap_rmse(mean, truth, observed):
+    return float(np.sqrt(((mean - truth) ** 2).where(observed.isnull()).mean()))
+
+
+def test_one_image_is_filled_nearly_as_well_as_by_exact_kriging(tmp_path):
+    truth = anomalies(stages=1, lat=np.arange(-30.0, 30, 2), lon=np.arange(0.0, 60, 2))
+    observed = observe(truth)
+    exact, _ = kalman(
+        observed.values.reshape(1, -1), correlation(truth), np.zeros((900, 900)), np.full(900, 0.04)
+    )
+    result = assimilate(280 + observed, tmp_path / "out.zarr")
+    assert result.smoothed_mean.notnull().all()
+    best = gap_rmse(exact.reshape(truth.shape), truth, observed)
+    assert gap_rmse(result.smoothed_mean - 280, truth, observed) < 1.1 * best
+    inside = (result.smoothed_lower < 280 + truth) & (280 + truth < result.smoothed_upper)
+    assert inside.where(observed.isnull()).mean() > 0.88
+    report(result, tmp_path / "out.html")
+
+
+def test_an_image_that_is_added_later_is_filled_too(tmp_path):
+    truth = anomalies(stages=2)
+    observed = observe(truth)
+    assimilate(observed[:1], tmp_path / "out.zarr", members=16)
+    result = assimilate(observed, tmp_path / "out.zarr", members=16, resume=True)
+    assert gap_rmse(result.smoothed_mean[1], truth[1], observed[1]) < 0.6
+    assert np.isfinite(result.smoothed_sd).all()
+
+
+def test_cells_keep_their_own_means_in_part_only_if_they_have_any():
+    weather = observe(anomalies(stages=5, persistence=0))
+    terrain = 5 * np.random.default_rng(0).standard_normal(weather.shape[1:])
+    flat, rough = (assimilate(field, members=16).fitted_pooling[0] for field in (weather, weather + terrain))
+    assert rough < flat == 1
+
+
+def test_one_image_of_counts_is_filled():
+    rates = np.exp(1.5 + anomalies(stages=1))
+    counts = rates.copy(data=np.random.default_rng(0).poisson(rates)).where(observe(rates).notnull())
+    result = assimilate(counts, family="poisson", members=16)
+    assert gap_rmse(result.analysis_mean, rates, counts) < 0.8 * gap_rmse(counts.mean(), rates, counts)
+
+
+def test_a_handful_of_values_is_refused():
+    with pytest.raises(InputError, match="too short"):
+        assimilate(anomalies(stages=2)[:, :2, :2])
