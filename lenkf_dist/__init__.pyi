@@ -24,14 +24,16 @@ def assimilate(
     step_decay: float | None = None, family: str | None = None, lower_bound: float | None = None,
     upper_bound: float | None = None, latent_sd: float | None = None, holdout: float | None = None,
     train_until: Any = None, harmonics: int | None = None, persistence: float | None = None,
-    correlation_length: float | None = None, model_error_sd: float | None = None,
-    obs_error_sd: float | None = None, encoding: str | None = None, delimiter: str | None = None,
-    decimal: str | None = None, date_order: str | None = None, skip_rows: int | None = None,
-    var: str | None = None, sel: Mapping[str, Any] | Sequence[str] | str | None = None,
+    advection: bool | None = None, correlation_length: float | None = None,
+    model_error_sd: float | None = None, obs_error_sd: float | None = None, encoding: str | None = None,
+    delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
+    skip_rows: int | None = None, var: str | None = None,
+    sel: Mapping[str, Any] | Sequence[str] | str | None = None,
     missing_value: float | str | Sequence[float | str] | None = None, time_var: str | None = None,
     time_units: str | None = None, calendar: str | None = None, lat_var: str | None = None,
     lon_var: str | None = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
     error_var: str | None = None, mask: Any = None, predictive: str | None = None, smooth: bool | None = None,
+    quantiles: Sequence[float] | None = None, draws: int | None = None, transform: str | None = None,
     method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
     split: float | None = None, noise_variance: float | None = None, localisation: float | bool | None = None,
     inflation: float | None = None, iterated: bool | None = None, reject_beyond: float | None = None,
@@ -67,13 +69,14 @@ def assimilate(
     step_size: the first iteration's step size. Default: [field, own model] 2; half of the model error's least eigenvalue with `scheme="paper"`. [lstm] 1; the noise variance with `scheme="paper"`
     step_decay: iteration k takes the step E / k^D. Default: [field, own model] 0; 0.9 with `scheme="paper"`. [lstm] 0; 0.95 with `scheme="paper"`
     family: [field, own model] the law of the response (one of gaussian, bernoulli, censored, multinomial, poisson). Default: gaussian
-    lower_bound: [field, own model] where censored values stop below. Default: 0 if there is no `upper_bound`, else none
-    upper_bound: [field, own model] where censored values stop above. Default: none
+    lower_bound: [field] where the values stop below; -inf for nowhere. [own model] where censored values stop below. Default: [field] detected; for censored, 0 if there is no `upper_bound`. [own model] 0 if there is no `upper_bound`, else none
+    upper_bound: [field] where the values stop above; inf for nowhere. [own model] where censored values stop above. Default: [field] detected; for censored, none. [own model] none
     latent_sd: [field] the latent noise of poisson and censored. Default: fitted
     holdout: [field, lstm] hide this share in patches, and score it
     train_until: [field, lstm] fit the model up to this year, month or day only. Default: the end
     harmonics: [field] annual waves in the seasonal cycle; 0 for none. Default: fitted
     persistence: [field] correlation of anomalies with the step before. Default: fitted
+    advection: [field] follow a fitted drift, where that helps. Default: on, except with `scheme="paper"`
     correlation_length: [field] length of a Matérn 3/2 correlation. Default: fitted
     model_error_sd: [field] over one step, in the data's units. Default: fitted
     obs_error_sd: [field] in the data's units. Only with `family="gaussian"`. Default: fitted
@@ -96,6 +99,9 @@ def assimilate(
     mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed; all in under six steps
     predictive: [field] each stage's prior; mixture is the paper's importance resampling (one of gaussian, mixture). [own model] auto takes the mixture where it holds (one of auto, gaussian, mixture). Default: [field] gaussian; mixture with `scheme="paper"`. [own model] auto
     smooth: [field] add estimates from the whole record, by a backward pass. Default: on, except with `predictive="mixture"`
+    quantiles: [field] add these quantiles of what would have been observed
+    draws: [field] add this many draws, coherent in space and time
+    transform: [field] the scale on which the field is Gaussian (one of auto, none, sqrt, log, logit, circular). Only with `family="gaussian"`. Default: auto, by validation; none with `scheme="paper"`
     method: [lstm] sgd trains one network, as the paper's baseline (one of lenkf, sgd). [own model] enkf and letkf are baselines (one of lenkf, enkf, letkf). Default: lenkf
     hidden_units: [lstm] the size of the hidden state. Default: 20
     lags: [lstm] earlier steps that the network is shown. Default: 6

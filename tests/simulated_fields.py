@@ -52,7 +52,7 @@ def kalman(observed, stationary, transition, noise_variances):
 
 
 def exact_smoother(observed, stationary, transition, noise_variances, error=None):
-    """Rauch, Tung and Striebel's means, variances, and covariances of each cell with its next value."""
+    """Rauch, Tung and Striebel's means, variances, and covariances of each state with the next."""
     error = stationary - transition @ stationary @ transition.T if error is None else error
     mean, covariance, filtered = np.zeros(len(stationary)), stationary, []
     for values in observed:
@@ -61,11 +61,11 @@ def exact_smoother(observed, stationary, transition, noise_variances, error=None
         filtered.append((mean + gain @ (values - mean)[seen], covariance - gain @ covariance[seen]))
         mean, covariance = transition @ filtered[-1][0], transition @ filtered[-1][1] @ transition.T + error
     (mean, covariance), rows = filtered[-1], []
-    rows.append((mean, covariance.diagonal(), np.full(len(mean), np.nan)))
+    rows.append((mean, covariance.diagonal(), np.full_like(covariance, np.nan)))
     for own_mean, own in filtered[-2::-1]:
         predicted = transition @ own @ transition.T + error
         gain = np.linalg.solve(predicted, transition @ own).T
-        mean, lagged = own_mean + gain @ (mean - transition @ own_mean), (gain @ covariance).diagonal()
+        mean, lagged = own_mean + gain @ (mean - transition @ own_mean), gain @ covariance
         covariance = own + gain @ (covariance - predicted) @ gain.T
         rows.append((mean, covariance.diagonal(), lagged))
     return map(np.array, zip(*rows[::-1], strict=True))

@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)  # or the interpreter's last collections go through every library
     logger, handler = logging.getLogger("lenkf_dist"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if getattr(args, "quiet", False) else logging.INFO)
     try:
@@ -67,6 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(stop) or "interrupted", getattr(stop, "exit_status", 130))
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
     return 0
 
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.laws import Law
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.moments import Estimate
+from lenkf_dist.core.moments import Z95, Estimate
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.operators import Batch, LinearMap
 from lenkf_dist.core.scheme import Scheme
@@ -81,11 +82,18 @@ class Conclusion:
     analysis: Estimate
     extras: Arrays = field(default_factory=dict)  # further values for the result, by variable
     noise: Any = None  # the variance of an observation about the analysis, if the model knows it
-    forecast_noise: Any = None  # the same about the forecast, if that differs
-    interval: Any = None  # the analysis's 95% interval, if it is not a normal's
+    law: Law | None = None  # of the analysis, if it may not be normal
+    forecast_law: Law | None = None
+    lasting: Any = 0.0  # the share of the analysis's variance that is one error at all stages
     stop: bool = False  # ends the run
     trail: Arrays = field(default_factory=dict)  # what a backward pass would need of this stage
     filtered: Arrays | None = None  # in a backward pass, that trail; `analysis` is then the smoothed estimate
+
+    def interval(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The analysis's 95% interval, given its `sd`."""
+        if self.law:
+            return self.law.summary.lower, self.law.summary.upper
+        return self.analysis.mean - (reach := Z95 * sd), self.analysis.mean + reach
 
 
 class DynamicModel:

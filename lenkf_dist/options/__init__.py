@@ -132,6 +132,8 @@ class FitOptions(Options, page="field.md#model"):
         _FITTED)
     persistence: float | None = option(number(least=0, below=1), "PHI",
         "correlation of anomalies with the step before", _FITTED)
+    advection: bool = option(SWITCH, None, "follow a fitted drift, where that helps",
+        Rule(f"on, except with {_PAPER}", lambda o: getattr(o, "calibrated", True)), before=False)
     correlation_length: float | None = option(POSITIVE, "KM", "length of a Matérn 3/2 correlation", _FITTED)
     model_error_sd: float | None = option(POSITIVE, "SD", "over one step, in the data's units", _FITTED)
     obs_error_sd: float | None = option(POSITIVE, "SD", "in the data's units", _FITTED,
@@ -215,6 +217,17 @@ class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, 
     smooth: bool = option(SWITCH, None, "add estimates from the whole record, by a backward pass",
         Rule(f"on, except with {kw('predictive', 'mixture')}", lambda o: o.predictive == "gaussian"),
         before=False)
+    quantiles: Sequence[float] | None = option(kinds.LEVELS, "P,P,...",
+        "add these quantiles of what would have been observed")
+    draws: int | None = option(whole(1), "N", "add this many draws, coherent in space and time")
+    transform: str = option(choice("auto", "none", "sqrt", "log", "logit", "circular"), None,
+        "the scale on which the field is Gaussian",
+        Rule(f"auto, by validation; none with {_PAPER}", lambda o: "auto" if o.calibrated else "none"),
+        before="none", needs={"family": ["gaussian"]})
+    lower_bound = differs(kind=kinds.BOUND, help="where the values stop below; -inf for nowhere",
+        default=Rule(f"detected; for censored, 0 if there is no {kw.upper_bound}"))
+    upper_bound = differs(kind=kinds.BOUND, help="where the values stop above; inf for nowhere",
+        default=Rule("detected; for censored, none"))
     members = differs(default=64)
     shard_size = differs(default=16)  # the width of the sparse kernels
 
@@ -222,6 +235,8 @@ class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, 
         super().check_together()
         if self.smooth and self.predictive != "gaussian":
             raise InputError(f"{kw.smooth} needs {kw('predictive', 'gaussian')}, and so the default scheme")
+        if self.draws and not self.smooth:
+            raise InputError(f"{kw.draws} come from the backward pass, and so need {kw('smooth', True)}")
 
 
 class LstmOptions(GriddedOptions, page="lstm.md#model"):

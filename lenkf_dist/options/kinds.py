@@ -95,6 +95,16 @@ def _bytes(size: Any) -> float:
         return math.nan
 
 
+def _levels(levels: Any) -> list[float]:
+    """Distinct and ascending, from one number, several, or text with commas. Empty if any is no level."""
+    words = levels.split(",") if isinstance(levels, str) else levels
+    try:
+        numbers = {float(word) for word in ([words] if isinstance(words, Real) else words)}
+    except (TypeError, ValueError):
+        return []
+    return sorted(numbers) if all(0 < number < 1 for number in numbers) else []
+
+
 def _is_delimiter(text: Any) -> bool:
     mark = DELIMITER_NAMES.get(text, text) if isinstance(text, str) else ""
     return len(mark) == 1 and mark.isascii() and mark not in '"\r\n'
@@ -111,6 +121,8 @@ def _is_encoding(name: Any) -> bool:
 ANY = Kind()  # only the data can tell whether it is right
 WORDS, REPEATED = Kind(many="words"), Kind(many="flags")
 POSITIVE, SHARE = number(above=0), number(above=0, below=1)
+BOUND = Kind("a number", lambda x: _is(Real, x) and not math.isnan(x), float, float)
+LEVELS = Kind("levels between 0 and 1, such as 0.05,0.5,0.95", lambda levels: bool(_levels(levels)), _levels)
 SWITCH = Kind("true or false", lambda value: not getattr(value, "ndim", 0) and value in (0, 1), bool)
 # A smaller number has surely lost its unit.
 SIZE = Kind("a size such as 4GB or 500MiB", lambda size: _bytes(size) >= 1e6, _bytes)

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.moments import Z95
 from lenkf_dist.core.stage import Collector, Conclusion, Samples
 from lenkf_dist.results.layout import Layout, Variable
 
@@ -31,6 +30,10 @@ class Frame:
     def map(self, long_name: str) -> Variable:
         """One value for each component and stage, in the data's units."""
         return Variable(tuple(self.sizes), self.attrs(long_name, True), self.dtype)
+
+    def maps(self, dim: str, long_name: str) -> Variable:
+        """A map for each entry along `dim`."""
+        return Variable((dim, *self.sizes), self.attrs(long_name, True), self.dtype)
 
     def series(self, long_name: str) -> Variable:
         """One pure number for each stage."""
@@ -76,7 +79,7 @@ class StateMoments(ResultCollector):
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
         mean, sd, place = conclusion.analysis.mean, np.sqrt(conclusion.analysis.variance), self.frame.place
-        lower, upper = conclusion.interval or (mean - (reach := Z95 * sd), mean + reach)
+        lower, upper = conclusion.interval(sd)
         return {
             "analysis_mean": place(mean),
             "analysis_sd": place(sd),

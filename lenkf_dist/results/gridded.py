@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
@@ -30,6 +31,7 @@ def gridded_result(
     basis: np.ndarray,
     *,
     latent: bool = False,
+    counts_wild: bool = True,
     categories: np.ndarray | None = None,
 ) -> tuple[Layout, list[ResultCollector]]:
     """`latent` is for a response family. With `categories`, a cell has a value for each."""
@@ -46,7 +48,7 @@ def gridded_result(
     # A long tail is no fault in a count.
     collectors = [
         *state_collectors(frame, options),
-        GriddedScores(frame, series, climatology, basis, counts_wild=not latent),
+        GriddedScores(frame, series, climatology, basis, counts_wild=counts_wild and not latent),
     ]
     if latent and categories is None:
         names = {"latent_mean": "mean", "latent_sd": "standard deviation"}
@@ -55,7 +57,17 @@ def gridded_result(
             for name, what in names.items()
         }
         collectors.append(Extras(frame, maps))
-    return frame.layout(fixed, collectors, estimate=len(ESTIMATES)), collectors
+    more = {"estimate": len(ESTIMATES)}
+    if levels := getattr(options, "quantiles", None):
+        collectors.append(PredictedQuantiles(frame, np.array(levels)))
+        fixed.coords["quantile"] = (
+            "quantile",
+            list(levels),
+            {"long_name": "probability level", "units": "1"},
+        )
+        fixed["quantile"].encoding["_FillValue"] = None
+        more["quantile"] = len(levels)
+    return frame.layout(fixed, collectors, **more), collectors
 
 
 def _on_grid(store: FieldStore, series: FieldSeries, layers: int, values: np.ndarray) -> np.ndarray:
@@ -64,6 +76,21 @@ def _on_grid(store: FieldStore, series: FieldSeries, layers: int, values: np.nda
     grid[series.cells] = values if series.wanted is None else np.where(series.wanted, values, np.nan)
     order = [store.space_dims.index(dim) for dim in store.input_dims if dim != store.time_dim]
     return grid.reshape(*store.space_shape, layers).transpose(*order, len(order))
+
+
+@dataclass(frozen=True)
+class PredictedQuantiles(ResultCollector):
+    levels: np.ndarray
+
+    def variables(self) -> dict[str, Variable]:
+        return {
+            "predicted_quantile": self.frame.maps("quantile", "quantiles of what would have been observed")
+        }
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        assert conclusion.law is not None
+        quantiles = conclusion.law.predicted(ndtri(self.levels)[:, None])
+        return {"predicted_quantile": np.array([*map(self.frame.place, quantiles)])}
 
 
 @dataclass(frozen=True)
@@ -99,8 +126,7 @@ class GriddedScores(ResultCollector):
         return variables
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
-        noise, forecast_noise = conclusion.noise, conclusion.forecast_noise
-        noises = noise, noise if forecast_noise is None else forecast_noise
+        noise = conclusion.noise
         (visible, hidden), baselines = self.series.split(conclusion.stage), self._baselines(conclusion.stage)
         anomalies = visible.values - baselines[0].mean[visible.cells]
         is_wild = anomalies**2 > SUSPECT**2 * (baselines[0].variance[visible.cells] + visible.known)
@@ -108,25 +134,28 @@ class GriddedScores(ResultCollector):
         for target, name, observed in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):
-            if self.series.wanted is not None:
-                observed = observed.where(self.series.wanted[observed.cells])
+            observed = self.shown(observed)
             maps[name], cells = observed.spread_over(self.series.size), observed.cells
-            errors = [observed.known + observed.share * variance[cells] for variance in noises]
-            maps["obs_error_sd"][cells] = np.sqrt(errors[0])
-            predictions = [
-                (e.mean[cells], e.variance[cells] + error)
-                for e, error in zip((conclusion.analysis, conclusion.forecast), errors, strict=True)
+            errors = observed.known + observed.share * noise[cells]
+            maps["obs_error_sd"][cells] = np.sqrt(errors)
+            own = (conclusion.analysis, conclusion.law), (conclusion.forecast, conclusion.forecast_law)
+            rows = [
+                law.scores(observed)
+                if law
+                else gaussian_scores(observed.values, e.mean[cells], e.variance[cells] + errors)
+                for e, law in own
             ]
-            predictions += [(e.mean[cells], e.variance[cells]) for e in baselines]
-            scores = np.array([gaussian_scores(observed.values, *prediction) for prediction in predictions])
+            period = conclusion.law.period if conclusion.law else None
+            rows += [
+                gaussian_scores(observed.values, e.mean[cells], e.variance[cells], period) for e in baselines
+            ]
+            scores = np.array(rows)
             record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
             record[f"{target}_count"] = np.array(len(cells))
         return record | {name: self.frame.place(values) for name, values in maps.items()}
 
-    def of_estimate(self, estimate: Estimate, noise: np.ndarray, observed: Observed) -> np.ndarray:
-        cells = observed.cells
-        variance = estimate.variance[cells] + observed.known + observed.share * noise[cells]
-        return gaussian_scores(observed.values, estimate.mean[cells], variance)
+    def shown(self, observed: Observed) -> Observed:
+        return observed if self.series.wanted is None else observed.where(self.series.wanted[observed.cells])
 
     def _baselines(self, stage: int) -> list[Estimate]:
         """Climatology, and persistence of the latest visible anomaly, which falls back on climatology."""

@@ -1,9 +1,10 @@
-"""Scores of Gaussian predictions, stage by stage and over a run."""
+"""Scores of predictions, stage by stage and over a run."""
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from lenkf_dist.core.laws import nearest_turn
 from lenkf_dist.core.moments import Z95
 
 ESTIMATES = ("analysis", "forecast", "climatology", "persistence")
@@ -17,11 +18,13 @@ SCORES = {
 TARGETS = {"observed": "the assimilated observations", "holdout": "the hidden observations"}
 
 
-def gaussian_scores(values: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def gaussian_scores(
+    values: np.ndarray, mean: np.ndarray, variance: np.ndarray, period: float | None = None
+) -> np.ndarray:
     """`SCORES`, in order. All are NaN if there is nothing to score."""
     if not len(values):
         return np.full(len(SCORES), np.nan)
-    errors, sd = values - mean, np.sqrt(variance)
+    errors, sd = (nearest_turn(values, mean, period) if period else values) - mean, np.sqrt(variance)
     z = np.abs(errors) / sd
     crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - 1 / np.sqrt(np.pi))
     return np.array([np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(z < Z95)])

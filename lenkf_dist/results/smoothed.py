@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.moments import Z95
-from lenkf_dist.core.stage import Conclusion
+from lenkf_dist.core.stage import Conclusion, Samples
 from lenkf_dist.results.collectors import ResultCollector
-from lenkf_dist.results.gridded import GriddedScores
+from lenkf_dist.results.gridded import GriddedScores, PredictedQuantiles
 from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import SCORES
 
@@ -29,8 +28,29 @@ class SmoothedMoments(ResultCollector):
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
         mean, sd = conclusion.analysis.mean, np.sqrt(conclusion.analysis.variance)
-        interval = conclusion.interval or (mean - Z95 * sd, mean + Z95 * sd)
+        interval = conclusion.interval(sd)
         return dict(zip(SMOOTHED_VARIABLES, map(self.frame.place, (mean, sd, *interval)), strict=True))
+
+
+@dataclass(frozen=True)
+class SmoothedDraws(ResultCollector):
+    """The members themselves, with each cell's spread and shape made those of its calibrated law."""
+
+    lasting: np.ndarray  # (draws, components): standard normals for the errors that all stages share
+
+    def variables(self) -> dict[str, Variable]:
+        return {"smoothed_draws": self.frame.maps("member", "draws of the field given all the observations")}
+
+    def collect(self, samples: Samples) -> np.ndarray:
+        return samples[-1]
+
+    def record(self, conclusion: Conclusion, parts: Sequence[np.ndarray]) -> Arrays:
+        assert conclusion.law is not None
+        members = np.concatenate(parts)
+        anomalies = members - members.mean(axis=0)
+        scores = anomalies[: len(self.lasting)] / np.sqrt(np.square(anomalies).mean(axis=0) + 1e-30)
+        scores = np.sqrt(1 - conclusion.lasting) * scores + np.sqrt(conclusion.lasting) * self.lasting
+        return {"smoothed_draws": np.array([*map(self.frame.place, conclusion.law.draws(scores))])}
 
 
 @dataclass(frozen=True)
@@ -43,12 +63,12 @@ class SmoothedScores(ResultCollector):
         return {}
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
-        assert conclusion.filtered is not None
+        assert conclusion.filtered is not None and conclusion.law is not None
         record = {}
         for target, observed in zip(
             self.scores.targets, self.scores.series.split(conclusion.stage), strict=False
         ):
-            own = self.scores.of_estimate(conclusion.analysis, conclusion.noise, observed)
+            own = conclusion.law.scores(self.scores.shown(observed))
             for score, value in zip(SCORES, own, strict=True):
                 record[f"{target}_{score}"] = np.append(
                     conclusion.filtered[f"filtered_{target}_{score}"], value
@@ -96,14 +116,27 @@ class Smoothing:
     trail: Layout
 
     @classmethod
-    def of(cls, layout: Layout, forward: list[ResultCollector], vectors: dict[str, int]) -> "Smoothing":
-        """From the filter's own result, and the lengths of the vectors in its trail."""
+    def of(
+        cls,
+        layout: Layout,
+        forward: list[ResultCollector],
+        vectors: dict[str, int],
+        lasting: np.ndarray | None = None,
+    ) -> "Smoothing":
+        """From the filter's result and the lengths of its trail's vectors. `lasting` asks for draws."""
         (scores,) = (one for one in forward if isinstance(one, GriddedScores))
         frame, labels = scores.frame, layout.fixed["estimate"]
         leave = LeaveTrail(frame, scores)
         forward = [leave if one is scores else one for one in forward]
         backward = [SmoothedMoments(frame), SmoothedScores(frame, scores)]
+        # Quantiles are given all the data that the run uses.
+        backward += [one for one in forward if isinstance(one, PredictedQuantiles)]
+        forward = [one for one in forward if not isinstance(one, PredictedQuantiles)]
+        sizes = layout.sizes | {"estimate": len(labels) + 1}
+        if lasting is not None:
+            backward.append(SmoothedDraws(frame, lasting))
+            sizes["member"] = len(lasting)
         # Last, so that the others keep the places that they have without it.
         fixed = layout.fixed.assign_coords(estimate=("estimate", [*labels.values, "smoothed"], labels.attrs))
-        whole = frame.layout(fixed, [*backward, *forward], estimate=len(labels) + 1)
+        whole = frame.layout(fixed, [*backward, *forward], **sizes)
         return cls(whole, forward, backward, leave.layout(vectors, len(labels)))

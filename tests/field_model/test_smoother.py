@@ -27,7 +27,7 @@ def case():
     truth = anomalies(stages=60, lon=np.arange(0.0, 24, 3), persistence=0.8)
     observed = observe(truth)
     observed[20:23] = np.nan
-    result, size = assimilate(observed, **KNOWN), truth[0].size
+    result, size = assimilate(observed, **KNOWN, draws=64), truth[0].size
     # The first forecast is each cell's fitted mean, which the exact smoother is given too.
     centre = result.forecast_mean[0].values
     parts = exact_smoother(
@@ -36,6 +36,8 @@ def case():
         0.8 * np.eye(size),
         np.full(size, 0.04),
     )
+    mean, variance, lagged = parts
+    parts = mean, variance, np.einsum("tii->ti", lagged)
     mean, variance, lagged = (truth.copy(data=part.reshape(truth.shape)) for part in parts)
     return observed, result, mean + centre, variance, lagged
 
@@ -47,6 +49,14 @@ def test_it_matches_the_exact_smoother(case):
     assert rms(((result.analysis_mean - mean) / np.sqrt(variance)).where(gaps)) > 0.5
     for cells in (gaps, ~gaps, gaps.all(["lat", "lon"])):
         assert float((result.smoothed_sd**2 / variance).where(cells).mean()) == pytest.approx(1, abs=0.07)
+
+
+def test_its_draws_have_the_exact_covariance_in_time(case):
+    observed, result, _, _, lagged = case
+    centred = result.smoothed_draws - result.smoothed_mean
+    found, gaps = (centred * centred.shift(time=-1)).mean("member"), observed.isnull()
+    for cells in (gaps & gaps.shift(time=-1, fill_value=False), gaps):
+        assert float(found.where(cells).mean() / lagged.where(cells).mean()) == pytest.approx(1, abs=0.12)
 
 
 def test_later_data_never_widen_and_the_last_step_has_none(case):

@@ -11,11 +11,11 @@ def test_calibration_agrees_with_the_scores_of_a_run(field):
     result = lenkf_dist.assimilate(field["observed"], holdout=0.2, workers=0, progress=False)
     held_out, forecast = plots.plot_calibration(result).axes[0].lines[:2]
     # One value in several hundred may change sides when the result is rounded.
-    for curve, target, method in ((held_out, "holdout", "analysis"), (forecast, "observed", "forecast")):
+    for curve, target, method in ((held_out, "holdout", "smoothed"), (forecast, "observed", "forecast")):
         score = result[f"overall_{target}_coverage"].to_series()[method]
         assert curve.get_ydata()[95] == pytest.approx(score, abs=0.003)
     bars = plots.plot_scores(result).axes[0].patches
-    assert [bar.get_width() for bar in bars] == result["overall_holdout_rmse"].values.tolist()
+    assert [bar.get_width() for bar in bars] == np.roll(result["overall_holdout_rmse"], 1).tolist()
 
 
 @pytest.mark.filterwarnings("ignore::lenkf_dist.LenkfWarning")

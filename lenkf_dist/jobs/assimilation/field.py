@@ -1,17 +1,17 @@
 """`assimilate` with the field model: fit it, calibrate its spread, and filter."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.core.method import Chain, Pace
-from lenkf_dist.core.reduction import Reduce
+from lenkf_dist.core.method import Pace
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.jobs.assimilation.field_responses import check_responses, response_model
+from lenkf_dist.jobs.assimilation.field_responses import check_responses, fit_baseline, response_model
+from lenkf_dist.jobs.assimilation.field_scales import check_given_bounds, check_scale_options, tell_of_scale
+from lenkf_dist.jobs.assimilation.field_trials import fit_gaussian_field
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.jobs.assimilation.segments import Segments, segment_length
@@ -20,22 +20,19 @@ from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
-from lenkf_dist.models.field.calibration import NeededFactors, calibration_folds, spread_factors
-from lenkf_dist.models.field.fitting import fit_field
-from lenkf_dist.models.field.likelihood import Dependence
+from lenkf_dist.models.field.directions import on_scale
 from lenkf_dist.models.field.model import FieldFit, FieldModel
-from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.observations.fields.ingestion import check_reading
 from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
-from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
+from lenkf_dist.options import FieldModelOptions, FitOptions
+from lenkf_dist.results.collectors import ResultCollector
 from lenkf_dist.results.gridded import gridded_result
+from lenkf_dist.results.layout import Layout
 from lenkf_dist.results.smoothed import Smoothing
 from lenkf_dist.runtime.blocks import is_worth_spreading
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run, open_run
-
-logger = logging.getLogger(__name__)
 
 _TRAIL = ("centre", "weights", "variance")
 _USUAL_MEMORY = 15  # steps; the workers are chosen before the fit tells
@@ -47,7 +44,11 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     if not (options.calibrated or mixture) and "predictive" in options.given:
         raise InputError(f"{kw('scheme', 'paper')} uses {kw('predictive', 'mixture')}; leave one of them out")
     settings = choose_scheme(options, is_linear_gaussian=family == "gaussian" and not mixture)
-    response = make_family(family, **options.law)
+    # A Gaussian field may keep to bounds too, without being a family.
+    response = make_family(
+        family, **({"latent_sd": options.latent_sd} if family == "gaussian" else options.law)
+    )
+    check_scale_options(options)
     if categorical := bool(response and response.per_class):  # a chain of yes-or-no fields
         response = make_family("bernoulli")
     check_reading(options)
@@ -60,13 +61,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, options))
-            fit = run.fit(
-                "model", lambda reduce: _fit(run, data, overrides, settings.calibrated, reduce).to_arrays()
-            )
-            model = _model(FieldFit.from_arrays(fit), data, data.series, range(data.store.stages))
-            layout, collectors = gridded_result(
-                options, data.store, data.series, model.fit.climatology, model.basis
-            )
+            model, (layout, collectors) = _gaussian_model(run, data, options)
         else:
             categories = check_responses(run, data, response, categorical)
             cells = data.series.size * (1 if categories is None else len(categories) - 1)
@@ -79,17 +74,37 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         memory, cells = model.fit.anomalies.memory(), model.series.size
         segments = Segments.choose(run, data.series.elapsed, memory, cells, pace, may_cut=_forgets(options))
         if options.smooth:
-            result = Smoothing.of(layout, collectors, dict.fromkeys(_TRAIL, model.series.size))
+            lasting = model.lasting_errors(options.seed, options.draws) if options.draws else None
+            result = Smoothing.of(layout, collectors, dict.fromkeys(_TRAIL, model.series.size), lasting)
             run.lay_out(result.layout)
             trail = run.lay_out_trail(result.trail)
             run.execute(*segments.forward(replace(forward, collectors=result.forward)))
-            smooth(run, smoother(forward, trail, result.backward), segments)
+            smooth(run, smoother(forward, trail, result.backward, options.draws or 0), segments)
         else:
             run.lay_out(layout)
             run.execute(*segments.forward(forward))
         if not settings.calibrated and response is None:
             _warn_if_unmoved(run.written())
         return finish_gridded(run, data, model.fit.summary())
+
+
+def _gaussian_model(
+    run: Run, data: GriddedData, options: FieldModelOptions
+) -> tuple[FieldModel, tuple[Layout, list[ResultCollector]]]:
+    check_given_bounds(data, options)
+    fit = FieldFit.from_arrays(
+        run.fit("model", lambda reduce: fit_gaussian_field(run, data, options, reduce).to_arrays())
+    )
+    tell_of_scale(data, fit)
+    series, basis, baseline = on_scale(data.series, fit.transform), data.clock.basis, fit.climatology
+    if is_transformed := series is not data.series:
+        baseline = fit_baseline(run, data, data.series, options.harmonics)
+    model = FieldModel(fit, series, basis(fit.climatology.waves), range(data.store.stages))
+    # A long tail is no fault in values that crowd a bound.
+    counts_wild = not is_transformed and len(fit.gap_shape.estimates) == 1
+    return model, gridded_result(
+        options, data.store, data.series, baseline, basis(baseline.waves), counts_wild=counts_wild
+    )
 
 
 def _warn_if_unmoved(result: xr.Dataset) -> None:
@@ -100,50 +115,6 @@ def _warn_if_unmoved(result: xr.Dataset) -> None:
             "step is tiny "
             f"for a smooth field; raise {kw.iterations} with {kw('step_decay', 0)}, or use the default scheme"
         )
-
-
-def _model(fit: FieldFit, data: GriddedData, series: FieldSeries, period: range) -> FieldModel:
-    return FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
-
-
-def _fit(run: Run, data: GriddedData, overrides: FitOptions, calibrated: bool, reduce: Reduce) -> FieldFit:
-    """The model depends on neither the seed nor the size of the ensemble."""
-    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
-
-    pooling = data.pooling
-
-    def fit_to(series: FieldSeries, known: Dependence | None = None) -> tuple[FieldFit, Dependence]:
-        return fit_field(series, data.clock, data.training, overrides, reduce, known, pooling)
-
-    # A given model error is the user's statement of the spread, and is left alone.
-    if not calibrated or overrides.model_error_sd is not None:
-        return fit_to(data.series)[0]
-    folds, trials, dependence = calibration_folds(data.series, data.training), [], None
-    ensemble = FilterOptions(members=64, shard_size=WIDTH if data.series.size > 5000 else 64)
-    settings = choose_scheme(ensemble, is_linear_gaussian=True)
-    for patches in folds:
-        series, period = data.series.hiding(patches), patches.stages or range(data.training)
-        fit, dependence = fit_to(series, dependence)
-        pooling = fit.pooling
-        trial, needed = _model(fit, data, series, period), NeededFactors(series, fit.climatology.varies)
-        trials.append(Filter(trial, make_predictive("gaussian", trial), settings, [needed]))
-    forward = run.collect(trials, name="calibration")
-    chains = [
-        Chain(smoother(trial, trail, trial.collectors), range(trial.rounds)[::-1])
-        for trial, trail in zip(trials, forward, strict=True)
-    ]
-    smoothed = [record for fold in run.collect(chains, name="calibration backwards") for record in fold]
-    records = [record for fold in forward for record in fold[1:]]  # the first stage has no forecast
-    if len(folds) > 1:  # so small a data set cannot spare the hidden values
-        fit = fit_to(data.series, dependence)[0]
-    gap, forecast = spread_factors(records or smoothed)  # one image is smoothed as it is filtered
-    return replace(
-        fit,
-        gap_factor=gap,
-        forecast_factor=forecast,
-        smoothed_factor=spread_factors(smoothed)[0],
-        training=data.training,
-    )
 
 
 def _forgets(options: FieldModelOptions) -> bool:
@@ -162,13 +133,18 @@ def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions)
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
     seconds = _stage_seconds(cells, settings)
-    backward = _stage_seconds(cells, settings.one_full_step) * smooths
+    backward = (
+        _stage_seconds(cells, settings.one_full_step)
+        * smooths
+        * max((options.draws or 0) / settings.members, 1)
+    )
     chains = -(-stages // segment_length(_USUAL_MEMORY, cells)) if _forgets(options) else 1
     spreads = is_worth_spreading(seconds, chains)
     # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
         1500 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
     )
+    task_bytes += 48 * cells * ((options.draws or 0) + len(options.quantiles or ()))
     return Cost(
         seconds=stages * (seconds + backward),
         shards=shards,

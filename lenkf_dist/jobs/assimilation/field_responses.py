@@ -14,6 +14,7 @@ from lenkf_dist.models.field.climatology import Climatology, fit_climatology
 from lenkf_dist.models.field.latent_fitting import fit_latent_field
 from lenkf_dist.models.field.model import FieldFit
 from lenkf_dist.models.field.responses import CategorySeries, LatentFieldModel
+from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.options import FitOptions
 from lenkf_dist.results.collectors import ResultCollector
 from lenkf_dist.results.gridded import gridded_result
@@ -73,13 +74,8 @@ def response_model(
             modelled, data.clock, data.training, family, overrides, reduce, data.pooling
         ).to_arrays()
 
-    def fit_baseline(reduce: Reduce) -> Arrays:
-        return vars(fit_climatology(scored, data.clock, data.training, overrides.harmonics, reduce))
-
-    fit, baseline = (
-        FieldFit.from_arrays(run.fit("model", fit_latents)),
-        Climatology(**run.fit("baseline", fit_baseline)),
-    )
+    fit = FieldFit.from_arrays(run.fit("model", fit_latents))
+    baseline = fit_baseline(run, data, scored, overrides.harmonics)
     basis, layers = data.clock.basis, 0 if categories is None else len(categories)
     model = LatentFieldModel(
         fit, modelled, basis(fit.climatology.waves), range(data.store.stages), family, layers
@@ -87,6 +83,14 @@ def response_model(
     return model, gridded_result(
         run.options, data.store, scored, baseline, basis(baseline.waves), latent=True, categories=categories
     )
+
+
+def fit_baseline(run: Run, data: GriddedData, series: FieldSeries, harmonics: int | None) -> Climatology:
+    """In the data's units, for the scores of a model that works on another scale."""
+    arrays = run.fit(
+        "baseline", lambda reduce: vars(fit_climatology(series, data.clock, data.training, harmonics, reduce))
+    )
+    return Climatology(**arrays)
 
 
 def _categories(data: GriddedData, reduce: Reduce) -> np.ndarray:

@@ -42,6 +42,7 @@ class GriddedData:
     clock: Clock
     training: int  # the number of stages that a model may be fitted to
     pooling: Pooling | None  # of the climatology, unless the fit is to choose it
+    extremes: np.ndarray  # (stages, 2): the lowest and highest value
 
 
 def open_gridded(
@@ -110,7 +111,9 @@ def open_gridded(
             Patches(holdout, usual_patch_scale(series.points), options.seed, Stream.HOLDOUT)
         )
     is_printed = not options.calibrated and series.stages_with_data(training) >= FEWEST_STAGES
-    return GriddedData(store, series, _clock(store), training, Pooling() if is_printed else None)
+    return GriddedData(
+        store, series, _clock(store), training, Pooling() if is_printed else None, counts.extremes
+    )
 
 
 def _tell_of_missing_cells(ever: np.ndarray, cells: np.ndarray, *, has_mask: bool) -> None:

@@ -83,6 +83,10 @@ class Family:
         latents = gaussian_nodes(mean, variance + np.square(self.latent_sd))
         return gaussian_mean((self.respond(latents, np.empty(0)) - self.expected(mean, variance)) ** 2)
 
+    def quantiles(self, mean: np.ndarray, variance: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The response's, at ascending (levels, 1) normal scores. The default suits one that rises with z."""
+        return self.respond(mean + np.sqrt(variance + np.square(self.latent_sd)) * scores, np.empty(0))
+
     def level(self, mean_response: float) -> float:
         """A predictor that suits the average row."""
         return mean_response if self.in_data_units else 0.0

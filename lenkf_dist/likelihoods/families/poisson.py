@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from lenkf_dist.compiled import compiled
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families import _log_concave as log_concave
 from lenkf_dist.likelihoods.families._latents import LOG_ROOT_TWO_PI, LogRate
 from lenkf_dist.likelihoods.families._refusals import refuse
+
+_LARGE_COUNT = 100
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,32 @@ class Poisson(Family):
 
         return poisson.ppf(uniforms, np.exp(latent, dtype=float))
 
+    def quantiles(self, mean: np.ndarray, variance: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        variance = variance + np.square(self.latent_sd)
+        # A large count is nearly lognormal, once its own scatter is added.
+        large = np.rint(np.exp(mean + scores * np.sqrt(variance + np.exp(-np.maximum(mean, 0)))))
+        return _count_up(mean.astype(float), np.sqrt(variance), special.ndtr(scores[:, 0]), large)
+
     def _law(self, predictor: np.ndarray, response: np.ndarray) -> LogRate:
         parts = np.broadcast_arrays(predictor, response, self.latent_sd)
         return LogRate(*(part.astype(float, order="C").ravel() for part in parts))
+
+
+@compiled(nogil=True)
+def _count_up(mean: np.ndarray, sd: np.ndarray, levels: np.ndarray, large: np.ndarray) -> np.ndarray:
+    """Sum the probabilities of 0, 1, ... up to each level. Beyond small counts, keep `large`."""
+    nodes = np.linspace(-4.5, 4.5, 61)
+    weights, found = np.exp(-(nodes**2) / 2), np.maximum(large, _LARGE_COUNT)
+    for row in range(len(mean)):
+        rates = np.exp(np.minimum(mean[row] + sd[row] * nodes, 700))
+        chances, total, level = weights / weights.sum() * np.exp(-rates), 0.0, 0
+        for count in range(_LARGE_COUNT):
+            for node in range(len(nodes)):
+                total += chances[node]
+                chances[node] *= rates[node] / (count + 1)
+            while level < len(levels) and total >= levels[level]:
+                found[level, row] = count
+                level += 1
+            if level == len(levels):
+                break
+    return found

@@ -10,17 +10,19 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.reduction import Reduce, Sums, cut_into_blocks, in_turn, joined
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.sparse.kernels import by_blocks, pair_slots
 from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
+from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.geometry import earlier_neighbours
 from lenkf_dist.models.field.kernel import JITTER, Kernel
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 
-_NEIGHBOURS = 23
+_NEIGHBOURS, _SOURCES = 23, 16
 # What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
 _FORGOTTEN = 0.1
 _BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block builds a tree of all the cells before it
@@ -40,7 +42,12 @@ class AnomalyModel:
 
     @classmethod
     def build(
-        cls, kernel: Kernel, points: np.ndarray, pace: np.ndarray | float = 1.0, reduce: Reduce = in_turn
+        cls,
+        kernel: Kernel,
+        points: np.ndarray,
+        pace: np.ndarray | float = 1.0,
+        reduce: Reduce = in_turn,
+        drift: Drift | None = None,
     ) -> "AnomalyModel":
         """`pace` says how much faster than the kernel's rate each cell forgets."""
         blocks = cut_into_blocks(len(points), max(_BLOCK_CELLS, len(points) / _MOST_BLOCKS))
@@ -49,13 +56,24 @@ class AnomalyModel:
         )
         persistence = np.minimum(persistence.clip(1e-6, 1) ** pace, MOST_PERSISTENCE).astype(np.float32)
         variances = np.full(len(points), kernel.variances.sum() + JITTER, np.float32)
+        transport: tuple[Any, ...] = ()
+        carried: np.ndarray | float = 1.0
+        if drift is not None:
+            *parts, lost = reduce(
+                "following the drift", partial(_upstream, kernel, points, drift.displacements), blocks, joined
+            )
+            # What kriging cannot supply, as where the drift enters the domain, counts as model error.
+            carried = np.clip(1 - (values**2 * lost[columns]).sum(axis=1), 0, 1).astype(np.float32)
+            transport = *parts, carried
         # No formula gives the model error's diagonal. The same draws above and below make the ratio steady.
         covariance, kept, total = SparseInverseCovariance(columns, values, variances), 0, 0
         for batch in range(8):
             draws = Noise(0, batch, range(16)).normal(Stream.FIT, 0, len(points))
-            kept += np.square(covariance.colour(draws * np.sqrt(1 - persistence**2))).sum(axis=0)
+            kept += np.square(covariance.colour(draws * np.sqrt(1 - persistence**2 * carried))).sum(axis=0)
             total += np.square(covariance.colour(draws)).sum(axis=0)
-        return cls(columns, values, variances, persistence, np.sqrt(np.clip(1 - kept / total, 1e-12, 1)))
+        return cls(
+            columns, values, variances, persistence, np.sqrt(np.clip(1 - kept / total, 1e-12, 1)), *transport
+        )
 
     @cached_property
     def covariance(self) -> SparseInverseCovariance:
@@ -99,3 +117,13 @@ class AnomalyModel:
 def _rows(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
     columns = earlier_neighbours(kernel.stretched(points), _NEIGHBOURS, cells)
     return columns, *kernel.sparse(points, columns)
+
+
+def _upstream(kernel: Kernel, points: np.ndarray, drift: np.ndarray, cells: range) -> Sums:
+    """Krige each cell's departure point: the rows of S, and the variance that they leave."""
+    departures, count = points[cells] - drift[cells], min(_SOURCES, len(points))
+    tree = KDTree(kernel.stretched(points), balanced_tree=False)
+    sources = tree.query(kernel.stretched(departures), range(1, count + 1))[1].astype(np.uint32)
+    columns = np.column_stack([sources, len(points) + np.arange(len(cells), dtype=np.uint32)])
+    rows = kernel.sparse(np.vstack([points, departures]), columns)[0]
+    return sources, -rows[:, :-1] / rows[:, -1:], np.maximum(rows[:, -1] ** -2 - 2 * JITTER, 0)

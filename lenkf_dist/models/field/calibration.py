@@ -2,16 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri_exp
 
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.noise import Stream
+from lenkf_dist.core.moments import Z95, Estimate
+from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.stage import Collector, Conclusion
+from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.geometry import extent, spacing
+from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.patches import Patches, gap_depth
-from lenkf_dist.models.field.series import FieldSeries
+from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.models.field.transforms import Transform
 
 _FRACTION = 0.1
 _WANTED_VALUES = 400_000
@@ -63,34 +68,88 @@ def _like_real_gaps(series: FieldSeries, stages: int) -> Patches:
     return min((replace(patches, scale=patches.scale * 2.0**power) for power in range(-2, 4)), key=mismatch)
 
 
+def odds_of_gaps(series: FieldSeries, stages: int) -> np.ndarray:
+    """For each cell, from a sample of the stages."""
+    sampled = generator(0, Stream.FIT).permutation(stages)[
+        : int(np.clip(_WANTED_VALUES / series.size, 12, 200))
+    ]
+    counts = np.bincount(
+        np.concatenate([series.read(stage).cells for stage in sampled]), minlength=series.size
+    )
+    return _odds(1 - (counts + 4 * counts.mean() / len(sampled)) / (len(sampled) + 4))
+
+
+def _odds(chance: Any) -> Any:
+    """Bounded, so that a few values cannot decide everything."""
+    return np.clip(chance, 0.1, 0.85) / (1 - np.clip(chance, 0.1, 0.85))
+
+
 @dataclass(frozen=True)
-class NeededFactors(Collector):
-    """Records, for hidden values, the factor on the variance that would just have covered each."""
+class HiddenValues(Collector):
+    """Records some hidden values beside their estimates, on the model's scale, as the rows of `Checks`."""
 
     series: FieldSeries
-    varies: np.ndarray  # a cell that never changes is covered by any interval
+    varies: np.ndarray
+    cell_odds: np.ndarray
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
-        hidden = self.series.split(conclusion.stage)[1]
-        hidden = hidden.where(self.varies[hidden.cells])
+        visible, hidden = self.series.split(conclusion.stage)
+        count = len(hidden.cells)
         hidden = hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
         cells, noise = hidden.cells, hidden.known + hidden.share * conclusion.noise[hidden.cells]
+        # Real gaps favour some steps and cells, which may be harder to fill than the rest.
+        missing = 1 - (len(visible.cells) + count) / self.series.size
+        weights = self.varies[cells] * self.cell_odds[cells] * _odds(missing) * count / max(len(cells), 1)
         return conclusion.trail | {
-            name: (((hidden.values - estimate.mean[cells]) / ndtri(0.975)) ** 2 - noise)
-            / estimate.variance[cells]
-            for name, estimate in (("gap", conclusion.analysis), ("forecast", conclusion.forecast))
+            name: np.array([hidden.values, mean[cells], variance[cells], noise, weights])
+            for name, (mean, variance) in (
+                ("analysis", conclusion.analysis),
+                ("forecast", conclusion.forecast),
+            )
         }
 
 
-def spread_factors(records: list[Arrays]) -> tuple[float, float]:
-    """The factors for gaps and for forecasts."""
+class Checks(NamedTuple):
+    """Hidden values, and what a trial run said of them."""
 
-    def factor(name: str) -> float:
-        needed = np.concatenate([np.empty(0), *(record[name] for record in records)])
-        if not len(needed):
-            return 1.0
-        return float(
-            np.clip(np.quantile(needed, 0.95), 0.25, 25) ** (len(needed) / (len(needed) + _HALF_TRUST))
+    values: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    noise: np.ndarray
+    weights: (
+        np.ndarray
+    )  # how like a real gap each is; 0 where a cell never changes, as any interval covers it
+
+    @classmethod
+    def of(cls, folds: list[list[Arrays]], estimate: str) -> "Checks":
+        return cls(*np.hstack([np.empty((5, 0)), *(record[estimate] for fold in folds for record in fold)]))
+
+    def calibration(self, transform: Transform, is_crowded: bool) -> tuple[float, ErrorShape]:
+        """The factor on the variance that puts 95% inside their intervals, and the errors' shape under it."""
+        if not self.weights.any():
+            return 1.0, ErrorShape()
+        # Resampled evenly by their weights, unless that would take the gaps for easier than the rest.
+        totals, plain = self.weights.cumsum(), np.flatnonzero(self.weights)
+        like_gaps = np.searchsorted(totals, (np.arange(len(plain)) + 0.5) / len(plain) * totals[-1])
+        needed = (((self.values - self.mean) / Z95) ** 2 - self.noise) / self.variance
+        rows = max(plain, like_gaps, key=lambda rows: np.quantile(needed[rows], 0.95))
+        values, mean, variance, noise, _ = np.array(self)[:, rows]
+        factor = float(
+            np.clip(np.quantile(needed[rows], 0.95), 0.25, 25) ** (len(rows) / (len(rows) + _HALF_TRUST))
         )
+        errors = (values - mean) / np.sqrt(factor * variance + noise)
+        if not is_crowded:
+            return factor, ErrorShape.symmetric(errors)
+        # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
+        side, uniforms = transform.sides(values), generator(0, Stream.FIT).random(len(values))
+        beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
+        return factor, ErrorShape.by_estimate(np.where(side, beyond, errors), mean)
 
-    return factor("gap"), factor("forecast")
+    def loss(self, factor: float, shape: ErrorShape, transform: Transform) -> float:
+        """The geometric mean of the RMSE and the CRPS, in the data's units."""
+        if not (count := len(self.values)):
+            return 1.0
+        transform = Transform() if transform.name == "circular" else transform
+        law = FieldLaw(Estimate(self.mean, factor * self.variance), self.noise, shape, transform)
+        hidden = Observed(np.arange(count), transform.undo(self.values), np.zeros(count), np.ones(count))
+        return float(np.sqrt(law.scores(hidden)[:2].prod()))

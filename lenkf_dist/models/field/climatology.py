@@ -32,6 +32,7 @@ class Climatology:
     scale_cycle: np.ndarray  # (cells, 2): the first annual wave of the log of the sd
     memory: np.ndarray  # the anomalies' correlation with the step before
     varies: np.ndarray  # false where the values never change, as under ice
+    counts: np.ndarray | float = np.inf  # of the values that each cell's mean rests on
 
     @classmethod
     def of_means(cls, waves: np.ndarray, coefficients: np.ndarray, scale: float = 1.0) -> "Climatology":
@@ -145,7 +146,7 @@ def refit_spread(
     scale /= np.sqrt(np.i0(2 * np.hypot(*cycle.T)))  # the year's mean variance stays as it was
     constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
     coefficients = np.where(varies[:, None], climatology.coefficients, constants)
-    return Climatology(climatology.waves, coefficients, scale, cycle, memory.clip(0, 0.999), varies)
+    return Climatology(climatology.waves, coefficients, scale, cycle, memory.clip(0, 0.999), varies, counts)
 
 
 def _anomaly_sums(climatology: Climatology, series: FieldSeries, basis: np.ndarray, stages: range) -> Sums:

@@ -10,6 +10,7 @@ from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, in_turn, joined
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology, fit_with_error, refit_spread
+from lenkf_dist.models.field.drift import Drift, fit_drift
 from lenkf_dist.models.field.geometry import extent, spacing
 from lenkf_dist.models.field.likelihood import LAGS, Cases, Dependence, draw_cases, fit_dependence
 from lenkf_dist.models.field.mean_error import MeanError
@@ -17,10 +18,11 @@ from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.pooling import Pooling, choose_pooling, is_worth_choosing
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import Clock
-from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.options import FitOptions
 
 _CASES = 6000
+_DRIFT_VALUES = 1_000_000
 _CASES_PER_STAGE = 75
 _MOST_STAGES_DRAWN = 400
 # Times the cost of reading a stage.
@@ -55,7 +57,7 @@ def fit_field(
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(reduce))
         climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
     refit = partial(_fit_dependence, series, basis, overrides=overrides, start=dependence, reduce=reduce)
-    if may_choose:
+    if may_choose and dependence.drift is None:  # its kriging stays in place
         pooling = choose_pooling(series, climatology, basis, refit, pooling, reduce)
     if not alike:
         climatology = pooling.apply(climatology, basis)
@@ -128,9 +130,13 @@ def dependence_of(
     wanted: int = _CASES,
 ) -> Dependence:
     """Fit to a sample of the standardised `anomalies` of the first `stages` stages."""
-    cases = _sample(series, stages, anomalies, wanted, reduce)
+    # A given persistence is that of a cell, and so leaves no room for a drift.
+    drift = start.drift if start else None
+    if start is None and overrides.advection and overrides.persistence is None:
+        drift = _drift(series, stages, anomalies, reduce)
+    cases = _sample(series, stages, anomalies, wanted, reduce, drift)
     scales = spacing(series.points), extent(series.points)
-    return fit_dependence(
+    found = fit_dependence(
         series.points,
         cases,
         scales,
@@ -142,14 +148,41 @@ def dependence_of(
         start=start,
         robust=robust,
     )
+    return replace(found, drift=drift)
+
+
+def _drift(
+    series: FieldSeries, stages: int, anomalies: Callable[[int], Observed], reduce: Reduce
+) -> Drift | None:
+    later = np.flatnonzero(abs(np.diff(series.elapsed[:stages]) - 1) <= 0.35) + 1
+    count = int(np.clip(_DRIFT_VALUES / series.size, 8, 200))
+    later = np.sort(generator(0, Stream.FIT).permutation(later)[:count])
+    if not len(later):
+        return None
+    blocks = [later[block] for block in series.blocks(len(later), 2)]
+    before, after = reduce("looking for a drift", partial(_pairs, series.size, anomalies), blocks, joined)
+    return fit_drift(series.points, before.T.copy(), after.T.copy())
+
+
+def _pairs(size: int, anomalies: Callable[[int], Observed], stages: np.ndarray) -> Sums:
+    maps = [[anomalies(stage - back).spread_over(size) for stage in stages] for back in (1, 0)]
+    return tuple(np.array(maps, np.float32).clip(-WILD, WILD))
 
 
 def _sample(
-    series: FieldSeries, stages: int, anomalies: Callable[[int], Observed], wanted: int, reduce: Reduce
+    series: FieldSeries,
+    stages: int,
+    anomalies: Callable[[int], Observed],
+    wanted: int,
+    reduce: Reduce,
+    drift: Drift | None,
 ) -> Cases:
     # No more cases than there are values, and from enough stages to see all weathers.
     share = max(min(wanted // min(stages, wanted // _CASES_PER_STAGE), series.size), 3)
-    order, draw = generator(0, Stream.FIT).permutation(stages), partial(_draw, series, anomalies, share)
+    order, draw = (
+        generator(0, Stream.FIT).permutation(stages),
+        partial(_draw, series, anomalies, share, drift),
+    )
     parts: list[Sums] = []
     tried = drawn = useful = 0
     while tried < stages and drawn < wanted and useful < _MOST_STAGES_DRAWN:
@@ -163,7 +196,13 @@ def _sample(
     return Cases(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _draw(series: FieldSeries, anomalies: Callable[[int], Observed], share: int, stages: np.ndarray) -> Sums:
+def _draw(
+    series: FieldSeries,
+    anomalies: Callable[[int], Observed],
+    share: int,
+    drift: Drift | None,
+    stages: np.ndarray,
+) -> Sums:
     """The cases of these stages, and then how many each gave."""
     parts, counts = [], []
     for stage in stages:
@@ -172,7 +211,7 @@ def _draw(series: FieldSeries, anomalies: Callable[[int], Observed], share: int,
             earlier = _stage_before(series.elapsed, stage, LAGS[lag]) if len(now.cells) else None
             before = now.where(np.empty(0, int)) if earlier is None else anomalies(earlier)
             count = share * (2 if lag == 1 else 1) // 3
-            parts.append(draw_cases(series.points, now, before, lag, count, rng))
+            parts.append(draw_cases(series.points, now, before, lag, count, rng, drift))
         counts.append(sum(len(part.cells) for part in parts[-2:]))
     return *map(np.concatenate, zip(*parts, strict=True)), np.array(counts)
 
@@ -190,10 +229,10 @@ def assemble(
     reduce: Reduce = in_turn,
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
-    if overrides.persistence is None:
+    if overrides.persistence is None and dependence.drift is None:
         memory = climatology.memory.clip(0.05, 0.99)
         pace = np.clip(np.log(memory) / np.log(memory.mean()), 1 / 3, 3)
-    anomalies = AnomalyModel.build(dependence.kernel, series.points, pace, reduce)
+    anomalies = AnomalyModel.build(dependence.kernel, series.points, pace, reduce, dependence.drift)
     if overrides.model_error_sd is not None:
         scale = overrides.model_error_sd / np.sqrt(anomalies.error(1).variances.astype(float))
         nugget = dependence.nugget * np.mean(climatology.scale**2) / np.mean(scale**2)

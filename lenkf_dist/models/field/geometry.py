@@ -15,6 +15,18 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     )
 
 
+def tangents(points: np.ndarray) -> np.ndarray:
+    """(points, directions, axes): north and east on the sphere, or else the first two axes that vary."""
+    if points.shape[1] >= 3 and np.allclose(np.linalg.norm(points[:, :3], axis=1), EARTH_RADIUS_KM):
+        longitude, up = np.arctan2(points[:, 2], points[:, 1]), points[:, :3] / EARTH_RADIUS_KM
+        east = np.column_stack([0 * longitude, -np.sin(longitude), np.cos(longitude)])
+        return np.pad(
+            np.stack([np.cross(up, east), east], axis=1), ((0, 0), (0, 0), (0, points.shape[1] - 3))
+        )
+    axes = np.eye(points.shape[1])[np.ptp(points, axis=0) > 0][:2]
+    return np.broadcast_to(axes, (len(points), *axes.shape))
+
+
 def spacing(points: np.ndarray) -> float:
     """The usual distance between neighbours."""
     distinct = np.unique(points, axis=0)

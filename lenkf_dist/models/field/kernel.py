@@ -52,7 +52,7 @@ class Kernel:
 def distance_grid(points: np.ndarray) -> tuple[np.ndarray, float]:
     """Distances unit·i² to tabulate a kernel at: dense near zero, where it matters most."""
     unit = (
-        float(np.linalg.norm(np.ptp(points.reshape(-1, points.shape[-1]), axis=0))) or 1
+        float(np.linalg.norm([np.ptp(points[..., axis]) for axis in range(points.shape[-1])])) or 1
     ) / _TABLE_STEPS**2
     return unit * np.arange(_TABLE_STEPS + 2.0) ** 2, unit
 

@@ -71,7 +71,7 @@ def fit_latent_field(
         ).nugget
     nugget = float(np.clip(nugget, _LEAST_NUGGET, 0.99))
     variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
-    dependence = Dependence(replace(found.kernel, variances=variances), nugget)
+    dependence = Dependence(replace(found.kernel, variances=variances), nugget, found.drift)
     if family.takes("latent_sd"):
         return replace(assemble(series, climatology, dependence, overrides, reduce), pooling=pooling)
     unit = nugget**-0.5

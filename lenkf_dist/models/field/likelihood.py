@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from lenkf_dist.compiled import compiled
+from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.kernel import JITTER, Kernel, distance, distance_grid, look_up, regress_last
 from lenkf_dist.models.field.series import Observed
 
@@ -31,16 +32,24 @@ class Cases(NamedTuple):
     known: np.ndarray
     share: np.ndarray
     lags: np.ndarray  # for each case, an index into LAGS
+    shifts: np.ndarray  # (cases, axes): how far the earlier values have drifted since
 
 
 @dataclass(frozen=True)
 class Dependence:
     kernel: Kernel
     nugget: float
+    drift: Drift | None = None  # the kernel's persistence is then along it
 
 
 def draw_cases(
-    points: np.ndarray, now: Observed, before: Observed, lag: int, count: int, rng: np.random.Generator
+    points: np.ndarray,
+    now: Observed,
+    before: Observed,
+    lag: int,
+    count: int,
+    rng: np.random.Generator,
+    drift: Drift | None = None,
 ) -> Cases:
     """`before` is LAGS[lag] steps earlier."""
     targets = rng.choice(len(now.cells), min(count, len(now.cells)), replace=False)
@@ -49,10 +58,15 @@ def draw_cases(
         1 + int(np.log(max(len(now.cells) / _SAME_STAGE, 1)) / np.log(4)), size=len(targets)
     )
     picks = np.empty((len(targets), _WIDTH), int)
+    shifts = (
+        np.zeros((len(targets), points.shape[1]))
+        if drift is None
+        else LAGS[lag] * drift.displacements[now.cells[targets]]
+    )
     for level in np.unique(levels):
         rows = levels == level
         places = points[now.cells[targets[rows]]]
-        earlier = _nearest(points, before.cells, places, _STAGE_BEFORE, level, None, rng)
+        earlier = _nearest(points, before.cells, places - shifts[rows], _STAGE_BEFORE, level, None, rng)
         beside = _nearest(points, now.cells, places, _SAME_STAGE, level, targets[rows], rng)
         picks[rows] = np.column_stack(
             [np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets[rows]]
@@ -62,7 +76,7 @@ def draw_cases(
     cells, values, known, share = (
         np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, _ABSENT, 0), strict=True)
     )
-    return Cases(cells, values, known, share, np.full(len(targets), lag))
+    return Cases(cells, values, known, share, np.full(len(targets), lag), shifts)
 
 
 def _nearest(
@@ -126,7 +140,9 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    arguments, options = (points[cases.cells], cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
+    places = points[cases.cells]
+    places[:, :_STAGE_BEFORE] += cases.shifts[:, None]
+    arguments, options = (places, cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
     best = minimize(
         _objective, guess.clip(*bounds.T), arguments, "L-BFGS-B", True, bounds=bounds, options=options
     )

@@ -1,11 +1,12 @@
 """The fitted field model, as Algorithm 4 sees it. The state is each cell's standardised anomaly."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from lenkf_dist.core.covariances import Covariance
+from lenkf_dist.core.laws import Law
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
@@ -14,13 +15,18 @@ from lenkf_dist.core.stage import AdditiveModel, Blocks, Conclusion, Likelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.directions import DirectionLaw
+from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.kernel import Kernel
+from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
+from lenkf_dist.models.field.transforms import Transform
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
 _LEAST_NOISE = 1e-6
+_MOST_LASTING = 0.8
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ _PARTS: dict[str, tuple[str, type]] = {
     "noise": ("noise", ObservationError),
     "doubt": ("mean_error", MeanError),
     "pooling": ("pooling", Pooling),
+    "transform": ("transform", Transform),
+    **{name: (name, ErrorShape) for name in ("gap_shape", "forecast_shape", "smoothed_shape")},
 }
 
 
@@ -57,6 +65,17 @@ class FieldFit:
     training: float = np.inf  # the stages that those were measured within
     smoothed_factor: float = 1.0
     pooling: Pooling = field(default_factory=Pooling)
+    transform: Transform = field(default_factory=Transform)
+    gap_shape: ErrorShape = field(default_factory=ErrorShape)
+    forecast_shape: ErrorShape = field(default_factory=ErrorShape)
+    smoothed_shape: ErrorShape = field(default_factory=ErrorShape)
+
+    def calibrated(self, transform: Transform, training: int, *found: tuple[float, ErrorShape]) -> "FieldFit":
+        """`found` has the factor and the shape for gaps, for forecasts and for smoothed gaps."""
+        parts: dict[str, Any] = {}
+        for name, pair in zip(("gap", "forecast", "smoothed"), found, strict=True):
+            parts[f"{name}_factor"], parts[f"{name}_shape"] = pair
+        return replace(self, transform=transform, training=training, **parts)
 
     def to_arrays(self) -> Arrays:
         arrays = {
@@ -84,6 +103,11 @@ class FieldFit:
         factors = ("gap_factor", "forecast_factor", "smoothed_factor")
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
+        numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
+        bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}
+        if self.transform.name == "circular":
+            numbers["period"] = self.transform.upper - self.transform.lower
+        numbers |= {name: bound for name, bound in bounds.items() if np.isfinite(bound)}
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
     def factors(self, stage: int, smoothed: bool = False) -> tuple[float, float]:
@@ -173,10 +197,50 @@ class FieldModel(AdditiveModel):
         widest = forecast.variance if filtered is None else filtered["variance"]
         is_last = filtered is not None and conclusion.stage == self.stages - 1
         analysis = Estimate(analysis.mean, widest if is_last else np.minimum(analysis.variance, widest))
+        # The error of a cell's mean is in all its gaps alike, and does not average out over them.
+        own_mean = (analysis.variance + fit.noise.variance(sd)) / np.maximum(fit.climatology.counts, 1)
+        lasting = np.minimum(
+            ((1 - fit.pooling.mean) ** 2 * own_mean + mean_error) / analysis.variance, _MOST_LASTING
+        )
+        lasting[observed.cells] = 0
         trail = conclusion.trail | {"variance": analysis.variance}
         forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
         noise = sd**2 * fit.noise.variance(sd)
-        return Conclusion(stage, forecast, analysis, noise=noise, trail=trail, filtered=filtered)
+        if filtered is not None and not is_last:
+            shape = fit.smoothed_shape
+        else:
+            shape = fit.gap_shape if len(observed.cells) else fit.forecast_shape
+        law = self.law(analysis, noise, shape, observed)
+        before = (
+            law
+            if filtered is not None
+            else self.law(forecast, noise, fit.forecast_shape, observed.where(np.empty(0, int)))
+        )
+        after = law.summary
+        return Conclusion(
+            stage,
+            before.summary.estimate,
+            after.estimate,
+            law.extras,
+            after.noise,
+            law,
+            before,
+            lasting,
+            trail=trail,
+            filtered=filtered,
+        )
+
+    def law(self, state: Estimate, noise: np.ndarray, shape: ErrorShape, given: Observed) -> Law:
+        """What an estimate on the model's scale, `given` these values, says in the data's units."""
+        if (transform := self.fit.transform).name == "circular":
+            return DirectionLaw(FieldLaw(state, noise, shape, Transform()), transform)
+        return FieldLaw(state, noise, shape, transform.admitting(given.values))
+
+    def lasting_errors(self, seed: int, count: int) -> np.ndarray:
+        """(count, cells) standard normals, correlated in space as the model error is."""
+        error = self.fit.anomalies.error(1)
+        normals = Noise(seed, 0, range(count)).normal(Stream.BACKWARD, 1, self.series.size)
+        return error.colour(normals) / np.sqrt(error.variances)
 
     def _calibrated(
         self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray

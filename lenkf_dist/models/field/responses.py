@@ -1,18 +1,20 @@
 """The field model when it is seen through a response family, and its estimates on the response's scale."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv, ndtr
 
+from lenkf_dist.core.laws import ENDS, Law, Summary
+from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.operators import Selection
-from lenkf_dist.core.stage import Conclusion, Likelihood
+from lenkf_dist.core.stage import Likelihood
 from lenkf_dist.likelihoods.families import Family, gaussian_mean, gaussian_nodes
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import Unobserved
-from lenkf_dist.models.field.geometry import extent
+from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import FieldSeries, Observed
 
@@ -33,26 +35,9 @@ class LatentFieldModel(FieldModel):
             Selection(cells, sd.astype(np.float32), self.series.size), values, family, mean
         )
 
-    def interpret(self, conclusion: Conclusion) -> Conclusion:
-        """The estimates become those of the expected response."""
-        latent = super().interpret(conclusion)
-        before, after = (
-            expectation(self.family, one, latent.noise) for one in (latent.forecast, latent.analysis)
-        )
-        if self.categories:
-            before, after = (category_probabilities(one, self.categories) for one in (before, after))
-        extras = {"latent_mean": latent.analysis.mean, "latent_sd": np.sqrt(latent.analysis.variance)}
-        return Conclusion(
-            latent.stage,
-            before.estimate,
-            after.estimate,
-            extras,
-            after.noise,
-            before.noise,
-            (after.lower, after.upper),
-            trail=latent.trail,
-            filtered=latent.filtered,
-        )
+    def law(self, state: Estimate, noise: np.ndarray, shape: ErrorShape, given: Observed) -> Law:
+        law = ResponseLaw(self.family, state, noise)
+        return CategoryLaw(law, self.categories) if self.categories else law
 
     def _calibrated(
         self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray
@@ -61,41 +46,70 @@ class LatentFieldModel(FieldModel):
         return analysis
 
 
-class Expectation(NamedTuple):
-    """The law of the expected response, and the variance of a response about it."""
+@dataclass(frozen=True)
+class ResponseLaw(Law):
+    """The state is the expected response."""
 
-    estimate: Estimate
-    lower: np.ndarray
-    upper: np.ndarray
-    noise: np.ndarray
+    family: Family
+    latent: Estimate
+    latent_noise: np.ndarray
+
+    @property
+    def extras(self) -> Arrays:
+        return {"latent_mean": self.latent.mean, "latent_sd": np.sqrt(self.latent.variance)}
+
+    @cached_property
+    def summary(self) -> Summary:
+        family, latent = self.family.with_sd(np.sqrt(self.latent_noise)), self.latent
+        mean, total = family.expected(*latent), family.variance(*latent)
+        variance = gaussian_mean((family.expected(gaussian_nodes(*latent), 0.0) - mean) ** 2)
+        noise = np.maximum(total - variance, 1e-12 * self.latent_noise)
+        lower, upper = self.draws(ENDS)
+        return Summary(Estimate(mean, variance), lower, upper, noise)
+
+    def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
+        cells = slice(None) if observed is None else observed.cells
+        family = self.family.with_sd(np.sqrt(self.latent_noise[cells]))
+        return family.quantiles(self.latent.mean[cells], self.latent.variance[cells], scores)
+
+    def draws(self, scores: np.ndarray) -> np.ndarray:
+        family = self.family.with_sd(np.sqrt(self.latent_noise))
+        return family.expected(self.latent.mean + scores * np.sqrt(self.latent.variance), 0.0)
 
 
-def expectation(family: Family, latent: Estimate, latent_noise: np.ndarray) -> Expectation:
-    family, sd = family.with_sd(np.sqrt(latent_noise)), np.sqrt(latent.variance)
-    mean, total = family.expected(*latent), family.variance(*latent)
-    variance = gaussian_mean((family.expected(gaussian_nodes(*latent), 0.0) - mean) ** 2)
-    lower, upper = (family.expected(latent.mean + ndtri(level) * sd, 0.0) for level in (0.025, 0.975))
-    return Expectation(
-        Estimate(mean, variance), lower, upper, np.maximum(total - variance, 1e-12 * latent_noise)
-    )
+@dataclass(frozen=True)
+class CategoryLaw(Law):
+    """The state is each category's probability. `choices` has its chance given that it is no earlier one."""
 
+    choices: ResponseLaw
+    categories: int
 
-def category_probabilities(choices: Expectation, categories: int) -> Expectation:
-    """From the chance of each category given that it is none of the earlier ones."""
-    chance, variance = (part.reshape(-1, categories - 1) for part in choices.estimate)
+    @cached_property
+    def summary(self) -> Summary:
+        chance, variance = self.choices.summary.estimate
+        mean = self._product(chance, 1 - chance)
+        variance = np.maximum(
+            self._product(chance**2 + variance, (1 - chance) ** 2 + variance) - mean**2, 1e-15
+        )
+        # A probability's interval is that of the beta law with its mean and variance.
+        noise = np.maximum(mean * (1 - mean) - variance, 1e-15)
+        shapes = np.maximum([mean, 1 - mean], 1e-9) * np.maximum(noise / variance, 1e-3)
+        return Summary(
+            Estimate(mean, variance), betaincinv(*shapes, 0.025), betaincinv(*shapes, 0.975), noise
+        )
 
-    def product(taken: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
+        """Of whether each category occurs."""
+        chance = self.summary.estimate.mean[slice(None) if observed is None else observed.cells]
+        return (ndtr(scores) > 1 - chance).astype(float)
+
+    def draws(self, scores: np.ndarray) -> np.ndarray:
+        return np.array([self._product(chance, 1 - chance) for chance in self.choices.draws(scores)])
+
+    def _product(self, taken: np.ndarray, passed: np.ndarray) -> np.ndarray:
+        taken, passed = (part.reshape(-1, self.categories - 1) for part in (taken, passed))
         ones = np.ones((len(taken), 1))
         return (np.hstack([taken, ones]) * np.hstack([ones, passed.cumprod(axis=1)])).ravel()
-
-    mean = product(chance, 1 - chance)
-    variance = np.maximum(product(chance**2 + variance, (1 - chance) ** 2 + variance) - mean**2, 1e-15)
-    # A probability's interval is that of the beta law with its mean and variance.
-    noise = np.maximum(mean * (1 - mean) - variance, 1e-15)
-    shapes = np.maximum([mean, 1 - mean], 1e-9) * np.maximum(noise / variance, 1e-3)
-    return Expectation(
-        Estimate(mean, variance), betaincinv(*shapes, 0.025), betaincinv(*shapes, 0.975), noise
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,23 +126,8 @@ class CategorySeries(FieldSeries):
 
     @classmethod
     def of(cls, base: FieldSeries, categories: np.ndarray, *, nested: bool) -> "CategorySeries":
-        layers = np.arange(len(categories) - nested)
-        cells = (base.cells[:, None] * len(layers) + layers).ravel()
-        # An extra axis keeps the categories' fields far apart, under one kernel.
-        apart = np.tile(layers * 2 * extent(base.points), base.size)
-        points = np.column_stack([base.points.repeat(len(layers), axis=0), apart])
-        return cls(
-            base.source,
-            cells,
-            points,
-            base.elapsed,
-            base.patches,
-            wanted=None if base.wanted is None else base.wanted.repeat(len(layers)),
-            has_data=base.has_data,
-            base=base,
-            categories=categories,
-            nested=nested,
-        )
+        layers = base.in_layers(len(categories) - nested)
+        return cls(**vars(layers), base=base, categories=categories, nested=nested)
 
     def split(self, stage: int) -> tuple[Observed, Observed]:
         visible, hidden = self.base.split(stage)

@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lenkf_dist.core.reduction import cut_into_blocks
+from lenkf_dist.models.field.geometry import extent
 from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.transforms import Transform
 
 # A value this many standard deviations from its cell's mean is not trusted to speak for other cells.
 WILD = 8.0
@@ -64,6 +66,7 @@ class FieldSeries:
     elapsed: np.ndarray  # each stage's time, in nominal steps
     patches: tuple[Patches, ...] = ()
     screen: Screen | None = None
+    transform: Transform | None = None  # one that bends the values
     wanted: np.ndarray | None = None  # whether the result shows each cell, if it leaves any out
     has_data: np.ndarray | None = None  # whether each stage has any, if that is known
 
@@ -82,6 +85,18 @@ class FieldSeries:
     def hiding(self, patches: Patches) -> "FieldSeries":
         return replace(self, patches=(*self.patches, patches))
 
+    def in_layers(self, count: int) -> "FieldSeries":
+        """The places of `count` fields on these cells, with a cell's own next to each other."""
+        layers = np.arange(count)
+        # An extra axis keeps the fields far apart, under one kernel.
+        apart = np.tile(layers * 2 * extent(self.points), self.size)
+        return replace(
+            self,
+            cells=(self.cells[:, None] * count + layers).ravel(),
+            points=np.column_stack([self.points.repeat(count, axis=0), apart]),
+            wanted=None if self.wanted is None else self.wanted.repeat(count),
+        )
+
     def read(self, stage: int) -> Observed:
         visible = self.split(stage)[0]
         return visible.where(self.screen.passes(visible)) if self.screen and len(visible.cells) else visible
@@ -94,6 +109,9 @@ class FieldSeries:
         if weights is not None:
             (known if self.source.has_errors else share)[:] = 1 / weights[self.cells[observed]]
         visible = Observed(observed, values[observed].astype(float), known, share)
+        if self.transform:
+            scaled, slopes = self.transform.apply(visible.values)
+            visible = visible._replace(values=scaled, known=known * slopes**2)
         hidden = visible.where(np.empty(0, int))
         for patches in self.patches:
             covered = patches.cover(stage, self.points[visible.cells])

@@ -36,6 +36,10 @@ class FieldView:
         self.is_gaussian = settings_of(self.data).get("family") in (None, "gaussian")
         # With counts or classes, the state is on the observations' scale only if the latent one is apart.
         self.is_latent = not self.is_gaussian and "latent_mean" not in self.data
+        # An unfinished run may not have reached its backward pass.
+        is_smoothed = self.has("smoothed_mean") and self.data.attrs.get("status") != "unfinished"
+        self.best = "smoothed" if is_smoothed else "analysis"
+        self.best_title = "smoothed estimate" if is_smoothed else "analysis"
 
     def has(self, name: str) -> bool:
         """Whether `name` is a variable on the state's own dimensions."""

@@ -20,7 +20,7 @@ Painter = Callable[..., Any]
 
 
 def plot_maps(result: Result, *, time: Any = None) -> Figure:
-    """The observations, the analysis and its standard deviation, with one colour scale for the first two.
+    """The observations, the smoothed estimate or else the analysis, and its standard deviation.
 
     `time` is a stage's position or a date; the default is the latest stage with observations. A state
     with no place on a map is drawn against time instead.
@@ -28,7 +28,8 @@ def plot_maps(result: Result, *, time: Any = None) -> Figure:
     view = FieldView(result)
     if not view.stages:
         raise InputError("the run has written no stage yet; try again later")
-    titles = {"observed": "Observations", "analysis_mean": "Analysis", "analysis_sd": "Spread (sd)"}
+    mean = f"{view.best}_mean"
+    titles = {"observed": "Observations", mean: view.best.capitalize(), f"{view.best}_sd": "Spread (sd)"}
     names = [name for name in titles if view.has(name)]
     if is_mappable(view):
         stage = view.typical_stage() if time is None else view.time.find(time)
@@ -41,9 +42,7 @@ def plot_maps(result: Result, *, time: Any = None) -> Figure:
         }
         paint, aspect, when = _history_painter(view, stages), 5.0, ""
     figure, axes = _arrange(len(names), aspect)
-    shared = [
-        name for name in names if name == "analysis_mean" or (name == "observed" and not view.is_latent)
-    ]
+    shared = [name for name in names if name == mean or (name == "observed" and not view.is_latent)]
     scale = _colours(np.concatenate([fields[name].ravel() for name in shared]))
     for ax, name in zip(axes, names, strict=True):
         ax.set_facecolor(BLANK)

@@ -18,6 +18,7 @@ from lenkf_dist.results.report.reading import kind_of, load, settings_of
 from lenkf_dist.results.report.scores import plot_scores, score_tables
 from lenkf_dist.results.report.series import plot_histories, plot_series
 from lenkf_dist.results.report.style import caption
+from lenkf_dist.results.smoothed import SMOOTHED_VARIABLES
 
 _MOST_TABLE_ROWS = 100
 _MOST_HISTORIES = 12
@@ -79,24 +80,37 @@ def _assimilation(page: Page, view: FieldView, classes: list[xr.Dataset]) -> Non
         page.text("The analysis is of the latent field, so observations are not drawn on its scale.")
     if view.cells > 1:
         page.heading("Maps" if is_mappable(view) else "State")
-        page.text("The analysis uses the observations up to its own time. Grey is missing.")
+        used = "all the observations" if view.best == "smoothed" else "the observations up to its own time"
+        page.text(f"The {view.best_title} uses {used}. Grey is missing.")
         for part in classes:
-            page.figure(plot_maps(part), "The observations, the analysis and its standard deviation")
+            page.figure(
+                plot_maps(part), f"The observations, the {view.best_title} and its standard deviation"
+            )
     page.heading("Series")
     page.text("The band is for the state itself: observations also carry their own error, and scatter wider.")
     for part in classes:
-        page.figure(plot_series(part), "The analysis with its 95% band, the forecast and the observations")
+        page.figure(
+            plot_series(part), f"The {view.best_title} with its 95% band, the forecast and the observations"
+        )
     if errors := standardised_errors(view):
         page.heading("Calibration")
         first, last = (view.time.name(stage) for stage in view.sample[[0, -1]])
         page.text(
             f"From {len(view.sample):,} stages, {first} to {last}. Intervals include the observation error. "
             "Below the diagonal they are too narrow."
+            + " The lines take the errors as normal. The result's quantiles follow their measured shape."
+            * ("fitted_transform" in data.attrs)
         )
-        page.figure(draw_calibration(errors), "Actual against nominal coverage, and standardised errors")
+        page.figure(
+            draw_calibration(view, errors), "Actual against nominal coverage, and standardised errors"
+        )
     _scores(page, data)
     on_state = {name for name in data.data_vars if view.has(str(name))}
-    state = on_state if view.space_dims else {*STATE_VARIABLES, "observed", "held_out", "truth"}
+    state = (
+        on_state
+        if view.space_dims
+        else {*STATE_VARIABLES, *SMOOTHED_VARIABLES, "observed", "held_out", "truth"}
+    )
     _histories(page, data.isel({view.time_dim: slice(view.stages)}), view.time_dim, "By stage", state)
     if "passes" in data.dims:
         _histories(page, data, "passes", "By pass over the data", state)

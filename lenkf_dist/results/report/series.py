@@ -37,7 +37,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def plot_series(result: Result, *, cells: Sequence[Mapping[str, Any]] | None = None) -> Figure:
-    """The analysis with its 95% band, the forecast and the observations, over the latest stages.
+    """The smoothed estimate or else the analysis, its 95% band, the forecast and the latest observations.
 
     Each of `cells` is like `{"lat": 0, "lon": 180}`: the nearest label on each dimension. The default is
     three cells across the domain.
@@ -48,18 +48,19 @@ def plot_series(result: Result, *, cells: Sequence[Mapping[str, Any]] | None = N
     picked = [_find_cell(view, cell) for cell in cells] if cells else view.typical_cells(3)
     count = int(np.clip(_MOST_VALUES_READ // view.cells, 36, _MOST_STAGES))
     stages = slice(max(view.stages - count, 0), view.stages)
-    names = ["analysis_mean", "analysis_sd", "analysis_lower", "analysis_upper", "forecast_mean"]
+    best = [f"{view.best}_{part}" for part in ("mean", "sd", "lower", "upper")]
+    names = [*best, "forecast_mean"]
     names += [] if view.is_latent else list(_MARKS)
     values = {name: view.read_cells(name, picked, stages) for name in names if view.has(name)}
-    mean, margin = values["analysis_mean"], Z95 * values["analysis_sd"]
-    lower, upper = values.get("analysis_lower", mean - margin), values.get("analysis_upper", mean + margin)
+    mean, margin = values[best[0]], Z95 * values[best[1]]
+    lower, upper = values.get(best[2], mean - margin), values.get(best[3], mean + margin)
     time = view.time.positions[stages]
     figure, axes = new_figure(len(picked), 1, 1.7 * len(picked) + 0.8, sharex=True)
     for column, (ax, cell) in enumerate(zip(axes, picked, strict=True)):
         ax.fill_between(
             time, lower[:, column], upper[:, column], color=BLUE, alpha=0.22, lw=0, label="95% band"
         )
-        ax.plot(time, mean[:, column], color=BLUE, lw=1.3, marker="o" * (len(time) == 1), label="analysis")
+        ax.plot(time, mean[:, column], color=BLUE, lw=1.3, marker="o" * (len(time) == 1), label=view.best)
         if "forecast_mean" in values:
             ax.plot(
                 time, values["forecast_mean"][:, column], color=ORANGE, lw=0.9, zorder=1.5, label="forecast"

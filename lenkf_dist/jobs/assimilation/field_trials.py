@@ -1,0 +1,167 @@
+"""Trying the field model on hidden patches, to choose its parts and to calibrate its spread."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lenkf_dist.core.method import Chain
+from lenkf_dist.core.reduction import Reduce
+from lenkf_dist.core.sparse.vectors import WIDTH
+from lenkf_dist.jobs.assimilation.field_scales import Scales, choose_scales
+from lenkf_dist.jobs.assimilation.gridded import GriddedData
+from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.methods.filter import Filter
+from lenkf_dist.methods.predictives import make_predictive
+from lenkf_dist.methods.smoother import smoother
+from lenkf_dist.models.field.calibration import Checks, HiddenValues, calibration_folds, odds_of_gaps
+from lenkf_dist.models.field.directions import on_scale
+from lenkf_dist.models.field.drift import Drift
+from lenkf_dist.models.field.fitting import fit_field
+from lenkf_dist.models.field.likelihood import Dependence
+from lenkf_dist.models.field.model import FieldFit, FieldModel
+from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.pooling import Pooling
+from lenkf_dist.models.field.series import FieldSeries
+from lenkf_dist.models.field.transforms import Transform
+from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
+from lenkf_dist.runtime.run import Run
+
+logger = logging.getLogger(__name__)
+
+# A variant must do this much better than the one that stands, which may otherwise lose by chance.
+_CLEARLY = 0.99
+_SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
+_SHORTENINGS = (0.7, 0.5)
+_AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
+
+
+class Variant(NamedTuple):
+    transform: Transform
+    overrides: FitOptions
+    pooling: Pooling | None = None  # None: the fit chooses
+    dependence: Dependence | None = None
+
+
+class Tried(NamedTuple):
+    variant: Variant  # with what its fit chose
+    fit: FieldFit  # calibrated
+    loss: float
+
+    @property
+    def drift(self) -> Drift | None:
+        return self.variant.dependence.drift if self.variant.dependence else None
+
+
+def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, reduce: Reduce) -> FieldFit:
+    """The model depends on neither the seed nor the size of the ensemble."""
+    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
+    scales = choose_scales(data, options)
+    trials, first = (
+        _Trials(run, data, scales, reduce),
+        Variant(scales.candidates[0], options.only(FitOptions), data.pooling),
+    )
+    # A given model error is the user's statement of the spread, and is left alone.
+    if not options.calibrated or options.model_error_sd is not None:
+        return replace(trials.fit(first, data.series)[0], transform=first.transform)
+    return trials.final(trials.best(first))
+
+
+@dataclass(frozen=True)
+class _Trials:
+    run: Run
+    data: GriddedData
+    scales: Scales
+    reduce: Reduce
+
+    def best(self, first: Variant) -> Tried:
+        """Change one part at a time, and keep what helps."""
+        best = self.attempt(first)
+        if best.drift and best.drift.gain < _SURE_GAIN:
+            still = self.attempt(first._replace(overrides=first.overrides.replace(advection=False)))
+            best = best if best.loss < _CLEARLY * still.loss else still
+        if best.drift and not best.fit.pooling.is_whole and self.data.training < _AMPLE_STAGES:
+            # The tracks of a few storms are no climate, and would distort what is carried across them.
+            best = self.climb(best, [best.variant._replace(pooling=Pooling(1, 1), dependence=None)])
+        plain = best.variant._replace(dependence=None)
+        best = self.climb(best, [plain._replace(transform=one) for one in self.scales.candidates[1:]])
+        if best.drift and first.overrides.correlation_length is None:
+            # The likelihood sees few neighbours, and trusts a smooth field further into a gap than its track.
+            best = self.climb(best, [_shortened(best.variant, factor) for factor in _SHORTENINGS])
+        return best
+
+    def climb(self, best: Tried, variants: list[Variant]) -> Tried:
+        """Take each in turn, for as long as they improve."""
+        for other in map(self.attempt, variants):
+            if other.loss >= _CLEARLY * best.loss:
+                break
+            best = other
+        return best
+
+    def attempt(self, variant: Variant) -> Tried:
+        filters, transform = [], variant.transform
+        for patches in self.folds:
+            fit, variant = self.fit(variant, self.data.series.hiding(patches))
+            filters.append(self.filter(fit, transform, patches))
+        forward = backward = self.run.collect(filters, name="calibration")
+        if self.data.training > 1:
+            chains = [
+                Chain(smoother(one, trail, one.collectors), range(one.rounds)[::-1])
+                for one, trail in zip(filters, forward, strict=True)
+            ]
+            backward = self.run.collect(chains, name="calibration backwards")
+        later = [fold[1:] for fold in forward]  # the first stage has no forecast
+        gap = Checks.of(later if any(later) else forward, "analysis")
+        checks = gap, Checks.of(later, "forecast"), Checks.of(backward, "analysis")
+        found = [one.calibration(transform, self.scales.is_crowded) for one in checks]
+        return Tried(
+            variant,
+            fit.calibrated(transform, self.data.training, *found),
+            checks[2].loss(*found[2], transform),
+        )
+
+    def filter(self, fit: FieldFit, transform: Transform, patches: Patches) -> Filter:
+        data = self.data
+        series, period = (
+            on_scale(data.series.hiding(patches), transform),
+            patches.stages or range(data.training),
+        )
+        model = FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
+        ensemble = FilterOptions(members=64, shard_size=WIDTH if series.size > 5000 else 64)
+        scheme = choose_scheme(ensemble, is_linear_gaussian=True)
+        hidden = HiddenValues(series, fit.climatology.varies, self.cell_odds)
+        return Filter(model, make_predictive("gaussian", model), scheme, [hidden])
+
+    def final(self, trial: Tried) -> FieldFit:
+        if len(self.folds) == 1:
+            return trial.fit
+        # So small a data set cannot spare the hidden values.
+        whole = self.fit(trial.variant, self.data.series)[0]
+        return replace(
+            trial.fit, climatology=whole.climatology, anomalies=whole.anomalies, mean_error=whole.mean_error
+        )
+
+    def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
+        data, (transform, overrides, pooling, known) = self.data, variant
+        fit, dependence = fit_field(
+            on_scale(series, transform), data.clock, data.training, overrides, self.reduce, known, pooling
+        )
+        return fit, variant._replace(pooling=fit.pooling, dependence=dependence)
+
+    @cached_property
+    def cell_odds(self) -> np.ndarray:
+        return odds_of_gaps(on_scale(self.data.series, self.scales.candidates[0]), self.data.training)
+
+    @cached_property
+    def folds(self) -> list[Patches]:
+        return calibration_folds(self.data.series, self.data.training)
+
+
+def _shortened(variant: Variant, factor: float) -> Variant:
+    found = variant.dependence
+    assert found is not None
+    return variant._replace(
+        dependence=replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
+    )

@@ -1,0 +1,131 @@
+"""The bounds that a field keeps to, and the scales worth trying for it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lenkf_dist.errors import InputError, kw
+from lenkf_dist.models.field.series import FieldSeries
+from lenkf_dist.models.field.transforms import NAMES, Transform
+
+_SAMPLED_VALUES = 50_000
+# So many values of one sign are no accident, unless the scale's zero is.
+_ENOUGH_TO_GUESS = 50
+_ARBITRARY_ZERO = r"(deg(rees?)?|°)?[ _]?(c|f|celsius|fahrenheit)|db.*|.*\b(log|lg|ln)\d*\b.*"
+_PERCENT, _FRACTION = r"%|percent(age)?|pct", r"1(\.0)?|-|fraction|\(?0 ?- ?1\)?|(unit|dimension)less|"
+_ANGLE = r"deg(rees?)?([ _]?(true|t|n|north|magnetic))?|°|rad(ians?)?"
+_DIRECTION = (
+    r"direction|azimuth|bearing|heading|aspect|(\b|_)(w|wind|m|mw|p|wave|curr?)?_?dir(\b|_|\d)|\bm?wd\b"
+)
+_LEAST_PILE = 0.005
+
+
+def sample_values(series: FieldSeries, stages: int) -> np.ndarray:
+    """Some of the training values, in ascending order."""
+    count = int(np.clip(_SAMPLED_VALUES / series.size, 12, 1000))
+    parts = []
+    for stage in np.sort(np.random.default_rng(0).permutation(stages)[:count]):
+        values = series.read(stage).values
+        parts.append(values[:: len(values) * count // (4 * _SAMPLED_VALUES) + 1])
+    return np.sort(np.concatenate(parts))
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """What the training values and the attributes say of where a variable may lie."""
+
+    name: str
+    attrs: Mapping[str, Any]
+    lowest: float  # of the training values
+    highest: float
+    sample: np.ndarray
+
+    def bounds(self) -> tuple[float, float]:
+        """The tightest that a pile of values, the valid range or the units imply, and the values keep to."""
+        lower, upper = [self.attrs.get("valid_min", -np.inf)], [self.attrs.get("valid_max", np.inf)]
+        lower += [self.lowest] * _is_piled(self.sample, self.lowest)
+        upper += [self.highest] * _is_piled(self.sample[::-1], self.highest)
+        if len(self.sample) >= _ENOUGH_TO_GUESS and not re.fullmatch(_ARBITRARY_ZERO, self._units):
+            lower.append(0)
+            if re.fullmatch(_PERCENT, self._units) and self.lowest >= 0:
+                upper.append(100)
+            elif re.fullmatch(_FRACTION, self._units) and self.lowest >= -1 and self._is_share:
+                upper.append(1)
+                lower += [-1] * (self.highest <= 1)
+        lower, upper = [float(one) for one in lower], [float(one) for one in upper]
+        return (
+            max((one for one in lower if one <= self.lowest), default=-np.inf),
+            min((one for one in upper if one >= self.highest), default=np.inf),
+        )
+
+    @property
+    def is_direction(self) -> bool:
+        is_angle = re.fullmatch(_ANGLE, self._units) and re.search(_DIRECTION, self._words)
+        return bool(is_angle) and -self._turn / 2 <= self.lowest and self.highest <= 1.0001 * self._turn
+
+    def is_near(self, lower: float, upper: float) -> bool:
+        """Whether the values crowd a bound. A normal field does so within three sds."""
+        low, middle, high = np.quantile(self.sample, [0.025, 0.5, 0.975]) if len(self.sample) else np.zeros(3)
+        return bool(middle - lower <= 1.5 * (high - middle) or upper - middle <= 1.5 * (middle - low))
+
+    def candidates(self, lower: float, upper: float) -> list[Transform]:
+        if self.is_direction:
+            return [self.transform("circular", lower, upper)]
+        names = ["none"]
+        if self.is_near(lower, np.inf) and np.isfinite(lower):
+            names += ["logit"] if self.is_near(-np.inf, upper) else ["sqrt", "log"]
+        return [self.transform(name, lower, upper) for name in names]
+
+    def transform(self, name: str, lower: float, upper: float) -> Transform:
+        plain = Transform(NAMES.index(name), lower, upper)
+        if name == "circular":
+            start = -self._turn / 2 * (self.lowest < 0)
+            return replace(plain, lower=start, upper=start + self._turn)
+        if name == "none":
+            return plain
+        for bound, option in ((lower, kw.lower_bound), (upper, kw.upper_bound))[: 1 + (name == "logit")]:
+            if not np.isfinite(bound):
+                raise InputError(
+                    f"{kw('transform', name)} needs a bound, and {self.name} shows none; give {option}"
+                )
+        inside = self.sample[(lower < self.sample) & (self.sample < upper)]
+        if not len(inside):
+            return replace(plain, kind=0)
+        # A value on the bound needs a finite place. The more there are, the nearer it is put to the others.
+        room = np.minimum(inside - lower, upper - inside) if name == "logit" else inside - lower
+        margin = float(np.quantile(room, np.clip(1 - len(inside) / len(self.sample), 0, 0.25)))
+        unit = upper - lower + 2 * margin if name == "logit" else float(np.median(room))
+        most = upper if name == "logit" else float(np.quantile(inside, 0.999))
+        return replace(plain, origin=lower - margin, unit=unit, least=lower, most=most)
+
+    @property
+    def _units(self) -> str:
+        return str(self.attrs.get("units", "")).strip().lower()
+
+    @property
+    def _words(self) -> str:
+        return (
+            " ".join(str(self.attrs.get(key, "")) for key in ("standard_name", "long_name")).lower()
+            + f" {self.name.lower()}"
+        )
+
+    @property
+    def _is_share(self) -> bool:
+        """A pure number may be small by chance, and an anomaly is no share of anything."""
+        return self.highest > 0.5 and "anom" not in self._words
+
+    @property
+    def _turn(self) -> float:
+        return 2 * np.pi if self._units.startswith("rad") else 360.0
+
+
+def _is_piled(ordered: np.ndarray, extreme: float) -> bool:
+    """Whether the first of these values is far commoner than the next few, which rounding does not do."""
+    values, counts = np.unique(ordered, return_counts=True)
+    if len(values) < 4 or ordered[0] != extreme:
+        return False
+    counts = counts if values[0] == extreme else counts[::-1]
+    return bool(counts[0] >= max(_LEAST_PILE * len(ordered), 10, 2 * counts[1:4].max()))

@@ -1,0 +1,146 @@
+"""Finding how far the anomalies move in one step, and how that varies over the domain. The method is ours.
+
+Each of a few thousand probes is compared with what lay upstream of it a step earlier. Its drift climbs to
+where that correlation, averaged over the probes around it, is highest. The average starts over the whole
+domain, and narrows for as long as that helps on steps that the climb has not seen.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from lenkf_dist.compiled import compiled
+from lenkf_dist.models.field.geometry import extent, spacing, tangents
+
+_PROBES, _ANCHORS = 2000, 150
+_WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # of the average, as shares of the domain
+_LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.03, 0.01  # of a drift, and of a narrower average
+
+
+class Drift(NamedTuple):
+    displacements: np.ndarray  # (points, axes), in one step
+    gain: float  # the share that it explains of what persistence in place leaves
+
+
+def fit_drift(points: np.ndarray, before: np.ndarray, after: np.ndarray) -> Drift | None:
+    """None if there is no drift worth following.
+
+    `before` and `after` are (points, pairs of steps): anomalies a step apart, with NaN in the gaps.
+    """
+    if after.shape[1] < 2 or len(points) < 16 or not len((frames := tangents(points))[0]):
+        return None
+    search = _Search(points, frames, before, after)
+    half = np.arange(after.shape[1]) % 2 == 0
+    drifts, widths = [np.zeros((len(search.anchors), frames.shape[1]))] * 2, list[float]()
+    least = still = search.unexplained(drifts[0], np.ones_like(half))
+    for level, width in enumerate(_WIDTHS):
+        if width * extent(points) < 2 * search.spacing or level > len(widths) + 1:
+            break
+        # Each half of the steps finds a drift, and the other half judges it.
+        found = [search.climb(drift, width, own) for drift, own in zip(drifts, (half, ~half), strict=True)]
+        left = fmean(
+            [search.unexplained(one, other) for one, other in zip(found, (~half, half), strict=True)]
+        )
+        if left < (1 - _LEAST_FURTHER_GAIN) * least:
+            drifts, least = found, left
+            widths.append(width)
+    if least >= (1 - _LEAST_GAIN) * still:
+        return None
+    return Drift(search.everywhere((drifts[0] + drifts[1]) / 2), 1 - least / still)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """A drift is (anchors, directions), along each place's tangents. The first points are spread evenly."""
+
+    points: np.ndarray
+    frames: np.ndarray  # (points, directions, axes)
+    before: np.ndarray
+    after: np.ndarray
+
+    @cached_property
+    def spacing(self) -> float:
+        return spacing(self.points)
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        return np.sort(np.random.default_rng(0).permutation(len(self.points))[:_PROBES])
+
+    @cached_property
+    def anchors(self) -> np.ndarray:
+        return self.points[:_ANCHORS]
+
+    def climb(self, drift: np.ndarray, width: float, pairs: np.ndarray) -> np.ndarray:
+        near = _nearness(self.anchors, self.points[self.probes], width * extent(self.points))
+        longest = np.clip(min(width, 1 / 2) * extent(self.points) / 16 / self.spacing, 1, 16)
+        for stride in self.spacing * np.r_[2.0 ** np.arange(int(np.log2(longest)), -1, -1), 1]:
+            moves = stride * np.eye(drift.shape[1])
+            here, *around = (self._correlation(drift + move, near, pairs) for move in (0, *moves, *-moves))
+            ahead, behind = np.split(np.array(around), 2)
+            # The top of a parabola in each direction, at most one stride away.
+            slope = (ahead - behind) / 2
+            drift = drift + stride * (slope / np.maximum(2 * here - ahead - behind, abs(slope) + 1e-3)).T
+        return drift
+
+    def unexplained(self, drift: np.ndarray, pairs: np.ndarray) -> float:
+        everywhere = np.ones((1, len(self.probes)))
+        return 1 - max(float(self._correlation(drift, everywhere, pairs)[0]), 0) ** 2
+
+    def everywhere(self, drift: np.ndarray) -> np.ndarray:
+        blocks = np.array_split(self.points, len(self.points) // 20_000 + 1)
+        along = np.vstack([self._blend(block) @ drift for block in blocks])
+        return np.einsum("nd,nda->na", along, self.frames)
+
+    def _correlation(self, drift: np.ndarray, near: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        shift = np.einsum("nd,nda->na", self._to_probes @ drift + self._jitter, self.frames[self.probes])
+        upstream = self._tree.query(self.points[self.probes] - shift, distance_upper_bound=self.spacing)[1]
+        counts, products, early, late = (
+            near @ _sums(self.before, self.after, upstream, self.probes, pairs)
+        ).T
+        return products / np.sqrt(early * late + 1e-30) * counts / (counts + 2)
+
+    def _blend(self, places: np.ndarray) -> np.ndarray:
+        weights = _nearness(places, self.anchors, spacing(self.anchors) / 1.5)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _to_probes(self) -> np.ndarray:
+        return self._blend(self.points[self.probes])
+
+    @cached_property
+    def _jitter(self) -> np.ndarray:
+        """Blurs every drift alike, so that the nearest cells resolve one of less than a cell."""
+        shape = len(self.probes), self.frames.shape[1]
+        return self.spacing * np.random.default_rng(1).normal(0, 0.5, shape)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points, balanced_tree=False)
+
+
+def _nearness(places: np.ndarray, others: np.ndarray, width: float) -> np.ndarray:
+    """Gaussian weights (places, others), of which each row's largest is 1."""
+    squares = cdist(places, others, "sqeuclidean") / width**2
+    return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+
+
+@compiled(nogil=True)
+def _sums(
+    before: np.ndarray, after: np.ndarray, upstream: np.ndarray, probes: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """For each probe: how many of these pairs have both values, and their products and squares."""
+    sums = np.zeros((len(probes), 4))
+    for i in range(len(probes)):
+        for pair in range(len(pairs) if upstream[i] < len(before) else 0):
+            early, late = before[upstream[i], pair], after[probes[i], pair]
+            if pairs[pair] and np.isfinite(early + late):
+                sums[i, 0] += 1
+                sums[i, 1] += early * late
+                sums[i, 2] += early * early
+                sums[i, 3] += late * late
+    return sums

@@ -1,0 +1,60 @@
+"""The shape of the standardised errors, from hidden values. Real ones are more peaked than a normal."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from lenkf_dist.core.moments import Z95
+
+# The normal scores at which the errors' quantiles are kept. Both ends of the 95% interval are among them.
+SCORES = Z95 * np.arange(-12, 13) / 8
+# A quantile with this many values beyond it is trusted half way.
+_HALF_TRUST = 10
+_VALUES_PER_CLASS, _MOST_CLASSES = 300, 12
+
+
+@dataclass(frozen=True)
+class ErrorShape:
+    """The error that stands for each normal score. Near a bound it depends on the estimate itself."""
+
+    estimates: np.ndarray = field(default_factory=lambda: np.zeros(1))  # (classes,), ascending
+    errors: np.ndarray = field(default_factory=lambda: SCORES[None])  # (classes, scores)
+
+    @classmethod
+    def symmetric(cls, errors: np.ndarray) -> Self:
+        """Its 95% interval is a normal's, so the variance alone sets that."""
+        found = _shrunk(np.r_[errors, -errors], SCORES * np.quantile(abs(errors), 0.95) / Z95, len(errors))
+        found = np.maximum.accumulate(found) + 1e-9 * SCORES
+        return cls(errors=found[None] * Z95 / np.interp(Z95, SCORES, found))
+
+    @classmethod
+    def by_estimate(cls, errors: np.ndarray, estimates: np.ndarray) -> Self:
+        """In classes of the estimate, which are narrower towards its largest values: those err most."""
+        count = int(np.clip(len(errors) / _VALUES_PER_CLASS / 2, 1, _MOST_CLASSES))
+        edges = len(errors) * (1 - (1 - np.arange(1, count) / count) ** 1.5)
+        classes = np.split(np.argsort(estimates, kind="stable"), edges.astype(int))
+        pooled = _shrunk(errors, SCORES, len(errors))
+        found = [np.maximum.accumulate(_shrunk(errors[rows], pooled, len(rows))) for rows in classes]
+        return cls(np.array([np.median(estimates[rows]) for rows in classes]), np.array(found))
+
+    def at(self, scores: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """`scores` are (rows, 1), or (rows, cells). The answer broadcasts to (rows, cells)."""
+        place = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
+        left = np.clip(place, 0, len(SCORES) - 2).astype(int)  # the outer pieces go on as lines
+        table = self.errors.T
+        if len(self.estimates) == 1:
+            return table[left, 0] + (place - left) * (table[left + 1, 0] - table[left, 0])
+        among = np.interp(estimates, self.estimates, np.arange(len(self.estimates)))
+        below = np.minimum(among.astype(int), len(self.estimates) - 2)
+        low, high = (
+            table[left, one] + (place - left) * (table[left + 1, one] - table[left, one])
+            for one in (below, below + 1)
+        )
+        return low + (among - below) * (high - low)
+
+
+def _shrunk(errors: np.ndarray, towards: np.ndarray, count: int) -> np.ndarray:
+    beyond = count * ndtr(-abs(SCORES))
+    return towards + beyond / (beyond + _HALF_TRUST) * (np.quantile(errors, ndtr(SCORES)) - towards)

@@ -1,0 +1,67 @@
+"""What a stage's Gaussian estimate says in the data's units: one law for intervals, scores and draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lenkf_dist.core.laws import ENDS, Law, Summary
+from lenkf_dist.core.moments import Estimate
+from lenkf_dist.models.field.error_shape import ErrorShape
+from lenkf_dist.models.field.series import Observed
+from lenkf_dist.models.field.transforms import Transform
+
+_NODES = np.arange(-3.25, 3.3, 0.5)[:, None]  # even, since a bound puts a kink in what is averaged
+_WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+@dataclass(frozen=True)
+class FieldLaw(Law):
+    """An observation is undo(mean + √(variance + noise) × error), for an error of this `shape`.
+
+    The field's own law is that one, drawn towards its mean by the share of the spread that is noise.
+    """
+
+    state: Estimate
+    noise: np.ndarray
+    shape: ErrorShape
+    transform: Transform
+
+    @cached_property
+    def summary(self) -> Summary:
+        lower, upper = self.draws(ENDS)
+        mean, ratio = self._moments
+        # A long tail can draw the mean out of a central interval.
+        interval = np.minimum(lower, mean), np.maximum(upper, mean)
+        return Summary(Estimate(mean, ratio * self.state.variance), *interval, ratio * self.noise)
+
+    def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
+        (mean, variance), noise = self.state, self.noise
+        if observed is not None:
+            mean, variance, known = mean[observed.cells], variance[observed.cells], observed.known
+            if self.transform.bends and known.any():
+                known = known * self.transform.apply(self.transform.undo(mean))[1] ** 2
+            noise = known + observed.share * noise[observed.cells]
+        return self.transform.undo(mean + np.sqrt(variance + noise) * self.shape.at(scores, mean))
+
+    def draws(self, scores: np.ndarray) -> np.ndarray:
+        mean, share = self._moments[0], np.sqrt(self.state.variance / (self.state.variance + self.noise))
+        return np.clip(
+            mean + share * (self.predicted(scores) - mean), self.transform.lower, self.transform.upper
+        )
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray | float]:
+        """An observation's mean, and its variance over that on the model's scale."""
+        (mean, variance), transform = self.state, self.transform
+        total, errors = variance + self.noise, self.shape.at(_NODES, mean)
+        if is_plain := not transform.bends and errors.shape[1] == 1:
+            reach = errors[-1] * np.sqrt(total)
+            if (transform.lower < mean - reach).all() and (mean + reach < transform.upper).all():
+                return mean, 1.0
+        values = transform.undo(mean + np.sqrt(total) * errors)
+        expected = np.clip(_WEIGHTS @ values, transform.lower, transform.upper)
+        ratio = _WEIGHTS @ (values - expected) ** 2 / total
+        return expected, np.maximum(
+            ratio / (_WEIGHTS @ errors**2 if is_plain else 1), 1e-12 * ratio.max() + 1e-300
+        )
