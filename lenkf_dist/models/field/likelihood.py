@@ -12,8 +12,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from lenkf_dist.compiled import compiled
+from lenkf_dist.models.field.case_scores import score_cases
 from lenkf_dist.models.field.drift import Drift
-from lenkf_dist.models.field.kernel import JITTER, Kernel, distance, distance_grid, look_up, regress_last
+from lenkf_dist.models.field.kernel import Kernel, distance_grid
 from lenkf_dist.models.field.series import Observed
 
 _SAME_STAGE, _STAGE_BEFORE = 16, 8
@@ -169,8 +170,12 @@ def _objective(
     distances, unit = distance_grid(places)
     terms, slopes = kernel.terms(distances)
     noise = cases.known + fit.nugget * cases.share
-    loss, by_table, along_axis, by_noise = _score_cases(
-        places / unit, cases.values, noise, cases.lags, kernel.tables(terms, LAGS), degrees
+    loss, by_table, along_axis, by_noise = score_cases(
+        *(np.ascontiguousarray(np.moveaxis(part, 0, -1)) for part in (places / unit, cases.values, noise)),
+        cases.lags,
+        _STAGE_BEFORE,
+        kernel.tables(terms, LAGS),
+        degrees,
     )
     kept = kernel.persistences[:, None] ** LAGS
     by_term = kept @ by_table
@@ -179,61 +184,6 @@ def _objective(
         (slopes * by_term).sum(axis=1),
         (terms * (kept * LAGS @ by_table)).sum(axis=1) * np.log(kernel.persistences),
         -(kernel.tables(slopes, LAGS) * along_axis).sum(),
-        fit.nugget * (by_noise * cases.share).sum(),
+        fit.nugget * (by_noise * cases.share.T).sum(),
     ]
     return loss / len(places), gradient / len(places)
-
-
-@compiled(nogil=True, error_model="numpy")
-def _score_cases(
-    places: np.ndarray,
-    values: np.ndarray,
-    noise: np.ndarray,
-    lags: np.ndarray,
-    tables: np.ndarray,
-    degrees: float,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The loss and its derivatives: by the tables, the first axis's part of that, and by the noise."""
-    by_table, along_axis, by_noise = np.zeros(tables.shape), np.zeros(tables.shape), np.zeros(noise.shape)
-    matrix, apart = np.zeros((_WIDTH, _WIDTH)), np.zeros((_WIDTH, _WIDTH))
-    w, a, loss = np.empty(_WIDTH), np.empty(_WIDTH), 0.0
-    for case in range(len(places)):
-        points = places[case]
-        for i in range(_WIDTH):
-            for j in range(i + 1):
-                apart[i, j] = distance(points, i, j)
-                matrix[i, j] = look_up(tables[lags[case] * (j < _STAGE_BEFORE <= i)], apart[i, j])
-            matrix[i, i] += noise[case, i] + JITTER
-        regress_last(matrix, len(w), w)
-        error = _solve_neighbours(matrix, values[case], a)
-        loss += np.log(matrix[-1, -1]) + (degrees + 1) / 2 * np.log1p(error**2 / (degrees - 2))
-        pull = (degrees + 1) * error / (degrees - 2 + error**2)
-        for i in range(_WIDTH):
-            for j in range(i + 1):
-                slope = (1 - pull * error) * w[i] * w[j] - pull * (a[i] * w[j] + a[j] * w[i])
-                if i == j:
-                    by_noise[case, i] = slope = slope / 2
-                lag, k = lags[case] * (j < _STAGE_BEFORE <= i), int(np.sqrt(apart[i, j]))
-                upper = slope * (apart[i, j] - k * k) / (2 * k + 1)
-                share = ((points[i, 0] - points[j, 0]) / max(apart[i, j], 1e-9)) ** 2
-                by_table[lag, k] += slope - upper
-                by_table[lag, k + 1] += upper
-                along_axis[lag, k] += (slope - upper) * share
-                along_axis[lag, k + 1] += upper * share
-    return loss, by_table, along_axis, by_noise
-
-
-@compiled(nogil=True, error_model="numpy")
-def _solve_neighbours(factor: np.ndarray, values: np.ndarray, out: np.ndarray) -> float:
-    """Put K⁻¹y over the neighbours in `out`, and return the standardised error of the last value."""
-    for i in range(_WIDTH):
-        total = values[i]
-        for k in range(i):
-            total -= factor[i, k] * out[k]
-        out[i] = total / factor[i, i]
-    error, out[-1] = out[-1], 0.0
-    for i in range(_WIDTH - 2, -1, -1):
-        for k in range(i + 1, _WIDTH - 1):
-            out[i] -= factor[k, i] * out[k]
-        out[i] /= factor[i, i]
-    return error

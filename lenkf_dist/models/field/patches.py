@@ -32,7 +32,8 @@ class Patches:
         heights = np.cos(phases.astype(np.float32)).sum(axis=1)
         if len(points) < _FEW_POINTS:  # too few for a quantile: hide the fraction on average
             return heights > ndtri(1 - self.fraction) * np.sqrt(_WAVES / 2)
-        return heights > np.quantile(heights, 1 - self.fraction)
+        rank = int((len(heights) - 1) * (1 - self.fraction))
+        return heights > np.partition(heights, rank)[rank]
 
 
 def gap_depth(points: np.ndarray, missing: np.ndarray) -> np.ndarray:
