@@ -27,11 +27,12 @@ def assimilate(
     advection: bool | None = None, correlation_length: float | None = None,
     model_error_sd: float | None = None, obs_error_sd: float | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
-    skip_rows: int | None = None, var: str | None = None,
+    sheet: str | None = None, skip_rows: int | None = None, var: str | None = None,
     sel: Mapping[str, Any] | Sequence[str] | str | None = None,
     missing_value: float | str | Sequence[float | str] | None = None, time_var: str | None = None,
-    time_units: str | None = None, calendar: str | None = None, lat_var: str | None = None,
-    lon_var: str | None = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
+    time_units: str | None = None, time_from_name: str | None = None, calendar: str | None = None,
+    lat_var: str | None = None, lon_var: str | None = None, station_var: str | None = None,
+    stations: Any = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
     error_var: str | None = None, mask: Any = None, predictive: str | None = None, smooth: bool | None = None,
     quantiles: Sequence[float] | None = None, draws: int | None = None, transform: str | None = None,
     method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
@@ -84,18 +85,22 @@ def assimilate(
     delimiter: [field, lstm] one character, 'tab' or 'space'. Default: detected
     decimal: [field, lstm] the decimal point or comma (one of '.', ','). Default: detected
     date_order: [field, lstm] how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
+    sheet: [field, lstm] the sheet of a workbook. Default: the only one with a table
     skip_rows: [field, lstm] the number of lines above the header. Default: detected
     var: [field, lstm] the variable, or a point table's value column. [own model] the variable of the observations. Default: detected
-    sel: [field, lstm] keep a level, region or period: level=850, lat=-30:30, time=1990:1999-06
+    sel: [field, lstm] keep a level, region, period or quality: level=850, lat=-30:30, time=1990:1999-06, quality=4:5
     missing_value: [field, lstm] a value that means missing; 'none' stops the search for undeclared ones
     time_var: [field, lstm] the variable, dimension or column of the times. Default: detected
     time_units: [field, lstm] such as 'days since 1990-01-01', or 'none'. Default: detected
+    time_from_name: [field, lstm] each file's date is in its name, in strftime codes such as %Y%m%d
     calendar: [field, lstm] a CF calendar. Default: the file's
     lat_var: [field, lstm] the variable or column of the latitudes. Default: detected
     lon_var: [field, lstm] the variable or column of the longitudes. Default: detected
+    station_var: [field, lstm] the column of the stations' names. Default: detected
+    stations: [field, lstm] a table of the stations' names and positions, or 'none' if there are none
     grid: [field, lstm] bin points onto this grid: a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a file
     time_step: [field, lstm] bin points in time: 6h, 1d, 1month, 1year
-    error_var: [field, lstm] the column of the points' error sds, or 'none'. Default: detected
+    error_var: [field, lstm] the variable or column of the error sds, or 'none'. Default: detected in a table
     mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed; all in under six steps
     predictive: [field] each stage's prior; mixture is the paper's importance resampling (one of gaussian, mixture). [own model] auto takes the mixture where it holds (one of auto, gaussian, mixture). Default: [field] gaussian; mixture with `scheme="paper"`. [own model] auto
     smooth: [field] add estimates from the whole record, by a backward pass. Default: on, except with `predictive="mixture"`
@@ -125,11 +130,12 @@ def ingest(
     scheduler_file: PathLike | None = None, checkpoint_seconds: float | None = None,
     worker_timeout: float | None = None, progress: bool | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
-    skip_rows: int | None = None, var: str | None = None,
+    sheet: str | None = None, skip_rows: int | None = None, var: str | None = None,
     sel: Mapping[str, Any] | Sequence[str] | str | None = None,
     missing_value: float | str | Sequence[float | str] | None = None, time_var: str | None = None,
-    time_units: str | None = None, calendar: str | None = None, lat_var: str | None = None,
-    lon_var: str | None = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
+    time_units: str | None = None, time_from_name: str | None = None, calendar: str | None = None,
+    lat_var: str | None = None, lon_var: str | None = None, station_var: str | None = None,
+    stations: Any = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
     error_var: str | None = None, response: str | None = None, columns: Sequence[str] | None = None,
     noise_column: str | None = None, drop_missing: bool | None = None, block_size: int | None = None,
     categorical_response: bool | None = None
@@ -156,18 +162,22 @@ def ingest(
     delimiter: one character, 'tab' or 'space'. Default: detected
     decimal: the decimal point or comma (one of '.', ','). Default: detected
     date_order: how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
+    sheet: the sheet of a workbook. Default: the only one with a table
     skip_rows: the number of lines above the header. Default: detected
     var: [fields] the variable, or a point table's value column. Default: detected
-    sel: [fields] keep a level, region or period: level=850, lat=-30:30, time=1990:1999-06
-    missing_value: [fields] a value that means missing; 'none' stops the search for undeclared ones
+    sel: [fields] keep a level, region, period or quality: level=850, lat=-30:30, time=1990:1999-06, quality=4:5
+    missing_value: a value that means missing; 'none' stops the search for undeclared ones
     time_var: [fields] the variable, dimension or column of the times. Default: detected
     time_units: [fields] such as 'days since 1990-01-01', or 'none'. Default: detected
+    time_from_name: [fields] each file's date is in its name, in strftime codes such as %Y%m%d
     calendar: [fields] a CF calendar. Default: the file's
     lat_var: [fields] the variable or column of the latitudes. Default: detected
     lon_var: [fields] the variable or column of the longitudes. Default: detected
+    station_var: [fields] the column of the stations' names. Default: detected
+    stations: [fields] a table of the stations' names and positions, or 'none' if there are none
     grid: [fields] bin points onto this grid: a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a file
     time_step: [fields] bin points in time: 6h, 1d, 1month, 1year
-    error_var: [fields] the column of the points' error sds, or 'none'. Default: detected
+    error_var: [fields] the variable or column of the error sds, or 'none'. Default: detected in a table
     response: [tables] the column to explain
     columns: [tables] the predictors. Default: the other columns
     noise_column: [tables] the column of each row's noise sd
@@ -185,8 +195,9 @@ def invert(
     batch_size: int | None = None, family: str | None = 'gaussian', lower_bound: float | None = None,
     upper_bound: float | None = None, latent_sd: float | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
-    skip_rows: int | None = None, response: str | None = None, columns: Sequence[str] | None = None,
-    noise_column: str | None = None, drop_missing: bool | None = False,
+    sheet: str | None = None, skip_rows: int | None = None, response: str | None = None,
+    columns: Sequence[str] | None = None, noise_column: str | None = None,
+    missing_value: float | str | Sequence[float | str] | None = None, drop_missing: bool | None = False,
     model: str | ForwardModel | None = 'linear', intercept: bool | None = True,
     hidden_units: Sequence[int] | None = None, prior: str | Callable[[Any], Any] | None = None,
     prior_sd: float | None = None, spike_sd: float | None = None, prior_inclusion: float | None = None,
@@ -226,10 +237,12 @@ def invert(
     delimiter: one character, 'tab' or 'space'. Default: detected
     decimal: the decimal point or comma (one of '.', ','). Default: detected
     date_order: how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
+    sheet: the sheet of a workbook. Default: the only one with a table
     skip_rows: the number of lines above the header. Default: detected
     response: the column to explain
     columns: the predictors. Default: the other columns
     noise_column: the column of each row's noise sd. Only with `family="gaussian"`
+    missing_value: a value that means missing; 'none' stops the search for undeclared ones
     drop_missing: skip rows with a missing cell, and say how many
     model: the regression function (one of linear, network, or a ForwardModel). Default: linear
     intercept: fit an intercept. Only with `model="linear"`. Default: on
@@ -255,8 +268,9 @@ def invert(
 
 def predict(
     result: xr.Dataset | PathLike, table: Any, *, encoding: str | None = None, delimiter: str | None = None,
-    decimal: str | None = None, date_order: str | None = None, skip_rows: int | None = None,
-    model: ForwardModel | None = None, level: float | None = 0.95, keep_draws: bool | None = False
+    decimal: str | None = None, date_order: str | None = None, sheet: str | None = None,
+    skip_rows: int | None = None, model: ForwardModel | None = None, level: float | None = 0.95,
+    keep_draws: bool | None = False
 ) -> xr.Dataset:
     """Predict each row of `table`, with central intervals of probability `level`.
 
@@ -269,6 +283,7 @@ def predict(
     delimiter: one character, 'tab' or 'space'. Default: detected
     decimal: the decimal point or comma (one of '.', ','). Default: detected
     date_order: how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
+    sheet: the sheet of a workbook. Default: the only one with a table
     skip_rows: the number of lines above the header. Default: detected
     model: the result's own model, since a result stores no code
     level: the probability of the central intervals. Default: 0.95

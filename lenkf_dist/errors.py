@@ -11,6 +11,8 @@ import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 # No path can hold a NUL, and Unicode keeps U+FDD0 out of all text, so a user's words never look like this.
@@ -99,6 +101,17 @@ class LenkfWarning(_Message, UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, LenkfWarning, stacklevel=3)
+
+
+def import_extra(module: str, extra: str, user: str = "this cluster") -> ModuleType:
+    try:
+        return import_module(module)
+    except (ImportError, RuntimeError) as error:  # the second, if a compiled library is absent
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"{user} needs {module} ({reason}); install lenkf-dist with its [{extra}] extra: "
+            f"pip install 'lenkf-dist[{extra}]'"
+        ) from None
 
 
 @contextmanager

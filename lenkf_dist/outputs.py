@@ -31,6 +31,11 @@ def is_netcdf(path: PathLike) -> bool:
     return Path(path).suffix.lower() in (".nc", ".nc4", ".cdf")
 
 
+def is_csv(path: PathLike) -> bool:
+    """Earlier releases wrote a Zarr store under any name."""
+    return Path(path).suffix.lower() == ".csv" and not Path(path).is_dir()
+
+
 def beside(path: Path, suffix: str) -> Path:
     """The sibling of `path` whose name ends in `suffix`."""
     return path.with_name(path.name + suffix)

@@ -4,12 +4,14 @@ import dis
 import gc
 import glob
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
+from urllib.parse import unquote
 
 # How far to follow the attributes of objects that are not xarray's or Dask's, lest all memory be searched.
 _MOST_NESTED = 4
@@ -46,11 +48,23 @@ def files_read_by(argument: Any) -> list[Path]:
 def _named(name: str | os.PathLike[str]) -> list[Path]:
     """Even if it is not there yet, as a scheduler's file may not be."""
     try:
-        path = Path(name).expanduser()
+        path = local_path(name)
         matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
         return [file for match in matches for file in (match, *_table_parts(match))] or [path]
     except (OSError, ValueError, RuntimeError):  # it is no path, which its reader will say
         return []
+
+
+def is_url(name: object) -> bool:
+    """Whether it names something that is not on a mounted file system."""
+    return isinstance(name, str) and bool(re.match(r"(?!file://)(\w+::)*[a-z][a-z0-9+]+://", name))
+
+
+def local_path(name: str | os.PathLike[str]) -> Path:
+    if isinstance(name, str) and name.startswith("file://"):
+        written = re.sub(r"^file://(localhost(?=/))?", "", name)
+        name = written if os.path.exists(written) else unquote(written)  # noqa: PTH110 - never raises
+    return Path(name).expanduser()
 
 
 def is_zarr(path: Path) -> bool:

@@ -10,7 +10,7 @@ from lenkf_dist.jobs.ingestion import ingest_field
 from lenkf_dist.observations.tables.store import ingest_table
 from lenkf_dist.options import IngestFieldOptions, IngestTableOptions, SelectionOptions
 from lenkf_dist.options.commands import COMMANDS, with_keywords
-from lenkf_dist.outputs import PathLike, is_netcdf
+from lenkf_dist.outputs import PathLike, is_csv, is_netcdf
 
 
 @with_keywords
@@ -22,9 +22,9 @@ def ingest(inputs: Any, output: PathLike, **keywords: Any) -> xr.Dataset:
     With `grid`, `inputs` holds point observations and may also be CSV, Parquet or a DataFrame. With
     `response` it is a table for `invert`.
     """
-    if is_netcdf(output):
+    if is_netcdf(output) or is_csv(output):
         raise InputError(
-            f"ingest writes a Zarr store, not NetCDF; name it {Path(output).with_suffix('.zarr')}"
+            f"ingest writes a Zarr store, not NetCDF or CSV; name it {Path(output).with_suffix('.zarr')}"
         )
     command, given = COMMANDS["ingest"], {key: value for key, value in keywords.items() if value is not None}
     if "response" in given:

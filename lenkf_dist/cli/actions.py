@@ -48,10 +48,30 @@ def _field_summary(path: str) -> str:
 
     store = FieldStore(path)
     units = f" ({store.attrs['units']})" if "units" in store.attrs else ""
-    first, last = store.time.labels[0], store.time.labels[-1]
+    first, last = store.time.axis.take([0, -1]).labels(exact=True)
     steps = f"{store.stages:,} steps from {first} to {last}" if store.stages > 1 else f"1 step at {first}"
     cells = _sizes(dict(zip(store.space_dims, store.space_shape, strict=True))) or "one series"
-    return f"{store.name}{units}, {steps}, {cells}, {store.missing_fraction:.1%} missing"
+    dates = f"dates from {store.time_source}, in the {store.time.axis.calendar} calendar"
+    lines = [
+        f"{store.name}{units}, {steps}, {cells}, {store.missing_fraction:.1%} missing",
+        f"times:     {dates if store.time.axis.calendar else 'plain steps, without dates'}",
+        f"positions: {_positions(store.grid)}",
+        *(f"masked:    {count:,} values that {reason}" for reason, count in store.masked.items()),
+    ]
+    rest = "other gaps are" if store.masked else "nothing; any gaps are"
+    return "\n  ".join([*lines, f"masked:    {rest} the input's own: absent, empty or its fill value"])
+
+
+def _positions(grid: Any) -> str:
+    flat = list("yx") if len(grid.dims) == 1 and {*"xy"} <= {*grid.coords} else grid.dims
+    names = [grid.lat_name, grid.lon_name] if grid.lat_name else flat
+    words = [
+        f"the order of {name}"
+        if name in grid.unplaced_dims or name not in grid.coords or grid.coords[name].dtype.kind not in "fiu"
+        else f"{name} {float(grid.coords[name].min()):g} to {float(grid.coords[name].max()):g}"
+        for name in names
+    ]
+    return ", ".join(words + [f"in the projection {grid.projection}"] * bool(grid.projection)) or "none"
 
 
 def _sizes(sizes: Any) -> str:

@@ -26,7 +26,7 @@ from lenkf_dist.outputs import (
     resolve_output,
     swap_in,
 )
-from lenkf_dist.reads import files_read_by
+from lenkf_dist.reads import files_read_by, is_url
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.progress import with_progress
 from lenkf_dist.runtime.run import Run
@@ -40,7 +40,7 @@ def ingest_field(inputs: Any, options: IngestFieldOptions) -> None:
     assert options.output is not None
     check_reading(options)
     path, reading = resolve_output(options.output), options.only(FieldOptions)
-    folder, read = partial_path(path), files_read_by([inputs, options.grid, options.scheduler_file])
+    folder, read = partial_path(path), files_read_by([inputs, options.files, options.scheduler_file])
     may_replace = folder / "overwrite"  # so that a resume finishes what `overwrite` began
     if options.resume and not may_replace.exists() and _is_made_from(path, inputs, reading):
         return
@@ -89,7 +89,7 @@ def _start(run: Run, options: IngestFieldOptions, extent: Extent) -> None:
 
 def _is_made_from(path: Path, inputs: Any, reading: FieldOptions) -> bool:
     """Whether `path` is the store of these files and options, and none has changed since."""
-    if not (is_field_store(path) and (paths := input_paths(inputs))):
+    if not (is_field_store(path) and (paths := input_paths(inputs))) or any(map(is_url, paths)):
         return False
     asked = json.loads(json.dumps({"inputs": paths, **reading.given}, default=str))
     made = (path / ".zmetadata").stat().st_mtime_ns

@@ -15,6 +15,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.models.state_space.definition import Observation
 from lenkf_dist.observations.fields.opening import check_source
 from lenkf_dist.observations.series_files import Unpacked, choose_variable, open_variable
+from lenkf_dist.reads import is_url, local_path
 
 _VALUES_AT_ONCE = 2**15
 
@@ -30,7 +31,11 @@ class Series:
 
 def open_series(inputs: Any, var: str | None) -> Series:
     if isinstance(inputs, str | os.PathLike):
-        path = Path(inputs).expanduser().resolve()
+        if is_url(inputs):
+            raise InputError(
+                "your own model's observations cannot be a URL; open it with xarray, and pass that"
+            )
+        path = local_path(inputs).resolve()
         return replace(_labelled(open_variable(path, var), str(path)), paths=(path,))
     if isinstance(inputs, xr.Dataset):
         return replace(open_series(choose_variable(inputs, var), None), paths=_sources(inputs))

@@ -24,7 +24,7 @@ def open_variable(path: Path, var: str | None) -> xr.DataArray:
         raise InputError(f"{path} does not exist; check the path")
     group, _, wanted = (var or "").rpartition("/")
     with blaming(str(path)):
-        raw = open_raw(path, group)
+        raw = open_raw(path, group, wanted or None)
         # Decoding loads each dimension's coordinate, and may fail on a variable that is not wanted.
         lazy = raw.drop_vars(unfilled(raw).keys() & raw.dims)
         plain = xr.decode_cf(lazy, mask_and_scale=False, decode_times=False, decode_timedelta=False)

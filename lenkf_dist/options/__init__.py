@@ -147,6 +147,8 @@ class TableOptions(Options, page="tables.md"):
     delimiter: str | None = option(kinds.DELIMITER, "CHAR", "one character, 'tab' or 'space'", _DETECTED)
     decimal: str | None = option(choice(".", ","), "MARK", "the decimal point or comma", _DETECTED)
     date_order: str | None = option(choice("dmy", "mdy", "ymd"), None, "how to read 01/02/03", _DETECTED)
+    sheet: str | None = option(ANY, "NAME", "the sheet of a workbook", Rule("the only one with a table"),
+        before=None)
     skip_rows: int | None = option(whole(0), "N", "the number of lines above the header", _DETECTED)
 
 
@@ -156,18 +158,36 @@ class FieldOptions(TableOptions, page="inputs.md"):
     var: str | None = option(ANY, "NAME", "the variable, or a point table's value column", _DETECTED,
         from_data=True)
     sel: Mapping[str, Any] | Sequence[str] | str | None = option(kinds.REPEATED, "NAME=VALUE",
-        "keep a level, region or period: level=850, lat=-30:30, time=1990:1999-06")
+        "keep a level, region, period or quality: level=850, lat=-30:30, time=1990:1999-06, quality=4:5")
     missing_value: float | str | Sequence[float | str] | None = option(kinds.REPEATED, "X",
         "a value that means missing; 'none' stops the search for undeclared ones")
     time_var: str | None = option(ANY, "NAME", "the variable, dimension or column of the times", _DETECTED)
     time_units: str | None = option(ANY, "UNITS", "such as 'days since 1990-01-01', or 'none'", _DETECTED)
+    time_from_name: str | None = option(ANY, "FORMAT",
+        "each file's date is in its name, in strftime codes such as %Y%m%d")
     calendar: str | None = option(ANY, "NAME", "a CF calendar", Rule("the file's"))
     lat_var: str | None = option(ANY, "NAME", "the variable or column of the latitudes", _DETECTED)
     lon_var: str | None = option(ANY, "NAME", "the variable or column of the longitudes", _DETECTED)
+    station_var: str | None = option(ANY, "NAME", "the column of the stations' names", _DETECTED,
+        before=None)
+    stations: Any = option(ANY, "FILE",
+        "a table of the stations' names and positions, or 'none' if there are none")
     grid: float | PathLike | None = option(ANY, "GRID",
         "bin points onto this grid: a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a file")
     time_step: str | float | None = option(ANY, "STEP", "bin points in time: 6h, 1d, 1month, 1year")
-    error_var: str | None = option(ANY, "NAME", "the column of the points' error sds, or 'none'", _DETECTED)
+    error_var: str | None = option(ANY, "NAME", "the variable or column of the error sds, or 'none'",
+        Rule("detected in a table"))
+    # 2 looks beyond CF's attributes for dates, positions and codes. A run keeps the rules that it began with.
+    _reading_rules: int = option(whole(1), None, "set by the release", 2, before=1, has_flag=False)
+
+    @property
+    def files(self) -> list[Any]:
+        """What is read besides the inputs."""
+        return [self.grid, self.stations]
+
+    @property
+    def infers(self) -> bool:
+        return self._reading_rules > 1
 
 
 class ColumnOptions(TableOptions, page="tables.md"):
@@ -176,6 +196,8 @@ class ColumnOptions(TableOptions, page="tables.md"):
     response: str | None = option(ANY, "COLUMN", "the column to explain", from_data=True)
     columns: Sequence[str] | None = option(kinds.WORDS, "COLUMN", "the predictors", Rule("the other columns"))
     noise_column: str | None = option(ANY, "COLUMN", "the column of each row's noise sd", from_data=True)
+    missing_value: float | str | Sequence[float | str] | None = option(kinds.REPEATED, "X",
+        "a value that means missing; 'none' stops the search for undeclared ones")
     drop_missing: bool = option(SWITCH, None, "skip rows with a missing cell, and say how many", False)
 
 

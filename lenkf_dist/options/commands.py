@@ -129,7 +129,7 @@ COMMANDS = {
     "ingest": Command(
         {"fields": table.IngestFieldOptions, "tables": table.IngestTableOptions},
         _arguments(
-            ("inputs", WORDS, "INPUT", "NetCDF, Zarr, CSV or Parquet; globs too"),
+            ("inputs", WORDS, "INPUT", "NetCDF, Zarr, GRIB, GeoTIFF or tables; globs and URLs too"),
             ("output", ANY, "STORE.zarr", "the store to write"),
             _QUIET,
         ),
@@ -141,9 +141,9 @@ COMMANDS = {
                 "inputs",
                 WORDS,
                 "INPUT",
-                "NetCDF or Zarr files, a glob, a table of points or an ingested store",
+                "files or URLs as for ingest, or an ingested store",
             ),
-            _RESULT,
+            ("output", ANY, "RESULT", "a Zarr store, NetCDF if it ends in .nc, or a table if in .csv"),
             _QUIET,
         ),
     ),

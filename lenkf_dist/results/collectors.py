@@ -1,7 +1,7 @@
 """The collectors that any model's result may have. Each declares its variables, and fills them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.stage import Collector, Conclusion, Samples
+from lenkf_dist.observations.fields.grid import is_projection
 from lenkf_dist.results.layout import Layout, Variable
 
 
@@ -42,6 +43,12 @@ class Frame:
     def layout(self, fixed: xr.Dataset, collectors: Sequence["ResultCollector"], **sizes: int) -> Layout:
         """`sizes` are those of further dimensions."""
         variables = {name: one for collector in collectors for name, one in collector.variables().items()}
+        for projection in (
+            str(name) for name, coord in fixed.coords.items() if is_projection(coord.variable)
+        ):
+            maps = (name for name, one in variables.items() if self.sizes.keys() <= {*one.dims})
+            link = {"grid_mapping": projection}
+            variables |= {name: replace(variables[name], attrs=variables[name].attrs | link) for name in maps}
         return Layout(fixed, variables, self.sizes | sizes, self.time_dim)
 
 

@@ -28,8 +28,8 @@ from lenkf_dist.core.method import Arrays, Chain, Handle, Method
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.stage import Trail
 from lenkf_dist.errors import DivergenceError, InputError, RunError, kw, spelled
-from lenkf_dist.options import RunOptions
-from lenkf_dist.outputs import PathLike, check_spares, exclusive, remove, resolve_output
+from lenkf_dist.options import GriddedOptions, RunOptions
+from lenkf_dist.outputs import PathLike, check_spares, exclusive, is_csv, remove, resolve_output
 from lenkf_dist.reads import files_read_by
 from lenkf_dist.results.layout import Layout, provenance
 from lenkf_dist.results.store import MemoryResult, RecordLists, Sink, ZarrResult, export_netcdf, open_result
@@ -215,8 +215,13 @@ class Run:
         assert self._result is not None, "lay_out comes first"
         return self._result.written()
 
-    def finish(self, closing: xr.Dataset | None = None) -> xr.Dataset:
-        """Add the variables and attributes known only at the end, and publish the result."""
+    def finish(
+        self, closing: xr.Dataset | None = None, tabulate: Callable[[xr.Dataset, Path], None] | None = None
+    ) -> xr.Dataset:
+        """Add the variables and attributes known only at the end, and publish the result.
+
+        `tabulate` writes a result as CSV.
+        """
         result, space, closing = self._result, self._workspace, xr.Dataset() if closing is None else closing
         if isinstance(result, MemoryResult):
             return result.finish(closing)
@@ -228,11 +233,14 @@ class Run:
                 remove(replaced)
         space.commit()
         names = result.finish(closing)
-        if space.netcdf:
-            export_netcdf(space.store, names, space.netcdf, space.published, self._stage_dim)
+        is_table = is_csv(space.output)
+        if space.exported and is_table and tabulate:
+            tabulate(open_result(space.store), space.exported)
+        elif space.exported:
+            export_netcdf(space.store, names, space.exported, space.published, self._stage_dim)
         remove(space.ingested)
         space.publish()
-        return open_result(space.output)
+        return open_result(space.folder.with_name("run") / space.store.name if is_table else space.output)
 
     def _driver(
         self, sink: Sink | None, name: str, is_resumable: bool, upgrade: Upgrade | None = None
@@ -268,6 +276,10 @@ def open_run(options: RunOptions, stores: Iterable[PathLike] = (), *, reads: Any
         space = None
         if options.output is not None:
             output = resolve_output(options.output)
+            if is_csv(output) and not isinstance(options, GriddedOptions):
+                raise InputError(
+                    f"only a field's result can be CSV; name it {output.with_suffix('.nc').name}"
+                )
             check_spares(output, files_read_by([stores, reads, options.scheduler_file]))
             claims.enter_context(exclusive(output))
             space = Workspace.claim(output, overwrite=options.overwrite, resume=options.resume)

@@ -18,7 +18,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.durable import sync, write_durably
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options.declaring import Group, Options
-from lenkf_dist.outputs import beside, check_output, is_netcdf, remove, resolve_output, swap_in
+from lenkf_dist.outputs import beside, check_output, is_csv, is_netcdf, remove, resolve_output, swap_in
 from lenkf_dist.results.ledger import Ledger
 from lenkf_dist.runtime.checkpoints import MARKER_NAME
 from lenkf_dist.runtime.manifest import Manifest
@@ -88,18 +88,23 @@ class Workspace:
     @property
     def store(self) -> Path:
         """The Zarr store that stages are written to."""
-        in_place = self.folder.name == "run" and self.netcdf is None
+        in_place = self.folder.name == "run" and self.exported is None
         return self.output if in_place else self.folder / "result.zarr"
 
     @property
-    def netcdf(self) -> Path | None:
-        """Where the NetCDF form is written before it is published, if the output is NetCDF."""
-        return self.folder / "result.nc" if is_netcdf(self.output) else None
+    def exported(self) -> Path | None:
+        """Where the NetCDF or CSV form is written before it is published, if the output is one."""
+        name = "result.nc" if is_netcdf(self.output) else "result.csv" if is_csv(self.output) else None
+        return self.folder / name if name else None
 
     @property
     def published(self) -> Path | None:
         """The NetCDF result that this run continues, if there is one."""
-        return self.output if self.netcdf and self.folder.name == "run" and self.output.exists() else None
+        return (
+            self.output
+            if is_netcdf(self.output) and self.folder.name == "run" and self.output.exists()
+            else None
+        )
 
     @property
     def ledger(self) -> Path:
@@ -195,8 +200,8 @@ class Workspace:
 
     def publish(self) -> None:
         """Put the finished result at the output path."""
-        if self.netcdf:
-            sync(self.netcdf)
+        if self.exported:
+            sync(self.exported)
         write_durably(self.folder / _FINISHED, b"")
         self._move_into_place()
 
@@ -225,13 +230,13 @@ class Workspace:
 
     @property
     def _is_unfinished(self) -> bool:
-        awaits_move = self.netcdf is not None and self.netcdf.exists()
+        awaits_move = self.exported is not None and self.exported.exists()
         has_begun = self.has_progress or (self.store == self.output and self.output.exists())
         return has_begun and (awaits_move or not (self.folder / _FINISHED).exists())
 
     def _move_into_place(self) -> None:
         """Each step can be repeated, so the next job completes a move that a crash cut short."""
-        finished = self.netcdf or self.store
+        finished = self.exported or self.store
         if finished != self.output and finished.exists():
             swap_in(finished, self.output)
         if self.folder.name == "replacement":

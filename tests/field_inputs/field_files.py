@@ -1,5 +1,8 @@
 """Small files with one trait each."""
 
+import re
+import shlex
+
 import netCDF4
 import numpy as np
 import xarray as xr
@@ -44,3 +47,9 @@ def save(dataset, path, form="NETCDF4", unlimited=(), **storage):
 
 def values_of(store):
     return np.array([store.read(stage) for stage in range(store.stages)]).reshape(-1, *store.space_shape)
+
+
+def advised(message):
+    """The first keyword with a value that a message names."""
+    name, value = re.search(r"`(\w+)=(.*?)`", str(message)).groups()
+    return {name: shlex.split(value)[0]}

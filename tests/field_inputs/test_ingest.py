@@ -24,7 +24,7 @@ def test_the_command_ingests_the_sample_and_overwrites_nothing(tmp_path, capsys)
     assert main([*words, "--overwrite", "--var", "nothing"]) == 2
     store = xr.open_zarr(tmp_path / "a.zarr")
     xr.testing.assert_equal(store["vwnd"], xr.load_dataarray(SAMPLE))
-    assert (store.attrs["lenkf_format"], store.attrs["lenkf_format_version"]) == ("field-observations", 1)
+    assert (store.attrs["lenkf_format"], store.attrs["lenkf_format_version"]) == ("field-observations", 2)
     assert SAMPLE.stat().st_size < 2e6
 
 

@@ -72,7 +72,7 @@ def test_a_spreadsheet_with_counts_and_rows_that_cannot_be_used(read, tmp_path):
         ("year,month", ["1999,12", "2000,1"], "2000-01-01"),
         ("date,time", ["2000-01-01,00:00", "2000-01-01,06:00"], "2000-01-01 06:00"),
         ("time", ["20000131", "20000201"], "2000-02-01"),
-        ("step", ["1", "2"], "2"),
+        pytest.param("step", ["1", "2"], "2", marks=pytest.mark.filterwarnings("ignore:.*no dates")),
     ],
 )
 def test_ways_of_giving_the_time(read, tmp_path, header, cells, last):

@@ -51,7 +51,7 @@ def test_each_ragged_layout_becomes_time_by_station(read, tiny_blocks, layout):
 
 
 def test_profiles_need_a_depth(read):
-    with pytest.raises(InputError, match=r"conflicting records.*`sel`"):
+    with pytest.raises(InputError, match=r"several values of depth.*`sel="):
         read(profiles())
     np.testing.assert_array_equal(values_of(read(profiles(), sel="depth=50")), -EXPECTED)
 

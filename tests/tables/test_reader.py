@@ -136,7 +136,7 @@ def test_job_file_text(saved):
         (CLEAN.replace("b,", "y,"), "more than one column 'y'"),
         ("höhe,b,y\n", "no rows"),
         ("", "no rows"),
-        (b"PK\x03\x04 a workbook", "save the table as CSV"),
+        (b"PK\x03\x04 a workbook", "truncated or damaged zip"),
         (b"PAR1 cut short", "damaged Parquet"),
         (bytes(range(256)), "not a text file"),
         (gzip.compress(CLEAN.encode())[:-12], "truncated"),

@@ -48,12 +48,12 @@ def _check_step(step: JobStep, written: dict[Path, JobStep], read: list[Path]) -
                 awaited[key] = pd.DataFrame()
                 has_response = getattr(writer.args, "response", None) is not None
             else:
-                read += input_paths(name)
+                read += map(Path, input_paths(name))
                 has_response = key == "table" and stored_attributes(read[-1]) is not None
             if key == "table" and args.response is None and not has_response:
                 raise InputError("the key response is missing; only a table ingested with one has its own")
     awaited |= {key: None for key in given.keys() & {"grid", "mask"} if _writer(given[key], written)}
-    read += files_read_by([given.get("grid"), mask_files(given.get("mask"))])
+    read += files_read_by([given.get("grid"), given.get("stations"), mask_files(given.get("mask"))])
     output = resolve_output(args.output)
     if output in written:
         raise InputError(

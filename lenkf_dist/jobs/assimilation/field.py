@@ -26,6 +26,7 @@ from lenkf_dist.observations.fields.ingestion import check_reading
 from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FitOptions
+from lenkf_dist.outputs import is_csv
 from lenkf_dist.results.collectors import ResultCollector
 from lenkf_dist.results.gridded import gridded_result
 from lenkf_dist.results.layout import Layout
@@ -51,9 +52,11 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     check_scale_options(options)
     if categorical := bool(response and response.per_class):  # a chain of yes-or-no fields
         response = make_family("bernoulli")
+    if categorical and options.output and is_csv(options.output):
+        raise InputError("the probabilities of classes do not fit a CSV table; let the output end in .nc")
     check_reading(options)
     with open_run(
-        options, input_paths(inputs), reads=[inputs, options.grid, mask_files(options.mask)]
+        options, input_paths(inputs), reads=[inputs, options.files, mask_files(options.mask)]
     ) as run:
         data = open_gridded(
             run, inputs, options, settings, lambda cells, stages: _cost(cells, stages, settings, options)

@@ -29,6 +29,10 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
     store, categories = data.store, None
     if store.is_binned:
         raise InputError(f"points are averaged in their cells, which suits only {kw('family', 'gaussian')}")
+    if store.has_errors:
+        raise InputError(
+            f"stated errors suit only {kw('family', 'gaussian')}; pass {kw('error_var', 'none')}"
+        )
     if categorical:
         categories = run.fit("categories", lambda reduce: {"values": _categories(data, reduce)})["values"]
     check = partial(_check_stages, data, family, categories)

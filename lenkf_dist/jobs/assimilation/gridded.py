@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options import FieldOptions, GriddedOptions
 from lenkf_dist.results.gridded import SUSPECT
 from lenkf_dist.results.scores import overall_scores
+from lenkf_dist.results.station_table import write_table
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.progress import with_progress
 from lenkf_dist.runtime.run import Run
@@ -180,4 +182,4 @@ def finish_gridded(run: Run, data: GriddedData, attrs: dict[str, Any] | None = N
         )
     scores = overall_scores(written.isel({store.time_dim: slice(first, None)}), store.time_dim)
     periods = {"fitted_until": labels[data.training - 1], "scored_from": labels[first]}
-    return run.finish(scores.assign_attrs(periods | (attrs or {})))
+    return run.finish(scores.assign_attrs(periods | (attrs or {})), partial(write_table, store))

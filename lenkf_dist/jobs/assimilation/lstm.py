@@ -36,7 +36,7 @@ def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
         return _cost(Lstm(cells, options.hidden_units, options.lags), scheme, stages, pooled=False)
 
     check_reading(options)
-    with open_run(options, input_paths(inputs), reads=[inputs, options.grid]) as run:
+    with open_run(options, input_paths(inputs), reads=[inputs, options.files]) as run:
         data = open_gridded(run, inputs, options, scheme, least_cost)
         network = Lstm(data.series.size, options.hidden_units, options.lags)
         run.connect(_cost(network, scheme, data.store.stages, pooled=False))

@@ -1,6 +1,7 @@
 """Matching the cells of several files' grids."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -29,6 +30,7 @@ def common_grid(pieces: list[Piece]) -> tuple[Grid, dict[Grid, np.ndarray | None
         if other in places:
             continue
         _check_levels(first, piece)
+        _check_projection(first, piece)
         is_named = _are_stations(grid) and _identifier(grid, other)
         found = None if is_named else find_cells(other, grid)
         if found is None and _are_stations(grid) and _are_stations(other):
@@ -123,6 +125,21 @@ def _with_new_stations(grid: Grid, other: Grid) -> tuple[Grid, np.ndarray | None
             if key not in grid.dims or len({*values.tolist()}) == values.size:
                 coords[key] = xr.Variable(grid.dims, values, coord.attrs)
     return replace(grid, shape=(grid.cells + new.size,), coords=xr.Dataset(coords=coords)), places
+
+
+def _check_projection(first: Piece, piece: Piece) -> None:
+    grids = first.header.grid, piece.header.grid
+    if all(grid.projection and not grid.lat_name for grid in grids):
+        ours, theirs = (grid.coords[grid.projection].attrs for grid in grids)
+        for key in sorted(ours.keys() & theirs.keys()):
+            if (
+                re.search("grid_mapping_name|origin|meridian|parallel|pole|false_", key)
+                and ours[key] != theirs[key]
+            ):
+                raise InputError(
+                    f"the projection of {piece.label} has {key} = {theirs[key]}, but that of {first.label} "
+                    f"has {ours[key]}; ingest them separately"
+                )
 
 
 def _check_levels(first: Piece, piece: Piece) -> None:

@@ -65,7 +65,11 @@ def canonical_units(units: str) -> str:
 
 def clean_attributes(attrs: Mapping[Any, Any], name: str) -> dict[str, Any]:
     """The names and units, spelt as CF wants them."""
-    kept = {key: text(attrs, key) for key in ("standard_name", "long_name", "units", "positive")}
+    kept = {key: text(attrs, key) for key in ("standard_name", "long_name", "units", "positive", "axis")}
+    if kept["standard_name"] == "unknown":
+        kept["standard_name"] = ""
+    if kept["axis"] not in ("X", "Y", "Z"):
+        del kept["axis"]
     kept["long_name"] = kept["long_name"] or kept["standard_name"].replace("_", " ") or name
     if not re.fullmatch(r"[a-z][a-z0-9_]*", kept["standard_name"]):
         del kept["standard_name"]

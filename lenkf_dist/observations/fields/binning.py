@@ -1,6 +1,6 @@
 """Averaging point observations into the cells and steps of a grid."""
 
-import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
@@ -8,11 +8,17 @@ from typing import IO
 import numpy as np
 
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.observations.fields.attributes import canonical_units
-from lenkf_dist.observations.fields.calendars import GREGORIAN, TimeAxis
+from lenkf_dist.observations.fields.calendars import TimeAxis
+from lenkf_dist.observations.fields.levels import LevelGuard
 from lenkf_dist.observations.fields.piece import Piece, block_length
-from lenkf_dist.observations.fields.point_sources import Points
-from lenkf_dist.observations.fields.records import RECORD, RecordReader, check_density
+from lenkf_dist.observations.fields.point_sources import Points, check_alike, plain_name
+from lenkf_dist.observations.fields.records import (
+    RECORD,
+    RecordReader,
+    check_density,
+    left_out_warnings,
+    usable,
+)
 from lenkf_dist.observations.fields.sentinels import Extremes, named_missing
 from lenkf_dist.observations.fields.target_grid import TargetGrid
 from lenkf_dist.observations.fields.time_bins import TimeBins, TimeCensus, stage_of
@@ -31,17 +37,20 @@ class PointBinner:
         self._label, self._options, self._spool, self._workdir = label, options, spool, workdir
         self._target = TargetGrid(options.grid)
         self._census, self._survey = TimeCensus(), Extremes()
-        self._incomplete = 0
+        self.left_out, self._guard = Counter[str](), LevelGuard()
         self._first: Points | None = None
 
     def add(self, batches: Iterable[Points]) -> None:
         for points in batches:
-            kept = self._usable(points)
+            self.left_out += points.left_out
+            kept = usable(
+                points.time.values + points.lat + points.lon + points.value, points.error, self.left_out
+            )
+            self._guard.check(points.levels, kept, points.time.values, points.lat, points.lon, pools=True)
             if not kept.any():
                 continue
             self._first = self._first or points
-            if _kind(points) != _kind(self._first):
-                raise InputError("its variable, units, calendar or errors conflict with the earlier points'")
+            check_alike(points, self._first)
             weight = np.ones(kept.sum()) if points.error is None else points.error[kept].astype(float) ** -2
             columns = [column[kept] for column in (points.time.values, points.lat, points.lon, points.value)]
             self._spool.write(np.rec.fromarrays([*columns, weight], dtype=_POINT).tobytes())
@@ -51,7 +60,6 @@ class PointBinner:
 
     def piece(self) -> Piece:
         first, census = self._first, self._census
-        self.report_left_out("lack a time, a position, a value or an error", self._incomplete)
         if first is None:
             raise InputError(
                 f"no point has a time, a position and a value; check the columns and any {kw.sel}"
@@ -64,28 +72,13 @@ class PointBinner:
             stages, grid.cells, census.records, f"choose a coarser {kw.grid} or a longer {kw.time_step}"
         )
         time = bins.stamps(census) if bins else census.axis
-        name, dims = re.sub(r"\W+", "_", first.name).strip("_") or "value", ("time", *grid.dims)
-        header = Header(
-            name, first.attrs, np.dtype("f8"), "time", time, grid, dims, True, first.error is not None
-        )
+        name, has_errors = plain_name(first.name), first.error is not None
+        dims, source = ("time", *grid.dims), first.time_source
+        header = Header(name, first.attrs, np.dtype("f8"), "time", time, grid, dims, True, has_errors, source)
         reader = RecordReader(self._records(time, bins, fills), header, self._workdir, averages=True)
-        return Piece(self._label, header, reader, may_hide_fills=False)
-
-    def report_left_out(self, reason: str, count: int) -> None:
-        if count:
-            warn(f"{self._label}: {count:,} points {reason}, and are left out")
-
-    def _usable(self, points: Points) -> np.ndarray:
-        kept = np.isfinite(points.time.values + points.lat + points.lon + points.value)
-        if points.error is not None:
-            kept &= np.isfinite(points.error)
-            if np.any(points.error[kept] <= 0):
-                raise InputError(
-                    f"an error is {points.error[kept].min():g}, but a standard deviation must be positive; "
-                    f"correct it, name it with {kw.missing_value}, or pass {kw('error_var', 'none')}"
-                )
-        self._incomplete += int(np.count_nonzero(~kept))
-        return kept
+        remarks = first.remarks + left_out_warnings(self.left_out, "points")
+        left_out = self.left_out + self._survey.as_masked(fills)
+        return Piece(self._label, header, reader, may_hide_fills=False, remarks=remarks, left_out=left_out)
 
     def _bins(self, cells: int) -> TimeBins | None:
         """None if the points' own times serve as the stages."""
@@ -117,7 +110,7 @@ class PointBinner:
             yield np.rec.fromarrays([column[kept] for column in columns], dtype=RECORD)
         if outside == self._census.records:
             raise InputError(f"every point lies outside the grid; check {kw.grid}")
-        self.report_left_out("lie outside the grid", outside)
+        self.left_out["lie outside the grid"] += outside
 
 
 def _are_steps(census: TimeCensus) -> bool:
@@ -127,8 +120,3 @@ def _are_steps(census: TimeCensus) -> bool:
         return False
     is_regular = np.all(timeline.elapsed % 1 == 0) and timeline.elapsed[-1] < 2 * stages
     return bool(is_regular) or census.records >= 3 * stages
-
-
-def _kind(points: Points) -> tuple:
-    calendar = "standard" if points.time.calendar in GREGORIAN else points.time.calendar
-    return points.name, canonical_units(points.attrs.get("units", "")), calendar, points.error is None

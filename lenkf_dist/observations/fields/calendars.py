@@ -46,11 +46,12 @@ class TimeAxis:
     def take(self, index: Any) -> "TimeAxis":
         return replace(self, values=self.values[index])
 
-    def labels(self) -> list[str]:
+    def labels(self, *, exact: bool = False) -> list[str]:
+        """Unless `exact`, steps that are days apart go without their clock time."""
         if self.calendar is None:
             return [f"{value:.12g}" for value in self.values]
         dates = to_dates(self.values, self.calendar)
-        if np.all(self.values % DAY == 0) or np.all(np.diff(self.values) >= DAY):
+        if np.all(self.values % DAY == 0) or (not exact and np.all(np.diff(self.values) >= DAY)):
             return [date.isoformat().partition("T")[0] for date in dates]
         timespec = "minutes" if np.all(self.values % 60 == 0) else "seconds"
         return [date.isoformat(" ", timespec) for date in dates]

@@ -1,16 +1,18 @@
 """Loading a file's coordinates: times, positions and labels."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.attributes import clean_attributes, squeezed, text
 from lenkf_dist.observations.fields.calendars import TimeAxis
-from lenkf_dist.observations.fields.grid import Grid
+from lenkf_dist.observations.fields.grid import Grid, is_projection
 from lenkf_dist.observations.fields.opening import load
-from lenkf_dist.observations.fields.roles import Catalogue, dims_of, time_score
+from lenkf_dist.observations.fields.roles import Catalogue, dims_of, is_spelt, place_named, time_score
 from lenkf_dist.observations.fields.time_decoding import decode_time
 from lenkf_dist.observations.fields.unpacking import Unpacker
 from lenkf_dist.options import FieldOptions
@@ -18,6 +20,10 @@ from lenkf_dist.options import FieldOptions
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
 MAX_CELLS = 10**8
+PLANAR_NAMES = {
+    "x": re.compile(r"(station|site|node|utm)?x(cell|coord(inate)?|pos|utm)?|(utm)?easting"),
+    "y": re.compile(r"(station|site|node|utm)?y(cell|coord(inate)?|pos|utm)?|(utm)?northing"),
+}
 
 
 def plain_values(variable: xr.Variable) -> np.ndarray:
@@ -28,13 +34,14 @@ def plain_values(variable: xr.Variable) -> np.ndarray:
         attrs = {key: value for key, value in variable.attrs.items() if not str(key).startswith("valid_")}
         unpacked = Unpacker(xr.Variable(variable.dims, values, attrs))(values)
         return values if np.array_equal(unpacked, values) else unpacked
-    if values.dtype == "S1" and values.ndim:
+    if is_spelt(variable):
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-    if values.dtype.kind in "STU" or (values.size and isinstance(values.flat[0], bytes | str)):
-        words = [
-            w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in values.ravel().tolist()
-        ]
-        return np.array([word.strip(" \0") for word in words], object).reshape(values.shape)
+    if values.dtype.kind in "STU" or (
+        values.dtype.kind == "O" and any(isinstance(w, bytes | str) for w in values.flat)
+    ):
+        codes, words = pd.factorize(values.ravel().astype(object))
+        words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in words]
+        return np.array([*(word.strip(" \0") for word in words), ""], object)[codes].reshape(values.shape)
     return values
 
 
@@ -74,7 +81,9 @@ def read_time(
     return axis, present
 
 
-def read_grid(catalogue: Catalogue, dims: tuple[str, ...], lat: str | None, lon: str | None) -> Grid:
+def read_grid(
+    catalogue: Catalogue, dims: tuple[str, ...], lat: str | None, lon: str | None, *, infers: bool = True
+) -> Grid:
     """The grid over `dims`, with every coordinate that lies on it."""
     shape = tuple(catalogue.dataset.sizes[dim] for dim in dims)
     if 0 in shape:
@@ -95,7 +104,59 @@ def read_grid(catalogue: Catalogue, dims: tuple[str, ...], lat: str | None, lon:
             on_grid = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
             coords[place] = xr.Variable(on_grid.dims, _storable(degrees(place, on_grid, about)), about)
     has_both = bool(lat and lon)
+    if has_both and _are_radians(catalogue, coords, str(lat), str(lon)):
+        warn(f"{lat} and {lon} have no units, and are taken as radians; if they are not, give them units")
+        coords |= {
+            name: coords[name].copy(data=np.degrees(coords[name].values)) for name in (str(lat), str(lon))
+        }
+    if not has_both and len(dims) == 1 and infers:
+        coords = _planar_positions(catalogue, dims) | coords
+    coords |= _projection(catalogue)
     return Grid(dims, shape, xr.Dataset(coords=coords), lat if has_both else None, lon if has_both else None)
+
+
+def _are_radians(catalogue: Catalogue, coords: dict[str, xr.Variable], lat: str, lon: str) -> bool:
+    """Unstructured models keep radians, under names of their own and not always with units."""
+    if any(place_named(name) or catalogue.variables[name].attrs for name in (lat, lon)):
+        return False
+    north, east = (np.nanmax(np.abs(coords[name].values)) for name in (lat, lon))
+    return bool(north <= np.pi / 2 + 1e-6 and east <= 2 * np.pi + 1e-6)
+
+
+def _planar_positions(catalogue: Catalogue, dims: tuple[str, ...]) -> dict[str, xr.Variable]:
+    """The x and y of scattered cells, under those names."""
+    found = {}
+    for name, variable in catalogue.along(dims).items():
+        for axis, names in PLANAR_NAMES.items():
+            is_marked = text(variable.attrs, "standard_name") == f"projection_{axis}_coordinate"
+            if (
+                variable.dims == dims
+                and variable.dtype.kind in "fiu"
+                and (is_marked or names.fullmatch(squeezed(name)))
+            ):
+                found[axis] = xr.Variable(
+                    dims, plain_values(variable), clean_attributes(variable.attrs, name)
+                )
+    return found if len(found) == 2 else {}
+
+
+def _projection(catalogue: Catalogue) -> dict[str, xr.Variable]:
+    """The variable that describes the map projection, as a scalar coordinate with all its attributes."""
+    data, variables = catalogue.data, catalogue.variables
+    named = (
+        (text(data.attrs, "grid_mapping") or text(data.encoding, "grid_mapping")).replace(":", " ").split()
+    )
+    marked = [name for name, variable in variables.items() if is_projection(variable)]
+    # Many operations drop the attribute and keep the variable.
+    name = next((name for name in named if name in variables), marked[0] if len(marked) == 1 else None)
+    if name is None:
+        return {}
+    attrs = {
+        str(key): text(variables[name].attrs, key) if isinstance(value, bytes) else np.asarray(value).tolist()
+        for key, value in variables[name].attrs.items()
+        if not str(key).startswith("_") and key != "coordinates"
+    }
+    return {name: xr.Variable((), np.int32(0), {"long_name": "map projection"} | attrs)}
 
 
 def degrees(name: str, variable: xr.Variable, about: dict[str, str]) -> np.ndarray:
@@ -126,7 +187,7 @@ def _is_worth_keeping(name: str, variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O" and isinstance(variable.values.flat[0], tuple):
         return False  # a stacked index, whose levels are coordinates too
     is_other_time = time_score(name, variable) > 0 or variable.dtype.kind in "Mm"
-    return not is_other_time and not {"grid_mapping_name", "sample_dimension"} & {*variable.attrs}
+    return not is_other_time and not is_projection(variable) and "sample_dimension" not in variable.attrs
 
 
 def _storable(values: np.ndarray) -> np.ndarray:

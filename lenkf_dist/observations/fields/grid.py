@@ -7,6 +7,12 @@ import numpy as np
 import xarray as xr
 
 
+def is_projection(variable: xr.Variable) -> bool:
+    return not {"grid_mapping_name", "crs_wkt", "spatial_ref"}.isdisjoint(variable.attrs) or (
+        variable.attrs.get("long_name") == "map projection"
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """The space dimensions of a field, with their coordinates in memory."""
@@ -41,6 +47,21 @@ class Grid:
         mesh = np.meshgrid(*(axes or [np.zeros(1)]), indexing="ij")
         return np.column_stack([axis.ravel() for axis in mesh]).astype(float)
 
+    @property
+    def projection(self) -> str | None:
+        """The name of the coordinate that describes the map projection."""
+        return next(
+            (str(name) for name, coord in self.coords.variables.items() if is_projection(coord)), None
+        )
+
+    @property
+    def unplaced_dims(self) -> list[str]:
+        """Those along which the cells have no positions, so that only their order or their numbers count."""
+        if self.lat_name or (len(self.dims) == 1 and all(self._is_numeric(name) for name in "xy")):
+            return []
+        several = [dim for dim, size in zip(self.dims, self.shape, strict=True) if size > 1]
+        return [dim for dim in several if not self._is_numeric(dim) or self._is_numbering(dim)]
+
     def per_cell(self, name: str) -> np.ndarray:
         """A coordinate's value at each cell, in C order."""
         return (
@@ -49,10 +70,22 @@ class Grid:
 
     def take(self, index: dict[str, np.ndarray]) -> "Grid":
         shape = tuple(len(index[d]) if d in index else n for d, n in zip(self.dims, self.shape, strict=True))
-        return replace(self, shape=shape, coords=self.coords.isel(index, missing_dims="ignore"))
+        coords = self.coords.isel(index, missing_dims="ignore").copy()
+        if self.projection and shape[-2:] != self.shape[-2:]:
+            coords[self.projection].attrs.pop("GeoTransform", None)  # it gives the corner of the whole
+        return replace(self, shape=shape, coords=coords)
 
     def is_identical(self, other: "Grid") -> bool:
         return (self.dims, self.shape) == (other.dims, other.shape) and self.coords.identical(other.coords)
 
     def _is_numeric(self, name: str) -> bool:
         return name in self.coords.variables and self.coords[name].dtype.kind in "fiu"
+
+    def _is_numbering(self, dim: str) -> bool:
+        coord = self.coords[dim]
+        return (
+            len(self.dims) == 1
+            and coord.dtype.kind != "f"
+            and "units" not in coord.attrs
+            and dim not in "xyz"
+        )

@@ -16,6 +16,7 @@ from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.opening import Inputs, input_paths, is_table, open_raw
 from lenkf_dist.observations.fields.roles import Catalogue, listing
 from lenkf_dist.observations.fields.store import FieldStore
+from lenkf_dist.options import FieldOptions
 
 _NAME = "the mask"  # no file's variable is called so
 
@@ -102,7 +103,7 @@ def _on_grid(dataset: xr.Dataset, name: str, store: FieldStore) -> np.ndarray:
     if dataset.variables[name].dtype.kind not in "fiub":
         raise InputError("it must hold numbers, which are not 0 at the cells to fill")
     catalogue = Catalogue(dataset, name)
-    places = [catalogue.place(role, None, catalogue.dims) for role in ("latitude", "longitude")]
+    places = catalogue.places(FieldOptions(), catalogue.dims)
     spanned = {dim for place in places if place for dim in catalogue.variables[place].dims}
     known = {*store.space_dims, *spanned}
     others = [

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.alignment import common_grid
 from lenkf_dist.observations.fields.attributes import canonical_units
 from lenkf_dist.observations.fields.calendars import GREGORIAN
+from lenkf_dist.observations.fields.date_parts import suggest_format
 from lenkf_dist.observations.fields.piece import Piece, blocks
 from lenkf_dist.observations.fields.unpacking import matches
 
@@ -54,7 +56,7 @@ class MergedField:
     def read(self, stages: slice, fills: Sequence[float] = ()) -> Block:
         """These stages, with `fills` masked."""
         values = np.full((stages.stop - stages.start, self.header.grid.cells), np.nan, self.header.dtype)
-        block = Block(stages.start, values, np.zeros(values.shape) if self.header.is_binned else None)
+        block = Block(stages.start, values, np.zeros(values.shape) if self.header.has_weights else None)
         filled_by, entries = np.full(len(values), -1), self._entries(stages)
         entries = entries[np.argsort(self._owner[entries], kind="stable")]
         for own in np.split(entries, np.flatnonzero(np.diff(self._owner[entries])) + 1):
@@ -118,16 +120,31 @@ def _with_widest_range(stated: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _conflict(first: Piece, second: Piece, when: str, difference: float) -> str:
+    if first is not second and first.label == second.label and first.if_overlapping:
+        return f"{first.label}: {first.if_overlapping}"
+    if first.label != second.label and first.header.time.calendar is None:
+        usual = suggest_format([PurePath(piece.label).name for piece in (first, second)])
+        by_name = kw("time_from_name", usual) if usual else f"{kw.time_from_name} if their names hold dates"
+        return (
+            f"{first.label} and {second.label} have no dates, and both have the step {when}; "
+            f"pass {by_name}, or {kw('time_units', 'none')} to take the files in the order of their names"
+        )
     who = f"{first.label} repeats" if first is second else f"{first.label} and {second.label} overlap at"
     return (
         f"{who} the time {when} with conflicting values (by up to {difference:.4g}); leave one out, "
-        f"choose a period with {kw.sel}, or name the true time with {kw.time_var} or {kw.time_units}"
+        f"choose a period with {kw.sel}, or name the true time with "
+        f"{kw.time_var}, {kw.time_units} or {kw.time_from_name}"
     )
 
 
 def _check_compatible(first: Piece, piece: Piece) -> None:
     ours, theirs = first.header, piece.header
     calendars = ours.time.calendar, theirs.time.calendar
+    if calendars.count(None) == 1:
+        undated = (first, piece)[calendars.index(None)]
+        raise InputError(
+            f"{undated.label} has no dates, unlike the others; leave it out, or pass {kw.time_from_name}"
+        )
     if calendars[0] != calendars[1] and not {*calendars} <= {*GREGORIAN}:
         raise InputError(
             f"{first.label} has the calendar {calendars[0]} but {piece.label} has {calendars[1]}; "

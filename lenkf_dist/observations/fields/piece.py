@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -43,6 +43,11 @@ class Piece:
     unpacker: Unpacker | None = None
     may_hide_fills: bool = True
     file: Path | None = None  # what `reader` opens
+    remarks: list[str] = field(default_factory=list)  # warnings, each given once for all the files
+    left_out: Counter[str] = field(
+        default_factory=Counter
+    )  # records that the reader will not show, by reason
+    if_overlapping: str | None = None  # the refusal, should it overlap another slice of its file
 
 
 def block_length(item_bytes: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.piece import block_length
+from lenkf_dist.observations.fields.quality import UNSELECTED
 from lenkf_dist.observations.fields.writing import Header
 
 RECORD = np.dtype([("stage", "i8"), ("cell", "i8"), ("value", "f8"), ("weight", "f8")])
@@ -18,6 +19,23 @@ def check_density(stages: int, cells: int, records: int, remedy: str) -> None:
         raise InputError(
             f"{records:,} records would be spread over {stages:,} steps × {cells:,} cells; {remedy}"
         )
+
+
+def usable(everything: np.ndarray, errors: np.ndarray | None, left_out: Counter[str]) -> np.ndarray:
+    """Which records are whole. `everything` is the sum of what each must have."""
+    kept = np.isfinite(everything if errors is None else everything + errors)
+    if errors is not None and np.any(errors[kept] <= 0):
+        raise InputError(
+            f"an error is {errors[kept].min():g}, but a standard deviation must be positive; "
+            f"correct it, name it with {kw.missing_value}, or pass {kw('error_var', 'none')}"
+        )
+    left_out["lack a time, a position, a value or an error"] += int(np.count_nonzero(~kept))
+    return kept
+
+
+def left_out_warnings(left_out: Counter[str], noun: str) -> list[str]:
+    unasked = ((reason, count) for reason, count in (+left_out).items() if not reason.startswith(UNSELECTED))
+    return [f"{count:,} {noun} {reason.rstrip(',')}, and are left out" for reason, count in unasked]
 
 
 class RecordReader:
@@ -53,20 +71,32 @@ class RecordReader:
                 np.add.at(weights, slots, records["weight"])
                 continue
             fresh = weights[slots] == 0
-            totals[slots[fresh]], weights[slots] = records["value"][fresh], 1
+            totals[slots[fresh]], weights[slots] = records["value"][fresh], records["weight"]
             clashes = records[~np.isclose(totals[slots], records["value"], rtol=1e-6, atol=0)]
             if clashes.size:
-                raise InputError(
-                    f"station number {clashes[0]['cell'] + 1} has conflicting records at "
-                    f"{self._header.time.take(clashes['stage'][:1]).labels()[0]}; choose one depth or height "
-                    f"with {kw.sel}, or average them with {kw.time_step}"
-                )
-        means = np.divide(totals, weights, out=np.full_like(totals, np.nan), where=weights > 0)
+                raise InputError(self._conflict(int(clashes[0]["stage"]), int(clashes[0]["cell"])))
+        means = np.divide(
+            totals, weights if self._averages else 1, out=np.full_like(totals, np.nan), where=weights > 0
+        )
         values = means.reshape(-1, cells)[stages - first].astype(self._header.dtype)
-        return values, weights.reshape(-1, cells)[stages - first] if self._header.is_binned else None
+        return values, weights.reshape(-1, cells)[stages - first] if self._header.has_weights else None
 
     def close(self) -> None:
         """Its file is open only during a read."""
+
+    def _conflict(self, stage: int, cell: int) -> str:
+        grid, time = self._header.grid, self._header.time
+        names = (
+            coord.values[cell]
+            for coord in grid.coords.variables.values()
+            if coord.dtype.kind == "O" and coord.ndim
+        )
+        step = kw("time_step", "1d") if time.calendar else kw("time_step", 1)
+        return (
+            f"station {next(names, f'number {cell + 1}')} has conflicting records at "
+            f"{time.take([stage]).labels()[0]}; choose among them with {kw.sel}, "
+            f"or average them with such as {step}"
+        )
 
     def _between(self, first: int, last: int) -> Iterator[np.ndarray]:
         with self._path.open("rb") as file:

@@ -13,9 +13,18 @@ from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.attributes import clean_attributes, text
 from lenkf_dist.observations.fields.calendars import TimeAxis
 from lenkf_dist.observations.fields.coordinates import is_present, plain_values, time_attributes
+from lenkf_dist.observations.fields.levels import Level, level_named
 from lenkf_dist.observations.fields.opening import load
 from lenkf_dist.observations.fields.piece import block_length, blocks
-from lenkf_dist.observations.fields.roles import Catalogue, checked, dims_of, place_named, time_score
+from lenkf_dist.observations.fields.quality import UNSELECTED, as_codes, is_variance, unused_flags
+from lenkf_dist.observations.fields.roles import (
+    Catalogue,
+    checked,
+    dims_of,
+    is_vertical,
+    place_named,
+    time_score,
+)
 from lenkf_dist.observations.fields.selection import in_period, matching, parse_assignments, pop_period
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.time_decoding import decode_time
@@ -33,20 +42,22 @@ class RecordBatch:
 
 
 class Samples:
-    """A variable seen as records. `undated` counts those that have a value but no time."""
+    """A variable seen as records. `doubts` counts those that `batches` leaves out, by reason."""
 
     def __init__(self, catalogue: Catalogue, options: FieldOptions) -> None:
         self.catalogue, self._options = catalogue, options
         self._links = _links(catalogue)
         self.dims = (*catalogue.dims, *(parent for _, parent, _ in self._links))
         self.variables = catalogue.along(self.dims)
-        self.lat = catalogue.place("latitude", options.lat_var, self.dims)
-        self.lon = catalogue.place("longitude", options.lon_var, self.dims)
+        self._bare = [dim for dim in catalogue.dims if dim not in self.variables]  # `sel` goes by position
+        self.lat, self.lon = catalogue.places(options, self.dims)
         scores = {name: time_score(name, variable) for name, variable in self.variables.items()}
         best = max(scores, key=lambda n: (scores[n], n in catalogue.listed, n == "time"), default="")
-        self.time = options.time_var or (best if scores.get(best) else None)
-        self.unpacker = Unpacker(catalogue.data, *named_missing(options))
-        self.undated, self.doubts = 0, Counter[str]()
+        self.time = catalogue.dated or options.time_var or (best if scores.get(best) else None)
+        self.unpacker = Unpacker(catalogue.data, *named_missing(options), codes=options.infers)
+        self.doubts = Counter[str]()
+        self.time_source = catalogue.date_source or str(self.time)
+        self.remarks = unused_flags(catalogue, parse_assignments(options.sel))
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -62,7 +73,8 @@ class Samples:
         if not self._links and not is_padded:
             return None
         place = dims_of(self.variables[self.lat]) if self.lat else self.dims[-1 if self._links else 0 :][:1]
-        return place[0] if len(place) == 1 and place != time_dims else None
+        is_list = len(place) == 1 and (not self.lon or dims_of(self.variables[self.lon]) == place)
+        return place[0] if is_list and place != time_dims else None
 
     def is_moving(self) -> bool:
         """Whether the positions change with time, so that only a grid can give the records cells."""
@@ -83,7 +95,7 @@ class Samples:
         wanted = parse_assignments(self._options.sel)
         name = checked(self.time or "time", self.variables, kw.time_var)
         period, attrs = pop_period(wanted, name), time_attributes(self.catalogue, name)
-        data, self.undated = self.catalogue.data, 0
+        data = self.catalogue.data
         self.doubts.clear()
         for rows in blocks(0, data.shape[0], block_length(64 * max(1, math.prod(data.shape[1:])))):
             values, index = self.unpacker(load(data[rows]), doubts=self.doubts).ravel(), self._index(rows)
@@ -93,10 +105,15 @@ class Samples:
             values, index = values[kept], _take(index, kept)
             stamps = self.column(name, index)
             kept = is_present(stamps)
-            self.undated += int(np.count_nonzero(~kept & ~np.isnan(values)))
+            self.doubts["have no time"] += int(np.count_nonzero(~kept & ~np.isnan(values)))
             for key, choice in wanted.items():
                 key = self.resolve(key)
-                kept &= matching(key, self.column(key, index), choice, wraps=key == self.lon)
+                codes = as_codes(choice, self.variables[key].attrs) if key in self.variables else choice
+                meets = matching(key, self.column(key, index), codes, wraps=key == self.lon)
+                self.doubts[UNSELECTED + kw("sel", f"{key}={choice}")] += int(
+                    np.sum(kept & ~meets & ~np.isnan(values))
+                )
+                kept &= meets
             if kept.any():
                 distinct, inverse = np.unique(stamps[kept], return_inverse=True)
                 time = decode_time(name, distinct, attrs, self._options).take(inverse)
@@ -106,12 +123,56 @@ class Samples:
                         time.take(within), values[kept][within], _take(_take(index, kept), within)
                     )
 
+    def errors(self, batch: RecordBatch) -> np.ndarray | None:
+        """Each record's error sd."""
+        if self._options.error_var in (None, "none"):
+            return None
+        name = checked(str(self._options.error_var), self.variables, kw.error_var)
+        errors = self.column(name, batch.index)
+        return np.sqrt(np.maximum(errors, 0)) if is_variance(name, self.variables[name].attrs) else errors
+
+    def levels(self, batch: RecordBatch) -> list[Level]:
+        """What may lay the records out in depth or the like, unless `sel` has chosen among it."""
+        wanted, found = parse_assignments(self._options.sel), {}
+        for name, variable in self.variables.items():
+            is_down = (
+                text(variable.attrs, "positive") == "down" or text(variable.attrs, "standard_name") == "depth"
+            )
+            is_certain = is_down or level_named(name)
+            if variable.dtype.kind in "fiu" and (is_certain is not None or is_vertical(name, variable)):
+                found[name] = bool(is_certain)
+        if not wanted.keys().isdisjoint(found):
+            chosen = {dim for name in wanted.keys() & found.keys() for dim in dims_of(self.variables[name])}
+            found = {}
+        else:
+            chosen = {*wanted} & {*self.catalogue.dims}
+            found = {
+                name: certain
+                for name, certain in found.items()
+                if not chosen & {*dims_of(self.variables[name])}
+            }
+        placed = {
+            dim for name in (self.time, self.lat, self.lon) if name for dim in dims_of(self.variables[name])
+        }
+        found |= {
+            dim: True
+            for dim in self.catalogue.dims
+            if not self._links and dim not in placed | chosen and dim not in found
+        }
+        return [
+            Level(name, self.column(name, batch.index), found[name]) for name in found if self._options.infers
+        ]
+
     def resolve(self, key: str) -> str:
+        if key in self._bare:
+            return key
         alias = {"latitude": self.lat, "longitude": self.lon}.get(place_named(key) or "")
         return alias if alias and key not in self.variables else checked(key, self.variables, kw.sel)
 
     def column(self, name: str, index: dict[str, np.ndarray]) -> np.ndarray:
         """Another variable's value at each record."""
+        if name in self._bare:
+            return index[name]
         variable, count = self.variables[name], len(index[self.dims[0]])
         if count == 0:
             return np.empty(0)

@@ -1,7 +1,7 @@
 """`sel`: a level, a region, some stations or a period."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,13 +62,21 @@ def in_period(axis: TimeAxis, period: str | None) -> np.ndarray:
 
 def matching(name: str, values: np.ndarray, choice: str, *, wraps: bool = False) -> np.ndarray:
     """Which values are in a list "a,b" or a range "low:high". A range of longitudes runs eastwards."""
-    if values.dtype.kind not in "fiu":
-        return np.isin(values.astype(str), [choice, *(word.strip() for word in choice.split(","))])
+    if values.dtype.kind not in "fiub":
+        words, inverse = np.unique(values.astype(str), return_inverse=True)
+        found = np.isin(words, [choice, *(word.strip() for word in choice.split(","))])
+        if re.fullmatch(r"\d*:\d*", choice):  # flags are often digits written as text
+            found |= matching(name, np.array([float(w) if w.isdecimal() else np.nan for w in words]), choice)
+        return found[inverse].reshape(values.shape)
+    if values.dtype.kind == "b":
+        values, choice = values.astype(int), choice.lower().replace("true", "1").replace("false", "0")
     if ":" not in choice:
         exact = values.dtype.kind != "f"
         return np.any(
             [np.isclose(values, x, 0 if exact else 1e-5, 0) for x in _numbers(name, choice, ",")], 0
         )
+    if choice.strip() == ":":
+        return np.ones(values.shape, bool)
     low, high = _limits(name, choice)
     if wraps and np.isfinite(high - low):
         width = high - low if high >= low else (high - low) % 360
@@ -78,13 +86,16 @@ def matching(name: str, values: np.ndarray, choice: str, *, wraps: bool = False)
     return (values >= low - slack * min(abs(low), 1e30)) & (values <= high + slack * min(abs(high), 1e30))
 
 
-def select_region(grid: Grid, wanted: dict[str, str]) -> Region:
-    """Cut the grid down to the box around the chosen cells. Cells without a position never count."""
+def select_region(grid: Grid, wanted: dict[str, str], others: Iterable[str] = ()) -> Region:
+    """Cut the grid down to the box around the chosen cells. Cells without a position never count.
+
+    `others` are the further names that `sel` takes, for a message.
+    """
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
     inside = xr.Variable(grid.dims, np.ones(grid.shape, bool))
     west = None
     for key, choice in wanted.items():
-        name = _resolve(grid, key)
+        name = _resolve(grid, key, others)
         coord = grid.coords.variables.get(name)
         coord = xr.Variable(name, np.arange(sizes[name])) if coord is None else coord.to_base_variable()
         chosen = _chosen(grid, name, coord, choice)
@@ -112,10 +123,14 @@ def select_region(grid: Grid, wanted: dict[str, str]) -> Region:
     return Region(region, index, cells)
 
 
-def _resolve(grid: Grid, key: str) -> str:
+def _resolve(grid: Grid, key: str, others: Iterable[str]) -> str:
     known = dict.fromkeys([*grid.dims, *map(str, grid.coords.variables)])
     alias = {"latitude": grid.lat_name, "longitude": grid.lon_name}.get(place_named(key) or "")
-    return alias if alias and key not in known else checked(key, {"time": None, **known}, kw.sel)
+    return (
+        alias
+        if alias and key not in known
+        else checked(key, dict.fromkeys(["time", *known, *others]), kw.sel)
+    )
 
 
 def _chosen(grid: Grid, name: str, coord: xr.Variable, choice: str) -> np.ndarray:

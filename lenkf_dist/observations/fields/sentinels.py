@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.options import FieldOptions
+from lenkf_dist.options import ColumnOptions, FieldOptions
 
 _KEPT = 10
 _FIRST_SORTED = 2**14
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
 
 
-def named_missing(options: FieldOptions) -> tuple[list[float], bool]:
+def named_missing(options: FieldOptions | ColumnOptions) -> tuple[list[float], bool]:
     """The values of `missing_value`, and whether to look for others."""
     given = np.array([] if options.missing_value is None else options.missing_value, object).ravel()
     words = [str(word).strip().lower() for word in given]
@@ -64,7 +64,7 @@ class Extremes:
             for value in ordered
             for scale, shift in forms
             # A zero, such as a dry day, is often packed to the lowest integer.
-            if abs(value) >= abs(scale) and _spelt_like_fill((value - shift) / scale)
+            if abs(value) >= abs(scale) and spelt_like_fill((value - shift) / scale)
         }
         inner = [i for i, value in enumerate(ordered) if value not in spelt]
         if not inner:
@@ -88,6 +88,9 @@ class Extremes:
         for value in found:
             self._warn(label, value, f"treated as missing; pass {kw('missing_value', 'none')} if it is real")
         return found
+
+    def as_masked(self, fills: Iterable[float]) -> Counter[str]:
+        return Counter({f"equal {fill:.7g}, an undeclared fill": self._counts[fill] for fill in fills})
 
     def _beyond(self, candidates: list[float], data: list[float]) -> list[float]:
         """The candidates from the first that stands apart; `data` starts at the end nearest to them."""
@@ -117,7 +120,7 @@ class Extremes:
         )
 
 
-def _spelt_like_fill(value: float) -> bool:
+def spelt_like_fill(value: float) -> bool:
     size = abs(value)
     if size >= 1e30 or (size < 2**33 and any(abs(size - limit) < 1e-6 * limit for limit in _INTEGER_LIMITS)):
         return True

@@ -42,7 +42,9 @@ class SlabReader:
         jumps = np.diff(steps)
         is_shuffled = np.any(jumps > 0) and np.any(jumps < 0)
         depth = min(self._native.get(time_dim or "", 1), steps.size)
-        self._needs_copy = depth > self._block or (depth > 1 and is_shuffled)
+        self._needs_copy = (
+            depth > self._block or (depth > 1 and is_shuffled)
+        ) and variable.dtype.kind not in "OT"
         self.depth = 1 if self._needs_copy else depth
 
     def preparations(self) -> list[Callable[[], None]]:

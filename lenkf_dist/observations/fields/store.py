@@ -18,7 +18,7 @@ from lenkf_dist.observations.fields.timeline import Timeline
 from lenkf_dist.options import FieldOptions
 
 FORMAT = "field-observations"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class FieldStore:
@@ -43,7 +43,10 @@ class FieldStore:
         self.stages: int = array.shape[0]
         self.space_shape: tuple[int, ...] = array.shape[1:]
         self.cells = math.prod(self.space_shape)
-        self.is_binned: bool = layout["weights"] is not None
+        self.is_binned: bool = layout.get("is_binned", layout["weights"] is not None)
+        self.time_source: str | None = layout.get("time_source")
+        self.table: dict[str, Any] | None = layout.get("table")
+        self.masked: dict[str, int] = json.loads(root.get("lenkf_masked", "{}"))  # counts, by reason
         self.has_errors: bool = layout["has_errors"]
         self.missing_fraction: float = root["missing_fraction"]
         self.chunk_stages: int = array.chunks[0]
@@ -73,8 +76,8 @@ class FieldStore:
         return self._row(self.name, stage)
 
     def read_weights(self, stage: int) -> np.ndarray | None:
-        """For binned points, each value's summed 1/error² or, without errors, its number of points."""
-        return self._row(self._layout["weights"], stage) if self.is_binned else None
+        """Each value's summed 1/error² or, for binned points without errors, its number of points."""
+        return self._row(self._layout["weights"], stage) if self._layout["weights"] else None
 
     @cached_property
     def time(self) -> Timeline:

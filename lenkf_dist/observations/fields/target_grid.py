@@ -13,10 +13,11 @@ from lenkf_dist.errors import InputError, blaming, kw
 from lenkf_dist.observations.fields.coordinates import LATITUDE, LONGITUDE, MAX_CELLS, degrees
 from lenkf_dist.observations.fields.grid import Grid
 from lenkf_dist.observations.fields.opening import open_raw
-from lenkf_dist.observations.fields.roles import find_place, place_named
+from lenkf_dist.observations.fields.roles import find_places, place_named
 from lenkf_dist.observations.fields.selection import parse_assignments
 
 GRID_FORMS = "a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a NetCDF or Zarr file"
+NEEDS_GRID = f"pass {kw.grid} with {GRID_FORMS}"
 
 
 class TargetGrid:
@@ -111,9 +112,7 @@ def _regular(lat: tuple[float, ...], lon: tuple[float, ...]) -> Grid:
 def _from_file(path: Path) -> Grid:
     with blaming(f"{kw.grid} {path}"), open_raw(path) as dataset:
         variables = {str(name): v for name, v in dataset.variables.items() if v.ndim in (1, 2)}
-        lat, lon = (
-            find_place(role, variables, {*map(str, dataset.coords)}) for role in ("latitude", "longitude")
-        )
+        lat, lon = find_places(variables, {*map(str, dataset.coords)})
         if not lat or not lon:
             raise InputError("it has no latitudes and longitudes; name another grid")
         coords = {

@@ -24,6 +24,7 @@ from lenkf_dist.options import FieldOptions
 
 YEAR = 365.2425 * DAY
 MONTH = YEAR / 12
+DECODED = "is in seconds"  # the attribute of times that were put together here
 _UNITS = {
     "nanoseconds?|ns": 1e-9,
     "microseconds?|us": 1e-6,
@@ -44,7 +45,9 @@ _STAMP = re.compile(
     r"(?:[t_:\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?"
     r"\s*(?:z|utc|gmt|ut)?\s*(?:([-+]|(?<=\s))(\d\d?):?(\d\d)?)?)?)?"
 )
-_SPELT_OUT = re.compile("%y|yymm", re.IGNORECASE)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4})")
+_SPELT_OUT = re.compile(r"%y|yymm|yyddd|yyjjj", re.IGNORECASE)
+_SILENT_UNITS = ("1", "-", "none", "unitless", "n/a", "unknown")
 _ROUND_STEPS = (DAY, DAY / 2, DAY / 4, DAY / 8, 3600, 1800, 900, 600, 300, 60, 1)
 _WAY_OUT = f"pass {kw.time_units}, such as 'days since 1990-01-01', or 'none' for plain steps"
 
@@ -57,11 +60,15 @@ def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options
     """Decode a 1-D array of times, none of them missing."""
     if values.size == 0:
         raise InputError(f"{name} holds no times; the file has no data")
+    if DECODED in attrs:
+        return TimeAxis(values.astype(float).round(3), attrs["calendar"])
     if values.dtype.kind == "m":
         return TimeAxis(values / np.timedelta64(1, "h"), None, {"units": "hours"})
     units = options.time_units or text(attrs, "units")
     stated = options.calendar or text(attrs, "calendar") or text(attrs, "calendar_type")
     is_numeric = values.dtype.kind in "fiu"
+    if not options.time_units and options.infers:
+        units = _told_units(units, attrs)
     if units.lower() == "none" or (stated.lower() == "none" and is_numeric):
         return TimeAxis((values if is_numeric else np.arange(values.size)).astype(float), None)
     calendar = calendar_named(stated) if stated else None
@@ -69,14 +76,14 @@ def decode_time(name: str, values: np.ndarray, attrs: Mapping[Any, Any], options
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cftime.CFWarning)  # about epochs before year 1
             if is_numeric:
-                axis = _from_numbers(name, values, units, text(attrs, "time_origin"), calendar)
+                axis = _from_numbers(name, values, units, text(attrs, "time_origin"), calendar, options)
             else:
-                axis = _from_dates(values, calendar)
+                axis = _from_dates(values, calendar, options.date_order)
     except (ValueError, OverflowError, TypeError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"cannot read {name} (units {units!r}) as dates: {error}; {_WAY_OUT}") from None
-    if axis.calendar is None and options.time_units:
+    if axis.calendar is None and options.time_units and not (options.time_from_name and unit_seconds(units)):
         raise InputError(f"{kw('time_units', units)} gives no dates for {name}; {_WAY_OUT}")
     if axis.calendar and np.abs(axis.values).max() > 2e5 * YEAR:
         raise InputError(f"{name} in {units!r} reaches beyond the year 200,000; {_WAY_OUT}")
@@ -101,35 +108,55 @@ def check_time(name: str, written: str) -> None:
     raise InputError(f"{kw(name, written)} is not a date, such as 1990, 1990-12 or 1990-12-30, nor a number")
 
 
-def _from_dates(values: np.ndarray, calendar: str | None) -> TimeAxis:
+def _told_units(units: str, attrs: Mapping[Any, Any]) -> str:
+    """The units or, if they name no epoch, any that the variable's description gives."""
+    if RELATIVE.fullmatch(units) or _SPELT_OUT.search(units):
+        return units
+    for about in (text(attrs, key) for key in ("long_name", "description", "comment", "format")):
+        if told := re.search(r"(\w+) since \d{4}-\d\d?-\d\d?([ T][\d:]+)?", about):
+            if unit_seconds(told[1]):
+                return told[0]
+        elif re.search(r"\b(unix|posix)\b", about, re.IGNORECASE):
+            return f"{units if unit_seconds(units) else 'seconds'} since 1970-01-01"
+    return "" if squeezed(units) in _SILENT_UNITS else units
+
+
+def _from_dates(values: np.ndarray, calendar: str | None, order: str | None) -> TimeAxis:
     if isinstance(values[0], cftime.datetime):
         seconds = np.asarray(cftime.date2num(values, SECONDS), float)
         return TimeAxis(seconds.round(3), calendar_named(values[0].calendar))
     if isinstance(values[0], str):
         calendar = calendar or "standard"
-        return TimeAxis(np.array([_instant(_stamp(value), calendar) for value in values]), calendar)
+        order = order or next(filter(None, map(_evident_order, values)), None)
+        return TimeAxis(np.array([_instant(_stamp(value, order), calendar) for value in values]), calendar)
     seconds = (values.astype("M8[us]").astype(np.int64) / 1e6).round(3)
     is_modern = calendar in GREGORIAN and seconds.min() > seconds_of("standard", 1583)
     return TimeAxis(seconds, calendar if is_modern else "proleptic_gregorian")
 
 
-def _from_numbers(name: str, values: np.ndarray, units: str, origin: str, calendar: str | None) -> TimeAxis:
+def _from_numbers(
+    name: str, values: np.ndarray, units: str, origin: str, calendar: str | None, options: FieldOptions
+) -> TimeAxis:
     if relative := RELATIVE.fullmatch(units):
         if (unit := unit_seconds(relative[1])) is None:
             raise ValueError(f"{relative[1]!r} is not a unit of time")
         if re.search(r"\d", relative[2]):
-            return _since(values, unit, _stamp(relative[2]), calendar)
+            return _since(values, unit, _stamp(relative[2], options.date_order), calendar)
         return TimeAxis(values.astype(float), None, {"units": relative[1]})  # "days since start"
     unit, dated = unit_seconds(units), calendar or "standard"
     is_year = unit == YEAR or (not units and ("year" in name.lower() or np.any(values % 1)))
     if is_year and values.min() >= (1500 if not units else 500) and values.max() <= 2500:
         return TimeAxis(_from_years(values.astype(float), _rounding(values), dated), dated)
     if unit and origin:
-        return _since(values, unit, _stamp(origin), calendar)
+        return _since(values, unit, _stamp(origin, options.date_order), calendar)
     is_spelt_out = bool(_SPELT_OUT.search(units))
-    if is_spelt_out or not units:
+    # Counts of seconds can be as large as dates, but no count of days or hours is.
+    says_nothing = not units or (
+        options.infers and (unit is None or unit >= (DAY if values.max() < 1e7 else 3600))
+    )
+    if is_spelt_out or says_nothing:
         try:
-            return TimeAxis(_from_digits(values, units, dated), dated)
+            return TimeAxis(_from_digits(values, units * is_spelt_out, dated), dated)
         except ValueError:
             if is_spelt_out:
                 raise
@@ -158,12 +185,12 @@ def _since(
         halves = np.round(2 * months) / 2
         is_monthly = np.abs(months - halves).max() < 0.01 and np.unique(halves).size == np.unique(months).size
         months = (halves if is_monthly else months) + 12 * year + month - 1
-        return TimeAxis(_from_months(months, calendar, (day - 1) * DAY + clock).round(), calendar)
+        return TimeAxis(from_months(months, calendar, (day - 1) * DAY + clock).round(), calendar)
     seconds = _instant(epoch, calendar) + counts * unit
     return TimeAxis(_mended(seconds, error * unit, values.dtype.itemsize < 8), calendar)
 
 
-def _from_months(months: np.ndarray, calendar: str, lag: float = 0.0) -> np.ndarray:
+def from_months(months: np.ndarray, calendar: str, lag: float = 0.0) -> np.ndarray:
     whole = np.floor(months)
     start = month_starts(whole, calendar)
     length = month_starts(whole + 1, calendar) - start
@@ -174,7 +201,7 @@ def _from_years(years: np.ndarray, error: float, calendar: str) -> np.ndarray:
     """Twelfths of a year are calendar months; any other fraction is a share of that year's days."""
     halves, distinct = 24 * years, np.unique(years)
     if np.abs(halves - halves.round()).max() < 0.13 and np.all(np.diff(distinct) > 1 / 15):
-        return _from_months(halves.round() / 2, calendar)
+        return from_months(halves.round() / 2, calendar)
     whole = np.floor(years)
     start = month_starts(12 * whole, calendar)
     seconds = start + (years - whole) * (month_starts(12 * whole + 12, calendar) - start)
@@ -182,15 +209,21 @@ def _from_years(years: np.ndarray, error: float, calendar: str) -> np.ndarray:
 
 
 def _from_digits(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
-    """Dates written as the numbers 199001, 19900131.5 or 1990013118."""
+    """Dates written as the numbers 199001, 1990031, 19900131.5 or 1990013118."""
     digits = [str(int(value)) for value in values]
-    stated = len(re.sub(r"[^ymdh]", "", units.lower().split()[-1].replace("%y", "yy"))) if units else 0
-    width = stated * (2 if "%" in units else 1) or len(digits[0])
+    form = re.sub(r"%[mdhs]", "xx", units.lower().replace("%y", "yyyy").replace("%j", "ddd"))
+    form = next((word for word in form.split()[::-1] if "yy" in word), "").partition(".%")[0]
+    width = len(re.sub(r"[^ymdhsjx]", "", form)) or len(digits[0])
     if not units and not all(len(word) == width >= 6 and "1700" < word[:4] < "2300" for word in digits):
         raise ValueError("not dates")
     if width == 4:
         return _from_years(values.astype(float), 0.0, calendar)
     padded = [word.zfill(width) for word in digits]
+    if width == 7:
+        years, days = np.divmod(values.astype(float), 1000)
+        if days.min() < 1 or days.max() >= 367:
+            raise ValueError("they are no days of a year")
+        return (month_starts(12 * years, calendar) + (days - 1) * DAY).round()
     parts = [[int(word[:4]), *(int(word[i : i + 2]) for i in range(4, width, 2))] for word in padded]
     seconds = np.array([seconds_of(calendar, *part) for part in parts])
     return (seconds + values % 1 * {6: MONTH, 8: DAY}.get(width, 0)).round()
@@ -233,12 +266,29 @@ def _evenness(seconds: np.ndarray) -> int:
     return 2 if np.unique(gaps).size <= 1 else int(np.all(gaps % gaps.min() == 0))
 
 
-def _stamp(written: str) -> tuple[int, int, int, float]:
+def _evident_order(written: str) -> str | None:
+    """Of a date such as 25/12/1990, if only one order fits."""
+    if not (match := _YEAR_LAST.match(written.strip())):
+        return None
+    return "dmy" if int(match[1]) > 12 or match[2] == "." else "mdy" if int(match[3]) > 12 else None
+
+
+def _stamp(written: str, order: str | None = None) -> tuple[int, int, int, float]:
     """Year, month, day and seconds of the day in UTC. A month or day of 0 is taken as 1."""
-    words = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=\D|$)", r"\1-\2-\3", written.strip(" \0\"'").lower())
+    words = written.strip(" \0\"'").lower()
+    words = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=\D|$|(\d\d){1,3}(\D|$))_?", r"\1-\2-\3 ", words)
+    words = re.sub(r"^([a-z]{3})[a-z]*\.?[- ](\d\d?)(?:st|nd|rd|th)?,?[- ]", r"\2 \1 ", words).strip()
     named = re.match(r"(\d\d?)[- ]?([a-z]{3})[a-z]*[- ]?(\d{4})(.*)", words)
     if named and named[2] in _MONTH_NAMES:
         words = f"{named[3]}-{_MONTH_NAMES.index(named[2]) + 1}-{named[1]}{named[4]}"
+    elif last := _YEAR_LAST.match(words):
+        order = order if order in ("dmy", "mdy") else _evident_order(words)
+        if order is None and int(last[1]) != int(last[3]):
+            raise ValueError(
+                f"{written!r} may have the day or the month first; pass {kw('date_order', 'dmy')} or mdy"
+            )
+        day_first = order == "dmy"
+        words = f"{last[4]}-{last[3 if day_first else 1]}-{last[1 if day_first else 3]}{words[last.end() :]}"
     match = _STAMP.fullmatch(words)
     if not match:
         raise ValueError(f"{written!r} is not a year-month-day date")

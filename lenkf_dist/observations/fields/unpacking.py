@@ -1,6 +1,7 @@
 """From stored numbers to physical values, NaN where missing."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.errors import InputError, kw
-from lenkf_dist.observations.fields.attributes import attribute, numbers, squeezed, text
+from lenkf_dist.observations.fields.attributes import attribute, canonical_units, numbers, squeezed, text
 
 _FILL_NAMES = {
     "fillvalue",
@@ -29,14 +30,21 @@ _DEFAULT_FILLS = {
     "u8": 18446744073709551614,
 }
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
+_CLASSES = re.compile(r"flag|mask|class|type|categor|code|cover|status|phase|quality|index", re.IGNORECASE)
 
 
 class Unpacker:
     """Applies one variable's own packing and missing-value attributes."""
 
     def __init__(
-        self, variable: xr.Variable, also_missing: Sequence[float] = (), guesses: bool = True
+        self,
+        variable: xr.Variable,
+        also_missing: Sequence[float] = (),
+        guesses: bool = True,
+        *,
+        codes: bool = False,
     ) -> None:
+        """With `codes`, the `flag_values` of a measurement are missing too."""
         attrs, encoding = variable.attrs, variable.encoding
         # xarray moves the packing to `encoding` when it decodes, but leaves valid_range in packed units.
         self._is_decoded = variable.dtype.kind == "f" and bool({"scale_factor", "add_offset"} & {*encoding})
@@ -69,6 +77,14 @@ class Unpacker:
         default = None if has_fill or not guesses else _DEFAULT_FILLS.get(stored.str[1:])
         self._default_fill = None if default is None else self._as_meant(np.array(default, stored)).item()
         self._limits = self._valid_limits(variable)
+        listed = numbers(attrs.get("flag_values") if codes and has_codes_among_values(variable) else None)
+        meanings = text(attrs, "flag_meanings").split()
+        self._codes = {
+            self._as_meant(
+                code
+            ).item(): f"are the code {code:g}{f' ({meanings[i]})' if i < len(meanings) else ''}"
+            for i, code in enumerate(listed)
+        }
 
     @property
     def may_doubt(self) -> bool:
@@ -90,13 +106,18 @@ class Unpacker:
                 doubts[reason] += int(np.count_nonzero(found & ~missing))
             np.logical_or(missing, found, out=missing)
 
+        def equal_to(fill: float) -> np.ndarray:
+            if self._is_packed and self._may_be_physical(fill):
+                return matches(raw, fill) | (np.abs(values - fill) <= max(self.quantum / 2, 1e-7 * abs(fill)))
+            return matches(raw, fill)
+
         with np.errstate(over="ignore", invalid="ignore"):
             raw, values = self._raw_and_physical(data)
             missing = np.asarray(~np.isfinite(values))
             for fill in {*self.declared, *self._also_missing, _DEFAULT_FLOAT_FILL}:
-                missing |= matches(raw, fill)
-                if self._is_packed and self._may_be_physical(fill):
-                    missing |= np.abs(values - fill) <= max(self.quantum / 2, 1e-7 * abs(fill))
+                missing |= equal_to(fill)
+            for code, reason in self._codes.items():
+                mask(equal_to(code), reason)
             if self._default_fill is not None:
                 fill = self._default_fill
                 found = np.isclose(raw, fill, 2e-7, 0) if self._is_decoded else raw == fill
@@ -156,6 +177,21 @@ class Unpacker:
         is_whole = all(_holds(self._meant, limit) for limit in limits.tolist())
         reach = self.quantum * 256.0**self._stored.itemsize
         return is_whole and np.abs(limits - self.offset).max() > 2 * reach
+
+
+def has_codes_among_values(variable: xr.Variable) -> bool:
+    """Whether it is a measurement with a few codes, such as one for land, and not a map of classes."""
+    attrs, codes = variable.attrs, numbers(variable.attrs.get("flag_values"))
+    if codes.size == 0 or "flag_masks" in attrs:
+        return False
+    scale = _decimal(attribute({**variable.encoding, **attrs}, "scale_factor"), 1.0)
+    has_units = canonical_units(text(attrs, "units") or "1") != "1" and not _CLASSES.search(
+        text(attrs, "units")
+    )
+    is_named = text(attrs, "standard_name") and not _CLASSES.search(text(attrs, "standard_name"))
+    # Classes are numbered from the start, and codes are put where no value is.
+    is_apart = np.all((codes < 0) | (codes > 20)) or np.any(codes % 1)
+    return bool(scale != 1 or has_units or is_named or is_apart)
 
 
 def matches(values: np.ndarray, fill: float) -> np.ndarray:

@@ -40,6 +40,12 @@ class Header:
     input_dims: tuple[str, ...]
     is_binned: bool = False
     has_errors: bool = False
+    time_source: str | None = None  # where the times were found
+    table: dict[str, Any] | None = None  # the shape of a table of stations, for a result of the same
+
+    @property
+    def has_weights(self) -> bool:
+        return self.is_binned or self.has_errors
 
     @property
     def names(self) -> list[str]:
@@ -55,7 +61,7 @@ class StoreWriter:
 
     def __init__(self, path: Path, header: Header) -> None:
         self.path, self._header = path.resolve(), (header := _with_zarr_names(header))
-        self._weights_name = _free_name(f"{header.name}_weight", header.names) if header.is_binned else None
+        self._weights_name = _free_name(f"{header.name}_weight", header.names) if header.has_weights else None
         self._arrays = [name for name in (header.name, self._weights_name) if name]
         fitting = CHUNK_BYTES // (header.grid.cells * header.dtype.itemsize)
         self.chunk_stages = max(1, min(fitting, len(header.time.values)))
@@ -67,9 +73,7 @@ class StoreWriter:
         link = {"ancillary_variables": self._weights_name} if self._weights_name else {}
         self._create(header.name, header.attrs | link, header.dtype)
         if self._weights_name:
-            meaning = (
-                "sum of the points' inverse error variances" if header.has_errors else "number of points"
-            )
+            meaning = "sum of the inverse error variances" if header.has_errors else "number of points"
             self._create(self._weights_name, {"long_name": meaning}, np.dtype(float))
 
     def write(self, start: int, values: np.ndarray, weights: np.ndarray | None = None) -> None:
@@ -98,13 +102,12 @@ class StoreWriter:
             )
         return total
 
-    def finish(self, missing_fraction: float) -> None:
+    def finish(self, missing_fraction: float, masked: dict[str, int]) -> None:
         for name in self._arrays:
             for draft in (self.path / name).glob(f"*{DRAFT_SUFFIX}"):  # what a killed writer left
                 draft.unlink(missing_ok=True)
-        zarr.open_group(self.path, zarr_format=2, use_consolidated=False).attrs["missing_fraction"] = (
-            missing_fraction
-        )
+        found: dict[str, Any] = {"missing_fraction": missing_fraction, "lenkf_masked": json.dumps(masked)}
+        zarr.open_group(self.path, zarr_format=2, use_consolidated=False).attrs.update(found)
         zarr.consolidate_metadata(self.path, zarr_format=2)
 
     def _write_coordinates(self, options: FieldOptions, sources: list[str]) -> None:
@@ -124,7 +127,10 @@ class StoreWriter:
                 {
                     "variable": header.name,
                     "weights": self._weights_name,
+                    "is_binned": header.is_binned,
                     "has_errors": header.has_errors,
+                    "time_source": header.time_source,
+                    "table": header.table,
                     "time_dim": header.time_dim,
                     "space_dims": grid.dims,
                     "input_dims": header.input_dims,
@@ -141,6 +147,8 @@ class StoreWriter:
         attrs = {**attrs, "_ARRAY_DIMENSIONS": [header.time_dim, *grid.dims]}
         if auxiliary := [str(coord) for coord in grid.coords.variables if coord not in grid.dims]:
             attrs["coordinates"] = " ".join(auxiliary)
+        if grid.projection:
+            attrs["grid_mapping"] = grid.projection
         zarr.create_array(
             self.path,
             name=name,

@@ -100,6 +100,17 @@ def to_numbers(batch: pd.DataFrame, column: str, *, remedy: str = "correct the c
     return numbers[codes]
 
 
+def has_numbers(batch: pd.DataFrame, column: str) -> bool | None:
+    """Whether most of a column's cells are numbers. None if all are missing."""
+    values = batch[column]
+    if values.dtype.kind in "fiub":
+        return True if values.notna().any() else None
+    cells = [cell for cell in distinct_cells(values)[1] if cell not in MISSING][:1000]
+    return (
+        2 * sum(is_number(cell) or cell.lower() in _TRUTHS for cell in cells) >= len(cells) if cells else None
+    )
+
+
 def to_matrix(batch: pd.DataFrame, columns: Sequence[str], *, remedy: str = "correct the cell") -> np.ndarray:
     """Columns as one (rows, columns) array: float32 if they all are, else float64; NaN where missing."""
     chosen = batch[list(columns)]

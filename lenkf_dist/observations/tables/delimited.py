@@ -14,10 +14,9 @@ import pyarrow.csv
 
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.tables.cells import MISSING
-from lenkf_dist.observations.tables.layout import TextLayout, detect_layout, split_records
+from lenkf_dist.observations.tables.layout import Reading, TextLayout, detect_layout, split_records
 from lenkf_dist.observations.tables.origin import BATCH_BYTES, Origin
 from lenkf_dist.observations.text import open_text
-from lenkf_dist.options import TableOptions
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1 << 20
@@ -25,34 +24,36 @@ _LONGEST_LINE = 64 << 20
 _TOTAL = re.compile(r"((grand )?totals?|totale|totaal|sum|summe|somme|gesamt):?", re.IGNORECASE)
 
 
-def read_delimited(path: Path, options: TableOptions) -> Iterator[pd.DataFrame]:
+def read_delimited(path: Path, name: str, reading: Reading) -> Iterator[pd.DataFrame]:
+    """`name` is what the user calls the file."""
+    options = reading.options
     with open_text(path, options.encoding) as stream:
         try:
             sample = _sample(stream, options.skip_rows or 0)
-            layout = detect_layout(str(path), sample, options)
-            origin = Origin(str(path), "line", layout.decimal, options.date_order)
+            layout = detect_layout(name, sample, reading)
+            origin = Origin(name, "line", layout.decimal, options.date_order, units=layout.units)
             line = layout.lines_before_data + 1
             for block in _blocks("".join(sample[line - 1 :]), stream):
                 lines = block.count("\n")
                 batch = _parse_regular(block, lines, line, layout)
-                batch = _parse_any(block, line, layout, path) if batch is None else batch
-                _refuse_total(batch, path)
+                batch = _parse_any(block, line, layout, name) if batch is None else batch
+                _refuse_total(batch, name)
                 yield origin.stamp(batch)
                 line += lines
         except csv.Error as error:
             raise InputError(
-                f"{path} is not a table ({error}); look for a quote that is not closed"
+                f"{name} is not a table ({error}); look for a quote that is not closed"
             ) from None
 
 
-def _refuse_total(batch: pd.DataFrame, path: Path) -> None:
+def _refuse_total(batch: pd.DataFrame, name: str) -> None:
     """A spreadsheet's closing sum would pass for an observation if its label's column is not used."""
     if len(batch) < 3:
         return
     labels = batch.iloc[:, 0]
     last = str(labels.iloc[-1]).strip()
     if _TOTAL.fullmatch(last) and (labels == labels.iloc[-1]).sum() == 1:
-        raise InputError(f"{path}, line {batch.index[-1]} is a summary ({last!r}), not data; remove the line")
+        raise InputError(f"{name}, line {batch.index[-1]} is a summary ({last!r}), not data; remove the line")
 
 
 def _sample(stream: io.TextIOWrapper, skipped: int) -> list[str]:
@@ -100,7 +101,7 @@ def _parse_regular(block: str, lines: int, first_line: int, layout: TextLayout) 
                 pyarrow.csv.ConvertOptions(
                     column_types={key: pa.float64() if key in typed else pa.string() for key in keys},
                     null_values=list(MISSING),
-                    strings_can_be_null=True,
+                    strings_can_be_null=not layout.has_labels,
                     decimal_point=layout.decimal or ".",
                 ),
             )
@@ -128,7 +129,7 @@ def _without_empty_rows(batch: pd.DataFrame, block: str, delimiter: str) -> pd.D
     return batch[keep]
 
 
-def _parse_any(block: str, first_line: int, layout: TextLayout, path: Path) -> pd.DataFrame:
+def _parse_any(block: str, first_line: int, layout: TextLayout, name: str) -> pd.DataFrame:
     """Parse row by row, which copes with comments, spare cells and cells that span lines."""
     named = [index for index, name in enumerate(layout.names) if name]
     rows, lines = [], []
@@ -141,12 +142,12 @@ def _parse_any(block: str, first_line: int, layout: TextLayout, path: Path) -> p
         row = [cells[index] for index in named] if len(cells) > named[-1] else None
         if row is None or len(row) - row.count("") != record.filled:
             raise InputError(
-                f"{path}, line {record.first_line} has {len(cells)} cells but the header names {len(named)}: "
+                f"{name}, line {record.first_line} has {len(cells)} cells but the header names {len(named)}: "
                 f"{layout.delimiter.join(cells)[:60]!r}; correct or remove the line, "
                 f"or pass {kw.delimiter} or {kw.skip_rows} if the header was misread"
             )
         if record.last_line > record.first_line and _swallows_rows(cells, layout):
-            raise InputError(f"{path}, line {record.first_line} opens a quote that is not closed; correct it")
+            raise InputError(f"{name}, line {record.first_line} opens a quote that is not closed; correct it")
         rows.append(row)
         lines.append(record.first_line)
     return pd.DataFrame(rows, index=lines, columns=[layout.names[index] for index in named], dtype=object)

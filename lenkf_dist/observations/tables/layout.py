@@ -4,9 +4,10 @@ import csv
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
+from typing import NamedTuple
 
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.tables.cells import EITHER_WAY, MISSING, clean, evident_decimal, is_number
@@ -17,7 +18,27 @@ logger = logging.getLogger(__name__)
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?|\d{4}-\d\d")
 _FAULT = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{5,}")  # what a spreadsheet writes in place of a value
-_UNIT = re.compile(r"[(\[].*[)\]]|UTC|deg.*|°.*|%|[kcm]?[mgsK]|h?Pa|PSU|[a-zA-Z]{1,2}(/| )[a-z]{1,3}-?\d?")
+_SYMBOL = (
+    r"([kcmdnµμu]?(m|g|s|l|L|mol|Pa|W|J|V|A|N|Hz|bar|Wh)|[MG](W|J|Pa|Wh)|hPa|K|°?[CF]"
+    r"|ha|h|hrs?|min|d|yrs?|ft|in|mi|lbs?|kts?|mph|sr|t)(\^?-?\d|[²³]|⁻[¹²³])?"
+)
+_UNIT = re.compile(
+    rf"[(\[].*[)\]]|UTC|°.*|%.*|{_SYMBOL}([ ./*·]+({_SYMBOL}|day|year))*"
+    r"|(EUR|USD|GBP|CHF|JPY|CAD|AUD|k?[$€£¥])(/.*)?|(?i:deg.*|psu|ntu|pp[mbt]v?|unitless|dimensionless|units?"
+    r"|(year|month|week|day|hour|minute|second|met(er|re)|mile|knot|euro|dollar|count)s"
+    r"|(milli|centi|kilo)(met|gram).*|percent|celsius|fahrenheit|kelvin|inches|feet"
+    r"|\w+ since \d.*|[ymd]{2,4}([-/.][ymd]{2,4})+.*|hh:mm.*)"
+)
+
+IsLabel = Callable[[str], bool]
+
+
+class Reading(NamedTuple):
+    """How to read a text table. See `read_batches`."""
+
+    options: TableOptions
+    named: Sequence[str] = ()
+    is_label: IsLabel | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,8 @@ class TextLayout:
     names: list[str]  # "" for a column with neither a name nor values
     numeric: set[str]
     lines_before_data: int
+    units: dict[str, str]
+    has_labels: bool
 
 
 def split_records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
@@ -56,7 +79,8 @@ def split_records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> 
         done = reader.line_num
 
 
-def detect_layout(name: str, lines: list[str], options: TableOptions) -> TextLayout:
+def detect_layout(name: str, lines: list[str], reading: Reading) -> TextLayout:
+    options = reading.options
     skipped = options.skip_rows or 0
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     if declared and options.skip_rows is None:
@@ -67,18 +91,22 @@ def detect_layout(name: str, lines: list[str], options: TableOptions) -> TextLay
     records = [record for record in split_records(lines, delimiter, skipped + 1) if record.filled]
     if len(records) < 2:
         raise InputError(f"{name} has no rows of data under a header; check the file")
-    header, start = (records[0], 1) if options.skip_rows is not None else _find_header(name, records)
+    index = 0 if options.skip_rows is not None else _find_header(name, records, reading.named)
+    header, start = records[index], _past_units(name, records, index)
     if header is not records[0]:
         logger.info("%s: the header is on line %d", name, header.first_line)
     body = [record.cells for record in records[start:] if not record.is_comment] or [records[-1].cells]
     names = _names(header, body)
+    labels = {*filter(reading.is_label, names)} if reading.is_label else set()
     numeric = {
         column
         for index, column in enumerate(names)
-        if all(_is_plain(cells[index]) for cells in body[:20] if index < len(cells))
+        if column not in labels and all(_is_plain(cells[index]) for cells in body[:20] if index < len(cells))
     }
+    stated = zip(names, records[index + 1].cells if start > index + 1 else [], strict=False)
+    units = {column: cell.strip("()[] ") for column, cell in stated if cell.strip("()[] -")}
     decimal = options.decimal or _decimal([cell for cells in body for cell in cells][:20_000], delimiter)
-    return TextLayout(delimiter, decimal, names, numeric, records[start - 1].last_line)
+    return TextLayout(delimiter, decimal, names, numeric, records[start - 1].last_line, units, bool(labels))
 
 
 def _is_value(cell: str) -> bool:
@@ -107,13 +135,13 @@ def _best_delimiter(lines: list[str]) -> str:
     return best if splits else ","
 
 
-def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
-    """The header among any titles, notes and units, and the index of the first row of data."""
+def _find_header(name: str, records: list[Record], named: Sequence[str]) -> int:
+    """The index of the header among any titles, notes and units."""
     later = [record for record in records[len(records) // 2 :] if not record.is_comment][:20]
     counts = Counter(index for record in later for index, cell in enumerate(record.cells) if _is_value(cell))
-    valued = [index for index, count in counts.items() if 2 * count >= len(later)]
+    valued = sorted(index for index, count in counts.items() if 2 * count >= len(later))
     if not valued:
-        return records[0], 1
+        return 0
     typical = median(record.filled for record in later)
 
     def tally(record: Record) -> tuple[int, int]:
@@ -124,7 +152,12 @@ def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
     def is_data(record: Record) -> bool:
         """Whether the row has values, and no text, where they belong."""
         values, text = tally(record)
-        return 2 * values > len(valued) and not text and 2 * record.filled > typical
+        is_full = 2 * values > len(valued) and 2 * record.filled > typical
+        # A row of a wide table may be little more than its date.
+        return not text and (
+            is_full
+            or (valued[0] == 0 and bool(_DATE.fullmatch(record.cells[0])) and len(record.cells) > valued[-1])
+        )
 
     start = next((index for index, record in enumerate(records) if is_data(record)), 1)
     if start == 0:
@@ -140,12 +173,38 @@ def _find_header(name: str, records: list[Record]) -> tuple[Record, int]:
     ]
     wide = [i for i in wide if not above[i].is_comment] or wide
     wide = [i for i in wide if set(above[i].cells) - {"-", *MISSING}] or wide
-    named = [i for i in wide if not _is_units(above[i])] or wide
-    index = min(reversed(named), key=lambda i: (tally(above[i])[0], -above[i].filled))
-    has_units = index + 1 < len(above) and _is_units(above[index + 1])
-    if has_units:
-        warn(f"{name}, line {above[index + 1].first_line} is skipped as a row of units")
-    return above[index], index + 1 + has_units
+    asked = {clean(word).casefold() for word in named}
+    wide = [i for i in wide if asked & {clean(cell).casefold() for cell in above[i].cells}] or wide
+    wide = [i for i in wide if not _is_units(above[i])] or wide[:1]
+    # Names differ from each other, which units and remarks on the columns need not.
+    wide = [i for i in wide if len({*above[i].cells} - {"", "-"}) == above[i].filled] or wide
+    return min(reversed(wide), key=lambda i: (tally(above[i])[0], -above[i].filled))
+
+
+def _past_units(name: str, records: list[Record], header: int) -> int:
+    """The index of the first row of data. Up to two rows of words alone describe the columns."""
+    rows = [record.cells for record in records[header + 1 : header + 24]]
+    width, start = len(records[header].cells), header + 1
+    for count, cells in enumerate(rows[:2], start=1):
+        below = [row for row in rows[count + 1 :] or rows[count:] if len(row) == len(cells)]
+        valued = [
+            i for i in range(len(cells)) if below and 2 * sum(_is_value(row[i]) for row in below) > len(below)
+        ]
+        words = [
+            cells[i]
+            for i in valued
+            if cells[i] not in ("-", "1", *MISSING) and not _FAULT.fullmatch(cells[i])
+        ]
+        is_words = len(cells) <= width + 1 and not any(_is_value(cell) for cell in cells if cell != "1")
+        if (
+            records[start].is_comment
+            or not is_words
+            or not (words or (count == 1 and _is_units(records[start])))
+        ):
+            break
+        warn(f"{name}, line {records[start].first_line} is skipped as a row of units")
+        start += 1
+    return start
 
 
 def _is_indexed(record: Record) -> bool:
@@ -156,7 +215,7 @@ def _is_indexed(record: Record) -> bool:
 def _is_units(record: Record) -> bool:
     cells = [cell for cell in record.cells if cell not in ("", "-", "1")]
     units = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
-    return (2 * units >= len(cells) if cells else "1" not in record.cells) and not any(map(is_number, cells))
+    return (2 * units >= len(cells) if cells else "1" not in record.cells) and not any(map(_is_value, cells))
 
 
 def _names(header: Record, body: list[list[str]]) -> list[str]:

@@ -20,6 +20,8 @@ class Origin:
     row_labels: set[str] = field(default_factory=set)
     # Variables that were left out because the file cannot hold them, each with its refusal.
     unfilled: dict[str, str] = field(default_factory=dict)
+    # What a row of units says, by column.
+    units: dict[str, str] = field(default_factory=dict)
     # The columns of each 2-D variable.
     blocks: dict[str, list[str]] = field(default_factory=dict)
 

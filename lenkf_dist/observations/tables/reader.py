@@ -2,8 +2,10 @@
 
 import glob
 import os
+import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +14,37 @@ import pyarrow as pa
 import xarray as xr
 
 from lenkf_dist.errors import InputError, blaming
+from lenkf_dist.observations.fields.containers import zipped_group
 from lenkf_dist.observations.fields.integrity import check_filled, unfilled
-from lenkf_dist.observations.fields.opening import check_source, is_zarr_group, open_raw
+from lenkf_dist.observations.fields.opening import at_hand, check_source, is_zarr_group, open_raw
 from lenkf_dist.observations.tables.arrays import numbered, read_dataset, read_frame, read_pair, read_parquet
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.delimited import read_delimited
+from lenkf_dist.observations.tables.layout import IsLabel, Reading
 from lenkf_dist.observations.tables.origin import Origin, origin_of
+from lenkf_dist.observations.tables.workbooks import as_text_table
+from lenkf_dist.observations.urls import Url, located
 from lenkf_dist.options import TableOptions
 
 
-def read_batches(source: Any, *, options: TableOptions, along: str | None = None) -> Iterator[pd.DataFrame]:
+def read_batches(
+    source: Any,
+    *,
+    options: TableOptions,
+    along: str | None = None,
+    named: Sequence[str] = (),
+    is_label: IsLabel | None = None,
+) -> Iterator[pd.DataFrame]:
     """Yield the rows of `source` in order, indexed by line or row number, never an empty batch.
 
     `source` is a path, a glob or several, a data frame, a dataset or a pair `(X, y)`. A column may come
     as text: read it with `to_numbers`, `to_dates` or `to_labels`. `along` names a column, which tells
-    a dataset's row dimension and is the name of a pair's `y`.
+    a dataset's row dimension and is the name of a pair's `y`. `named` are columns that the user expects,
+    which tell the header from other rows. A column that `is_label` stays text as it is written: 007, or NA.
     """
     paths = table_paths(source)
-    parts = [(str(path), _read_file(path, options, along)) for path in paths]
+    reading = Reading(options, [*filter(None, [along]), *named], is_label)
+    parts = [(str(path), _read_file(path, str(path), reading, along)) for path in paths]
     columns: list[str] | None = None
     for name, batches in parts or [("the table", _read_object(source, options, along))]:
         for batch in batches:
@@ -40,13 +55,16 @@ def read_batches(source: Any, *, options: TableOptions, along: str | None = None
         raise InputError(f"{paths[0] if paths else 'the table'} has no rows; check the input")
 
 
-def table_paths(source: Any) -> list[Path]:
+def table_paths(source: Any) -> list[Path | Url]:
     """The files that `source` names, or none if it is held in memory."""
     names = list(source) if isinstance(source, list | tuple) else [source]
     if not all(isinstance(name, str | os.PathLike) for name in names):
         return []
-    paths = [path for name in names for path in _expand(Path(name).expanduser())]
-    if repeated := [path for path, count in Counter(path.resolve() for path in paths).items() if count > 1]:
+    paths: list[Path | Url] = []
+    for one in map(located, names):
+        paths += one.matches() if isinstance(one, Url) else _expand(one)
+    counts = Counter(path.whole if isinstance(path, Url) else path.resolve() for path in paths)
+    if repeated := [path for path, count in counts.items() if count > 1]:
         raise InputError(f"{repeated[0]} is given twice, which would count its rows twice; name it once")
     return paths
 
@@ -63,19 +81,31 @@ def _expand(path: Path) -> list[Path]:
     return matches
 
 
-def _read_file(path: Path, options: TableOptions, along: str | None) -> Iterator[pd.DataFrame]:
-    origin = Origin(str(path), decimal=options.decimal, date_order=options.date_order)
-    magic = b"" if path.is_dir() else _magic(path)
-    if magic.startswith(b"PAR1"):
-        yield from numbered(read_parquet(path, origin), origin)
-    elif path.is_dir() or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        with blaming(str(path)), open_raw(path) as raw:
-            check_filled(*(variable for name, variable in raw.variables.items() if name == along))
-            yield from numbered(read_dataset(_decoded(raw), origin, along), origin)
-    elif magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive; save the table as CSV")
-    else:
-        yield from read_delimited(path, options)
+def _read_file(path: Path | Url, name: str, reading: Reading, along: str | None) -> Iterator[pd.DataFrame]:
+    origin = Origin(name, decimal=reading.options.decimal, date_order=reading.options.date_order)
+    with ExitStack() as files:
+        if isinstance(path, Url):
+            path = at_hand(path, Path(files.enter_context(tempfile.TemporaryDirectory(prefix="lenkf-"))))
+        magic = _magic(path) if isinstance(path, Path) and not path.is_dir() else None
+        is_zip = isinstance(path, Path) and magic is not None and magic.startswith(b"PK\x03\x04")
+        if (
+            isinstance(path, Url)
+            or magic is None
+            or magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
+            or (is_zip and zipped_group(path) is not None)
+        ):
+            with blaming(name), open_raw(path) as raw:
+                check_filled(*(variable for key, variable in raw.variables.items() if key == along))
+                yield from numbered(read_dataset(_decoded(raw), origin, along), origin)
+        elif magic.startswith(b"PAR1"):
+            yield from numbered(read_parquet(path, origin), origin)
+        else:
+            if is_zip or magic.startswith(b"\xd0\xcf\x11\xe0"):
+                folder = Path(files.enter_context(tempfile.TemporaryDirectory(prefix="lenkf-")))
+                with blaming(name):
+                    path, options = as_text_table(path, folder, reading.options)
+                reading = reading._replace(options=options)
+            yield from read_delimited(path, name, reading)
 
 
 def _magic(path: Path) -> bytes:

@@ -1,5 +1,6 @@
 """Picking the predictors, response and noise out of a table's batches, and checking each cell."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
@@ -7,18 +8,38 @@ import numpy as np
 import pandas as pd
 
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.observations.tables.cells import clean, find_column, listing, to_labels, to_matrix, to_numbers
+from lenkf_dist.observations.fields.sentinels import named_missing, spelt_like_fill
+from lenkf_dist.observations.tables.cells import (
+    clean,
+    find_column,
+    has_numbers,
+    listing,
+    to_labels,
+    to_matrix,
+    to_numbers,
+)
 from lenkf_dist.observations.tables.origin import locate, origin_of
 from lenkf_dist.observations.tables.shuffle import take
 from lenkf_dist.options import SelectionOptions
 
 _MOST_CATEGORIES = 10_000
+_REMARKS = re.compile(r"(.*[ _])?(remark|note|comment|description|memo|annotation)s?", re.IGNORECASE)
 
 
 def asked_columns(selection: SelectionOptions) -> list[str] | None:
     """The predictors that were named, as one name or as any collection of them."""
     asked = selection.columns
     return None if asked is None else [clean(name) for name in ([asked] if isinstance(asked, str) else asked)]
+
+
+def _holds_remarks(batch: pd.DataFrame, column: str) -> bool:
+    """Text that is named so, mostly absent or in sentences. Other text may be an uncoded predictor."""
+    if (is_numeric := has_numbers(batch, column)) or batch[column].dtype.kind in "mM":
+        return False
+    if _REMARKS.fullmatch(column) or is_numeric is None:
+        return bool(_REMARKS.fullmatch(column))
+    codes, labels = to_labels(batch, column)
+    return 2 * int(np.sum(codes < 0)) >= len(codes) or any(len(label.split()) > 3 for label in labels)
 
 
 class Selector:
@@ -38,6 +59,7 @@ class Selector:
         self._labels: dict[str, int] = {}
         self._codes_kept: set[float] = set()
         self.dropped = 0
+        self._fills, self._searches = named_missing(selection)
         self._first_gap = ""
         single = set(first[self.columns].dtypes) == {np.dtype("float32")}
         fields = [("x", "<f4" if single else "<f8", (len(self.columns),)), ("y", "<f8"), ("row", "<i8")]
@@ -97,7 +119,9 @@ class Selector:
             labels = [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]
             if labels:
                 warn(f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them")
-            return [name for name in others if name not in labels]
+            if remarks := [name for name in others if name not in labels and _holds_remarks(batch, name)]:
+                warn(f"{origin.name}: {listing(remarks)} left out as remarks")
+            return [name for name in others if name not in (*labels, *remarks)]
         names, present = [], set(batch.columns)
         for name in asked:
             if name in present:
@@ -130,6 +154,10 @@ class Selector:
         return records
 
     def _check(self, batch: pd.DataFrame, values: np.ndarray, names: list[str]) -> np.ndarray:
+        if names != [self.response] or not self.selection.categorical_response:
+            for fill in self._fills:
+                values[values == values.dtype.type(fill)] = np.nan
+            self._warn_of_fill(batch, values, names)
         finite = np.isfinite(values)
         if not finite.all():
             position, column = np.unravel_index(np.argmin(finite), finite.shape)
@@ -142,9 +170,28 @@ class Selector:
             self._first_gap = self._first_gap or where
         return finite.all(axis=1)
 
+    def _warn_of_fill(self, batch: pd.DataFrame, values: np.ndarray, names: list[str]) -> None:
+        """Once, of a column's extreme that is spelt like -999 and stands apart from the rest."""
+        for ends in (np.fmin.reduce(values), np.fmax.reduce(values)) if self._searches else ():
+            for column in np.flatnonzero(np.isfinite(ends) & (np.abs(ends) >= 99)):
+                if not spelt_like_fill(fill := float(ends[column])):
+                    continue
+                rest = values[:, column][np.isfinite(values[:, column]) & (values[:, column] != fill)]
+                if rest.size and (fill < 0 <= rest.min() or np.abs(rest - fill).min() > 2 * np.ptp(rest)):
+                    where = locate(batch, int(np.argmax(values[:, column] == fill)), names[column])
+                    warn(
+                        f"{where} is {fill:g}, far from all others, and is kept; if it means missing, "
+                        f"pass {kw('missing_value', fill)} and {kw('drop_missing', True)}"
+                    )
+                    self._searches = False
+                    return
+
     def _codes(self, batch: pd.DataFrame) -> np.ndarray:
         codes, labels = to_labels(batch, self.response)
-        known = [self._labels.setdefault(label, len(self._labels)) for label in labels]
+        fills = {repr(fill).removesuffix(".0") for fill in self._fills}
+        known = [
+            np.nan if one in fills else self._labels.setdefault(one, len(self._labels)) for one in labels
+        ]
         if len(self._labels) > _MOST_CATEGORIES:
             raise InputError(
                 f"{self.source}, column {self.response!r} has over {_MOST_CATEGORIES:,} distinct values, "

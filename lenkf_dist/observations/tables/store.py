@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.core.regression import Chunk
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
+from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
@@ -84,12 +85,12 @@ def open_table(
     paths = table_paths(source)
     if isinstance(source, TableStore):
         return _checked(source, options)
-    if any(map(storage.stored_attributes, paths)):
+    if any(storage.stored_attributes(Path(path)) for path in paths):
         if len(paths) > 1:
             raise InputError(
                 "an ingested table cannot be joined to other inputs; ingest their files together"
             )
-        return _checked(_open(paths[0]), options)
+        return _checked(_open(Path(paths[0])), options)
     selector, records = _select(source, options)
     admit(len(selector.columns))
     held: list[np.ndarray] = []
@@ -105,7 +106,9 @@ def open_table(
 def _select(source: Any, options: SelectionOptions) -> tuple[Selector, Iterator[np.ndarray]]:
     if isinstance(source, tuple | list) and options.response is None and not table_paths(source):
         options = options.replace(response="y")
-    batches = read_batches(source, options=options, along=options.response)
+    batches = read_batches(
+        source, options=options, along=options.response, named=asked_columns(options) or ()
+    )
     first = next(batches)
     selector = Selector(options, first)
     return selector, selector.records(chain([first], batches))
@@ -185,4 +188,9 @@ def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
                 f"{store.path or 'the table'} was ingested with {name} {stored!r}, not {wanted!r}; "
                 "pass the original table, or ingest it again"
             )
+    ends = np.r_[store.minimum, store.maximum, store.response_minimum, store.response_maximum]
+    if np.isin(named_missing(asked)[0], ends).any():
+        raise InputError(
+            f"{store.path or 'the table'} was ingested without that {kw.missing_value}; ingest it again"
+        )
     return store

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, import_extra
 from lenkf_dist.options.kinds import SIZE
-from lenkf_dist.runtime.clusters.network import check_interface, import_extra, new_credentials
+from lenkf_dist.runtime.clusters.network import check_interface, new_credentials
 from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT
 
 

@@ -1,21 +1,8 @@
 """Keys and interfaces for a cluster that spans nodes."""
 
-from importlib import import_module
-from types import ModuleType
-
 import psutil
 
-from lenkf_dist.errors import InputError
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except (ImportError, RuntimeError) as error:  # mpi4py raises the second without an MPI library
-        reason = str(error).partition("\n")[0]
-        raise InputError(
-            f"this cluster needs {module} ({reason}); install lenkf-dist with its [{extra}] extra"
-        ) from None
+from lenkf_dist.errors import InputError, import_extra
 
 
 def new_credentials(extra: str) -> dict[str, str]:

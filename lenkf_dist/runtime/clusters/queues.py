@@ -17,9 +17,9 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, import_extra
 from lenkf_dist.options.kinds import SIZE
-from lenkf_dist.runtime.clusters.network import check_interface, import_extra, new_credentials
+from lenkf_dist.runtime.clusters.network import check_interface, new_credentials
 from lenkf_dist.runtime.clusters.script_text import WORD, check_directive, check_form, check_prologue
 from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
 
