@@ -31,7 +31,6 @@ def gridded_result(
     basis: np.ndarray,
     *,
     latent: bool = False,
-    counts_wild: bool = True,
     categories: np.ndarray | None = None,
 ) -> tuple[Layout, list[ResultCollector]]:
     """`latent` is for a response family. With `categories`, a cell has a value for each."""
@@ -48,7 +47,7 @@ def gridded_result(
     # A long tail is no fault in a count.
     collectors = [
         *state_collectors(frame, options),
-        GriddedScores(frame, series, climatology, basis, counts_wild=counts_wild and not latent),
+        GriddedScores(frame, series, climatology, basis, counts_wild=not latent),
     ]
     if latent and categories is None:
         names = {"latent_mean": "mean", "latent_sd": "standard deviation"}

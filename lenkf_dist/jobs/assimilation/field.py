@@ -100,14 +100,10 @@ def _gaussian_model(
     )
     tell_of_scale(data, fit)
     series, basis, baseline = on_scale(data.series, fit.transform), data.clock.basis, fit.climatology
-    if is_transformed := series is not data.series:
+    if series is not data.series:
         baseline = fit_baseline(run, data, data.series, options.harmonics)
     model = FieldModel(fit, series, basis(fit.climatology.waves), range(data.store.stages))
-    # A long tail is no fault in values that crowd a bound.
-    counts_wild = not is_transformed and len(fit.gap_shape.estimates) == 1
-    return model, gridded_result(
-        options, data.store, data.series, baseline, basis(baseline.waves), counts_wild=counts_wild
-    )
+    return model, gridded_result(options, data.store, data.series, baseline, basis(baseline.waves))
 
 
 def _warn_if_unmoved(result: xr.Dataset) -> None:

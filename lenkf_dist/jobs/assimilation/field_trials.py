@@ -79,9 +79,6 @@ class _Trials:
     def best(self, first: Variant) -> Tried:
         """Change one part at a time, and keep what helps."""
         best = self.attempt(first)
-        if best.drift and best.drift.gain < _SURE_GAIN:
-            still = self.attempt(first._replace(overrides=first.overrides.replace(advection=False)))
-            best = best if best.loss < _CLEARLY * still.loss else still
         if best.drift and not best.fit.pooling.is_whole and self.data.training < _AMPLE_STAGES:
             # The tracks of a few storms are no climate, and would distort what is carried across them.
             best = self.climb(best, [best.variant._replace(pooling=Pooling(1, 1), dependence=None)])
@@ -90,6 +87,10 @@ class _Trials:
         if best.drift and first.overrides.correlation_length is None:
             # The likelihood sees few neighbours, and trusts a smooth field further into a gap than its track.
             best = self.climb(best, [_shortened(best.variant, factor) for factor in _SHORTENINGS])
+        if best.drift and best.drift.gain < _SURE_GAIN:
+            overrides = first.overrides.replace(advection=False)
+            still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
+            best = best if best.loss < _CLEARLY * still.loss else still
         return best
 
     def climb(self, best: Tried, variants: list[Variant]) -> Tried:

@@ -109,9 +109,10 @@ class AnomalyModel:
         return 1 - (self.persistence**2 * self.carried) ** steps
 
     def _transport(self, steps: float) -> Transport | None:
-        return (
-            Transport(self.sources, self.weights, round(steps)) if self.sources.size and steps > 0.5 else None
-        )
+        """None for less than half a step, and for so many that nothing is left to carry."""
+        if not self.sources.size or steps <= 0.5 or (steps > 2 and self.persistence.max() ** steps < 1e-3):
+            return None
+        return Transport(self.sources, self.weights, round(steps))
 
 
 def _rows(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
