@@ -211,7 +211,7 @@ class _ChainRun:
             self.state = cast(Forgetful, self.chain.method).start(submit, self.chain.steps[0])
         elif not markers:
             self.state = list(self.chain.method.start(submit))
-        elif version < FORMAT_VERSION and upgrade:
+        elif version == 1 and upgrade:
             self.state = upgrade(submit, self.state)
 
     def _advance(self, submit: Submit, tick: Callable[[int], object]) -> _Waits[None]:

@@ -14,7 +14,7 @@ from lenkf_dist.options.declaring import Options
 from lenkf_dist.runtime.saving import DamagedFile, load_json, save_json
 
 # Covers the whole checkpoint folder.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Release 0.1.0 did not note which settings were left out. Its defaults were None, or these values, or a rule.
 _DEFAULTS_0_1_0: dict[str, list[Any]] = {
