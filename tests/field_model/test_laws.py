@@ -54,6 +54,9 @@ def value_range(values, name="v", **attrs):
         (np.tanh(NORMALS), {"units": "1"}, (-1, 1)),
         (0.2 * NORMALS, {"units": "1", "long_name": "NDVI anomaly"}, (-np.inf, np.inf)),
         (np.minimum(NORMALS, 1), {}, (-np.inf, 1)),
+        (np.arange(1.0, 9), {"units": "mm/day"}, (0, np.inf)),
+        (np.arange(1.0, 9), {"units": "m s-1"}, (-np.inf, np.inf)),
+        (2.0 * (NORMALS > 0), {}, (0, 2)),
     ],
 )
 def test_the_bounds_that_values_and_attributes_imply(values, attrs, bounds):

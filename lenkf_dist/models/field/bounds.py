@@ -15,6 +15,7 @@ _SAMPLED_VALUES = 50_000
 # So many values of one sign are no accident, unless the scale's zero is.
 _ENOUGH_TO_GUESS = 50
 _ARBITRARY_ZERO = r"(deg(rees?)?|°)?[ _]?(c|f|celsius|fahrenheit)|db.*|.*\b(log|lg|ln)\d*\b.*"
+_AMOUNT = r"(mm|in|inch(es)?|[kmuµμn]?(g|mol)|pp[mbt]v?|counts?|percent)\b|%"
 _PERCENT, _FRACTION = r"%|percent(age)?|pct", r"1(\.0)?|-|fraction|\(?0 ?- ?1\)?|(unit|dimension)less|"
 _ANGLE = r"deg(rees?)?([ _]?(true|t|n|north|magnetic))?|°|rad(ians?)?"
 _DIRECTION = (
@@ -48,14 +49,16 @@ class ValueRange:
         lower, upper = [self.attrs.get("valid_min", -np.inf)], [self.attrs.get("valid_max", np.inf)]
         lower += [self.lowest] * _is_piled(self.sample, self.lowest)
         upper += [self.highest] * _is_piled(self.sample[::-1], self.highest)
-        if len(self.sample) >= _ENOUGH_TO_GUESS and not re.fullmatch(_ARBITRARY_ZERO, self._units):
+        is_amount = re.match(_AMOUNT, self._units) and "anom" not in self._words
+        is_ample = len(self.sample) >= _ENOUGH_TO_GUESS
+        if is_amount or (is_ample and not re.fullmatch(_ARBITRARY_ZERO, self._units)):
             lower.append(0)
             if re.fullmatch(_PERCENT, self._units) and self.lowest >= 0:
                 upper.append(100)
             elif re.fullmatch(_FRACTION, self._units) and self.lowest >= -1 and self._is_share:
                 upper.append(1)
                 lower += [-1] * (self.highest <= 1)
-        lower, upper = [float(one) for one in lower], [float(one) for one in upper]
+        lower, upper = [float(one) + 0.0 for one in lower], [float(one) + 0.0 for one in upper]
         return (
             max((one for one in lower if one <= self.lowest), default=-np.inf),
             min((one for one in upper if one >= self.highest), default=np.inf),
@@ -82,7 +85,7 @@ class ValueRange:
     def transform(self, name: str, lower: float, upper: float) -> Transform:
         plain = Transform(NAMES.index(name), lower, upper)
         if name == "circular":
-            start = -self._turn / 2 * (self.lowest < 0)
+            start = -self._turn / 2 if self.lowest < 0 else 0.0
             return replace(plain, lower=start, upper=start + self._turn)
         if name == "none":
             return plain
@@ -125,7 +128,8 @@ class ValueRange:
 def _is_piled(ordered: np.ndarray, extreme: float) -> bool:
     """Whether the first of these values is far commoner than the next few, which rounding does not do."""
     values, counts = np.unique(ordered, return_counts=True)
-    if len(values) < 4 or ordered[0] != extreme:
+    if len(values) < 2 or ordered[0] != extreme:
         return False
     counts = counts if values[0] == extreme else counts[::-1]
-    return bool(counts[0] >= max(_LEAST_PILE * len(ordered), 10, 2 * counts[1:4].max()))
+    others = counts[1:4].max() if len(counts) > 3 else 0  # so few values are all piles
+    return bool(counts[0] >= max(_LEAST_PILE * len(ordered), 10, 2 * others))
