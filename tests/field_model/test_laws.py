@@ -117,6 +117,7 @@ def test_a_bounded_field_is_honest_at_every_level_and_never_impossible(latent, m
     assert result.predicted_quantile.dims == ("quantile", *truth.dims)
     assert (result.predicted_quantile.diff("quantile") >= 0).all()
     assert worst_miss(result, truth, ~seen) < 0.05
+    assert (result.smoothed_lower == 0).where(~seen & (truth == 0)).mean() > 0.9
     assert float(result.smoothed_draws.mean() / truth.mean()) == pytest.approx(1, abs=0.05)
 
 

@@ -19,7 +19,8 @@ _WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 class FieldLaw(Law):
     """An observation is undo(mean + √(variance + noise) × error), for an error of this `shape`.
 
-    The field's own law is that one, drawn towards its mean by the share of the spread that is noise.
+    The field's own law is that one, drawn towards its mean by the share of the spread that is noise. What
+    is piled on a bound stays there.
     """
 
     state: Estimate
@@ -30,7 +31,7 @@ class FieldLaw(Law):
     @cached_property
     def summary(self) -> Summary:
         lower, upper = self.draws(ENDS)
-        mean, ratio = self._moments
+        mean, ratio, _ = self._moments
         # A long tail can draw the mean out of a central interval.
         interval = np.minimum(lower, mean), np.maximum(upper, mean)
         return Summary(Estimate(mean, ratio * self.state.variance), *interval, ratio * self.noise)
@@ -45,23 +46,27 @@ class FieldLaw(Law):
         return self.transform.undo(mean + np.sqrt(variance + noise) * self.shape.at(scores, mean))
 
     def draws(self, scores: np.ndarray) -> np.ndarray:
-        mean, share = self._moments[0], np.sqrt(self.state.variance / (self.state.variance + self.noise))
-        return np.clip(
-            mean + share * (self.predicted(scores) - mean), self.transform.lower, self.transform.upper
+        (mean, _, rest), lower, upper = self._moments, self.transform.lower, self.transform.upper
+        share, values = (
+            np.sqrt(self.state.variance / (self.state.variance + self.noise)),
+            self.predicted(scores),
         )
+        drawn = np.clip(mean + share * (values - mean) + (1 - share) * rest, lower, upper)
+        return np.where((lower < values) & (values < upper), drawn, values)
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray | float]:
-        """An observation's mean, and its variance over that on the model's scale."""
+    def _moments(self) -> tuple[np.ndarray, np.ndarray | float, np.ndarray | float]:
+        """An observation's mean, its variance over that on the model's scale, and how far its mean off the
+        bounds lies from the first."""
         (mean, variance), transform = self.state, self.transform
         total, errors = variance + self.noise, self.shape.at(_NODES, mean)
         if is_plain := not transform.bends and errors.shape[1] == 1:
             reach = errors[-1] * np.sqrt(total)
             if (transform.lower < mean - reach).all() and (mean + reach < transform.upper).all():
-                return mean, 1.0
+                return mean, 1.0, 0.0
         values = transform.undo(mean + np.sqrt(total) * errors)
         expected = np.clip(_WEIGHTS @ values, transform.lower, transform.upper)
-        ratio = _WEIGHTS @ (values - expected) ** 2 / total
-        return expected, np.maximum(
-            ratio / (_WEIGHTS @ errors**2 if is_plain else 1), 1e-12 * ratio.max() + 1e-300
-        )
+        departures, is_inside = values - expected, (transform.lower < values) & (values < transform.upper)
+        ratio = _WEIGHTS @ departures**2 / total / (_WEIGHTS @ errors**2 if is_plain else 1)
+        rest = _WEIGHTS @ (departures * is_inside) / (_WEIGHTS @ is_inside + 1e-300)
+        return expected, np.maximum(ratio, 1e-12 * ratio.max() + 1e-300), rest
