@@ -85,14 +85,14 @@ def _score_table(result: Any) -> str:
     lines = [
         f"{result.variable}{f' ({units})' if units else ''}: scores on {title} values "
         f"from {result.scored_from}, model fitted until {result.fitted_until}",
-        f"{'':<12}{'RMSE':>11}{'CRPS':>11}{'95% coverage':>14}",
+        f"{'':<20}{'RMSE':>11}{'CRPS':>11}{'95% coverage':>14}",
     ]
     columns = [result[f"overall_{target}_{score}"].values for score in ("rmse", "crps", "coverage")]
     rows = zip(result["estimate"].values, *columns, strict=True)
     for estimate, rmse, crps, coverage in sorted(rows, key=lambda row: row[0] != "smoothed"):
         # These have seen the observed values, so their error on them is no test.
         if hidden or estimate not in ("smoothed", "analysis"):
-            lines.append(f"{estimate:<12}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
+            lines.append(f"{estimate:<20}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
     if not hidden:
         lines.append("Pass --holdout 0.1 to score the filled gaps too.")
     return "\n".join(lines)

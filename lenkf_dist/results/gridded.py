@@ -1,4 +1,4 @@
-"""The result for a gridded field: maps on the input's grid, and scores beside two baselines."""
+"""The result for a gridded field: maps on the input's grid, and scores beside baselines."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +11,13 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.interpolation import Interpolation, sample_of
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options.declaring import Options
 from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
-from lenkf_dist.results.scores import ESTIMATES, SCORES, TARGETS, gaussian_scores
+from lenkf_dist.results.scores import ESTIMATES, INTERPOLATIONS, SCORES, TARGETS, gaussian_scores
 
 _PERSISTENCE_LOOKS_BACK = 3
 # Storms reach WILD now and then. Twice as far is more likely a fault, and is worth a warning.
@@ -31,12 +32,14 @@ def gridded_result(
     basis: np.ndarray,
     *,
     latent: bool = False,
+    interpolates: bool = False,
     categories: np.ndarray | None = None,
 ) -> tuple[Layout, list[ResultCollector]]:
     """`latent` is for a response family. With `categories`, a cell has a value for each."""
     sizes = {store.time_dim: store.stages} | dict(zip(store.space_dims, store.space_shape, strict=True))
     sizes, units = {dim: sizes[dim] for dim in store.input_dims}, store.attrs.get("units")
-    labels = ("estimate", list(ESTIMATES), {"long_name": "estimate that is scored"})
+    estimates = [*ESTIMATES, *INTERPOLATIONS * interpolates]
+    labels = ("estimate", estimates, {"long_name": "estimate that is scored"})
     fixed = store.coordinates().assign_coords(estimate=labels).assign_attrs(variable=store.name)
     if categories is not None:
         sizes["category"], units = len(categories), "1"
@@ -47,7 +50,7 @@ def gridded_result(
     # A long tail is no fault in a count.
     collectors = [
         *state_collectors(frame, options),
-        GriddedScores(frame, series, climatology, basis, counts_wild=not latent),
+        GriddedScores(frame, series, climatology, basis, counts_wild=not latent, interpolates=interpolates),
     ]
     if latent and categories is None:
         names = {"latent_mean": "mean", "latent_sd": "standard deviation"}
@@ -56,7 +59,7 @@ def gridded_result(
             for name, what in names.items()
         }
         collectors.append(Extras(frame, maps))
-    more = {"estimate": len(ESTIMATES)}
+    more = {"estimate": len(estimates)}
     if levels := getattr(options, "quantiles", None):
         collectors.append(PredictedQuantiles(frame, np.array(levels)))
         fixed.coords["quantile"] = (
@@ -100,6 +103,7 @@ class GriddedScores(ResultCollector):
     climatology: Climatology
     basis: np.ndarray
     counts_wild: bool
+    interpolates: bool
 
     @property
     def targets(self) -> list[str]:
@@ -130,6 +134,7 @@ class GriddedScores(ResultCollector):
         anomalies = visible.values - baselines[0].mean[visible.cells]
         is_wild = anomalies**2 > SUSPECT**2 * (baselines[0].variance[visible.cells] + visible.known)
         record, maps = {"wild_count": np.array(is_wild.sum())}, {"obs_error_sd": np.sqrt(noise)}
+        interpolated = self.interpolated(conclusion, visible, hidden)
         for target, name, observed in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False
         ):
@@ -148,10 +153,26 @@ class GriddedScores(ResultCollector):
             rows += [
                 gaussian_scores(observed.values, e.mean[cells], e.variance[cells], period) for e in baselines
             ]
-            scores = np.array(rows)
+            scores = np.array(rows + interpolated[target])
             record |= {f"{target}_{score}": scores[:, i] for i, score in enumerate(SCORES)}
             record[f"{target}_count"] = np.array(len(cells))
         return record | {name: self.frame.place(values) for name, values in maps.items()}
+
+    def interpolated(
+        self, conclusion: Conclusion, visible: Observed, hidden: Observed
+    ) -> dict[str, list[np.ndarray]]:
+        """For each target, the scores of `INTERPOLATIONS`. A sample stands for the visible values."""
+        if not self.interpolates:
+            return {target: [] for target in TARGETS}
+        scored = sample_of(self.shown(visible)), self.shown(hidden)
+        estimates = Interpolation(self.series, self.climatology, self.basis).estimates(
+            conclusion.stage, visible, np.concatenate([one.cells for one in scored])
+        )
+        period, cut = conclusion.law.period if conclusion.law else None, len(scored[0].cells)
+        return {
+            target: [gaussian_scores(one.values, e.mean[part], e.variance[part], period) for e in estimates]
+            for target, one, part in zip(TARGETS, scored, (slice(cut), slice(cut, None)), strict=True)
+        }
 
     def shown(self, observed: Observed) -> Observed:
         return observed if self.series.wanted is None else observed.where(self.series.wanted[observed.cells])

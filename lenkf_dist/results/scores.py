@@ -8,6 +8,7 @@ from lenkf_dist.core.laws import nearest_turn
 from lenkf_dist.core.moments import Z95
 
 ESTIMATES = ("analysis", "forecast", "climatology", "persistence")
+INTERPOLATIONS = ("time_interpolation", "space_interpolation")  # beside them, with a holdout
 # name: (long name, whether it is in the data's units)
 SCORES = {
     "rmse": ("root mean squared error", True),

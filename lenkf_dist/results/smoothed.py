@@ -1,7 +1,7 @@
 """What the backward pass adds to a result, and what the forward pass keeps for it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -12,7 +12,7 @@ from lenkf_dist.core.stage import Conclusion, Samples
 from lenkf_dist.results.collectors import ResultCollector
 from lenkf_dist.results.gridded import GriddedScores, PredictedQuantiles
 from lenkf_dist.results.layout import Layout, Variable
-from lenkf_dist.results.scores import SCORES
+from lenkf_dist.results.scores import ESTIMATES, SCORES
 
 SMOOTHED_VARIABLES = {
     "smoothed_mean": "mean given all the observations",
@@ -64,12 +64,11 @@ class SmoothedScores(ResultCollector):
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
         assert conclusion.filtered is not None and conclusion.law is not None
-        record = {}
-        for target, observed in zip(
-            self.scores.targets, self.scores.series.split(conclusion.stage), strict=False
-        ):
-            own = conclusion.law.scores(self.scores.shown(observed))
-            for score, value in zip(SCORES, own, strict=True):
+        record, split = {}, self.scores.series.split(conclusion.stage)
+        interpolated = self.scores.interpolated(conclusion, *split)  # here, since new steps revise it too
+        for target, observed in zip(self.scores.targets, split, strict=False):
+            rows = [*interpolated[target], conclusion.law.scores(self.scores.shown(observed))]
+            for score, value in zip(SCORES, np.transpose(rows), strict=True):
                 record[f"{target}_{score}"] = np.append(
                     conclusion.filtered[f"filtered_{target}_{score}"], value
                 )
@@ -126,7 +125,7 @@ class Smoothing:
         """From the filter's result and the lengths of its trail's vectors. `lasting` asks for draws."""
         (scores,) = (one for one in forward if isinstance(one, GriddedScores))
         frame, labels = scores.frame, layout.fixed["estimate"]
-        leave = LeaveTrail(frame, scores)
+        leave = LeaveTrail(frame, replace(scores, interpolates=False))
         forward = [leave if one is scores else one for one in forward]
         backward = [SmoothedMoments(frame), SmoothedScores(frame, scores)]
         # Quantiles are given all the data that the run uses.
@@ -139,4 +138,4 @@ class Smoothing:
         # Last, so that the others keep the places that they have without it.
         fixed = layout.fixed.assign_coords(estimate=("estimate", [*labels.values, "smoothed"], labels.attrs))
         whole = frame.layout(fixed, [*backward, *forward], **sizes)
-        return cls(whole, forward, backward, leave.layout(vectors, len(labels)))
+        return cls(whole, forward, backward, leave.layout(vectors, len(ESTIMATES)))

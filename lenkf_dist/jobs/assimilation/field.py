@@ -103,7 +103,9 @@ def _gaussian_model(
     if series is not data.series:
         baseline = fit_baseline(run, data, data.series, options.harmonics)
     model = FieldModel(fit, series, basis(fit.climatology.waves), range(data.store.stages))
-    return model, gridded_result(options, data.store, data.series, baseline, basis(baseline.waves))
+    return model, gridded_result(
+        options, data.store, data.series, baseline, basis(baseline.waves), interpolates=data.interpolates
+    )
 
 
 def _warn_if_unmoved(result: xr.Dataset) -> None:

@@ -85,7 +85,14 @@ def response_model(
         fit, modelled, basis(fit.climatology.waves), range(data.store.stages), family, layers
     )
     return model, gridded_result(
-        run.options, data.store, scored, baseline, basis(baseline.waves), latent=True, categories=categories
+        run.options,
+        data.store,
+        scored,
+        baseline,
+        basis(baseline.waves),
+        latent=True,
+        categories=categories,
+        interpolates=data.interpolates,
     )
 
 

@@ -45,6 +45,7 @@ class GriddedData:
     training: int  # the number of stages that a model may be fitted to
     pooling: Pooling | None  # of the climatology, unless the fit is to choose it
     extremes: np.ndarray  # (stages, 2): the lowest and highest value
+    interpolates: bool  # whether the scores include interpolation
 
 
 def open_gridded(
@@ -80,6 +81,8 @@ def open_gridded(
         lambda: counts.digests,
         lambda stage: xr.Variable(store.space_dims, store.read(stage).reshape(store.space_shape)),
     )
+    # A result of 0.1.0 or 0.2.0 has no room for them.
+    scored = run.choose("scores", lambda: {"interpolation": bool(holdout) and not run.has_saved_work})
     elapsed = store.time.elapsed[:training]
 
     def choose_cells() -> Arrays:
@@ -114,7 +117,13 @@ def open_gridded(
         )
     is_printed = not options.calibrated and series.stages_with_data(training) >= FEWEST_STAGES
     return GriddedData(
-        store, series, _clock(store), training, Pooling() if is_printed else None, counts.extremes
+        store,
+        series,
+        _clock(store),
+        training,
+        Pooling() if is_printed else None,
+        counts.extremes,
+        scored["interpolation"],
     )
 
 

@@ -43,7 +43,7 @@ def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
         _warn_of_what_is_ignored(data)
         series = _scaled(run, data, scheme)
         layout, collectors = gridded_result(
-            options, data.store, data.series, series.climatology, series.basis
+            options, data.store, data.series, series.climatology, series.basis, interpolates=data.interpolates
         )
         run.lay_out(layout)
         alone = Filter(_model(series, network, options), TransitionPredictive(), scheme, collectors)

@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from lenkf_dist.errors import InputError
 from lenkf_dist.results.report.reading import Result, as_result, labels_of, load
 from lenkf_dist.results.report.style import BLUE, GREY, INK, literal, new_figure, units_of
+from lenkf_dist.results.scores import INTERPOLATIONS
 
-_BASELINES = ("climatology", "persistence")
+_BASELINES = ("climatology", "persistence", *INTERPOLATIONS)
 _TITLES = {"holdout": "held-out values", "observed": "next observations"}
 _SCORES = {"rmse": "RMSE", "crps": "CRPS", "coverage": "95% coverage"}
 
@@ -21,7 +22,7 @@ def score_tables(data: xr.Dataset) -> dict[str, tuple[list[str], dict[str, np.nd
         arrays = {label: data[name] for label, name in names.items() if name in data}
         methods = labels_of(data, next(iter(arrays.values())).dims[0]) if arrays else []
         # These have seen the observations, so their fit to them is no score.
-        unfair = ("smoothed", "analysis") if target == "observed" else ()
+        unfair = ("smoothed", "analysis", *INTERPOLATIONS) if target == "observed" else ()
         fair = [i for i, method in enumerate(methods) if method not in unfair]
         fair.sort(key=lambda i: methods[i] != "smoothed")
         columns = {
