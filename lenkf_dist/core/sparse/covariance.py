@@ -43,6 +43,10 @@ class SparseInverseCovariance:
     def whiten(self, deviations: np.ndarray) -> np.ndarray:
         return self._apply(deviations, kernels.multiply, self.weights**-0.5, None)
 
+    def components(self, states: np.ndarray) -> np.ndarray:
+        """L x"""
+        return self._apply(states, kernels.multiply, 1.0, None)
+
     def solve(self, deviations: np.ndarray) -> np.ndarray:
         return self._apply(deviations, kernels.multiply, 1 / self.weights, kernels.multiply_transposed)
 

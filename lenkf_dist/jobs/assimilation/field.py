@@ -74,7 +74,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
             )
         forward = Filter(model, make_predictive(predictive, model), settings, collectors)
         pace = Pace(_stage_seconds(model.series.size, settings), layout.stages_per_chunk("analysis_mean"))
-        memory, cells = model.fit.anomalies.memory(), model.series.size
+        memory, cells = model.fit.dynamics.memory(), model.series.size
         segments = Segments.choose(run, data.series.elapsed, memory, cells, pace, may_cut=_forgets(options))
         if options.smooth:
             lasting = model.lasting_errors(options.seed, options.draws) if options.draws else None

@@ -22,6 +22,7 @@ from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.fitting import fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
+from lenkf_dist.models.field.network import is_learnable
 from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.series import FieldSeries
@@ -43,6 +44,7 @@ class Variant(NamedTuple):
     overrides: FitOptions
     pooling: Pooling | None = None  # None: the fit chooses
     dependence: Dependence | None = None
+    learnt: bool = False  # whether a network's own dynamics replace the kernel's
 
 
 class Tried(NamedTuple):
@@ -91,6 +93,9 @@ class _Trials:
             overrides = first.overrides.replace(advection=False)
             still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
             best = best if best.loss < _CLEARLY * still.loss else still
+        is_free = first.overrides.correlation_length is None and first.overrides.persistence is None
+        if is_free and is_learnable(self.data.series, self.data.training):
+            best = self.climb(best, [best.variant._replace(learnt=True)])
         return best
 
     def climb(self, best: Tried, variants: list[Variant]) -> Tried:
@@ -141,14 +146,19 @@ class _Trials:
         # So small a data set cannot spare the hidden values.
         whole = self.fit(trial.variant, self.data.series)[0]
         return replace(
-            trial.fit, climatology=whole.climatology, anomalies=whole.anomalies, mean_error=whole.mean_error
+            trial.fit,
+            climatology=whole.climatology,
+            anomalies=whole.anomalies,
+            mean_error=whole.mean_error,
+            network=whole.network,
         )
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
-        data, (transform, overrides, pooling, known) = self.data, variant
-        fit, dependence = fit_field(
-            on_scale(series, transform), data.clock, data.training, overrides, self.reduce, known, pooling
-        )
+        data, (transform, overrides, pooling, known, learnt) = self.data, variant
+        series = on_scale(series, transform)
+        fit, dependence = fit_field(series, data.clock, data.training, overrides, self.reduce, known, pooling)
+        if learnt:
+            fit = fit.learnt(series, data.clock.basis(fit.climatology.waves)[: data.training], self.reduce)
         return fit, variant._replace(pooling=fit.pooling, dependence=dependence)
 
     @cached_property

@@ -51,7 +51,7 @@ class MultiscalePredictive(Predictive):
         self._scales = scales
 
     def summarise(self, forecast: np.ndarray, members: range) -> tuple[Moments, Moments]:
-        return Moments.of(forecast), Moments.of(self._scales.whiten(forecast))
+        return Moments.of(forecast), Moments.of(self._scales.components(forecast))
 
     def combine(
         self, model: Any, summaries: list[tuple[Moments, Moments]], memory: Memory, noise: Noise
@@ -74,11 +74,11 @@ class MultiscalePredictive(Predictive):
 
     def recall(self, model: Any, stage: int, trail: Arrays) -> GaussianPrior:
         """The cells' variances are not kept, and the stationary ones stand in."""
-        stationary = model.model_error(0)
+        stationary, error = model.model_error(0), model.model_error(stage)
         return GaussianPrior(
             estimate=Estimate(trail["centre"], stationary.variances),
             mean=trail["centre"],
-            covariance=stationary.reweighted(trail["weights"], stationary.variances),
+            covariance=error.reweighted(trail["weights"], stationary.variances),
             error=stationary,
             perturb=Noise.centred,
         )

@@ -24,7 +24,7 @@ from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 
 _NEIGHBOURS, _SOURCES = 23, 16
 # What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
-_FORGOTTEN = 0.1
+FORGOTTEN = 0.1
 _BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block builds a tree of all the cells before it
 
 
@@ -102,7 +102,7 @@ class AnomalyModel:
         slowest = float(np.clip(np.quantile(self.cell_persistence, 0.99), 1e-3, MOST_PERSISTENCE))
         # A cell's persistence averages over scales, and its largest scales usually last longest.
         slowest = max(slowest, float(np.median(self.persistence[: _NEIGHBOURS + 1])))
-        return float(np.log(_FORGOTTEN * np.sqrt(1 - slowest**2)) / np.log(slowest))
+        return float(np.log(FORGOTTEN * np.sqrt(1 - slowest**2)) / np.log(slowest))
 
     def _renewed(self, steps: float) -> np.ndarray:
         """The model error's variance in each component."""

@@ -11,6 +11,7 @@ from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import LinearMap, Selection
+from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.stage import AdditiveModel, Blocks, Conclusion, Likelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
@@ -20,6 +21,7 @@ from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
+from lenkf_dist.models.field.network import Network, learn_network
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.models.field.transforms import Transform
@@ -47,6 +49,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "noise": ("noise", ObservationError),
     "doubt": ("mean_error", MeanError),
     "pooling": ("pooling", Pooling),
+    "network": ("network", Network),
     "transform": ("transform", Transform),
     **{name: (name, ErrorShape) for name in ("gap_shape", "forecast_shape", "smoothed_shape")},
 }
@@ -69,6 +72,22 @@ class FieldFit:
     gap_shape: ErrorShape = field(default_factory=ErrorShape)
     forecast_shape: ErrorShape = field(default_factory=ErrorShape)
     smoothed_shape: ErrorShape = field(default_factory=ErrorShape)
+    network: Network = field(default_factory=Network)
+
+    @property
+    def dynamics(self) -> AnomalyModel | Network:
+        return self.network if self.network.propagator.size else self.anomalies
+
+    def learnt(self, series: FieldSeries, basis: np.ndarray, reduce: Reduce) -> "FieldFit":
+        """With a network learnt from the stages of `basis`."""
+
+        def measurement(stage: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            anomalies, noise, private = self.errors(basis[stage], observed := series.read(stage))
+            return observed.cells, anomalies.clip(-WILD, WILD), noise + private
+
+        return replace(
+            self, network=learn_network(self.anomalies, measurement, series.elapsed[: len(basis)], reduce)
+        )
 
     def calibrated(self, transform: Transform, training: int, *found: tuple[float, ErrorShape]) -> "FieldFit":
         """`found` has the factor and the shape for gaps, for forecasts and for smoothed gaps."""
@@ -102,6 +121,7 @@ class FieldFit:
         """The few numbers worth reading, as attributes of the result."""
         factors = ("gap_factor", "forecast_factor", "smoothed_factor")
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
+        numbers["network"] = int(self.dynamics is self.network)
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
         bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}
@@ -160,19 +180,17 @@ class FieldModel(AdditiveModel):
         if not noise.stage:
             return super().initial(noise)
         return {
-            "samples": self.fit.anomalies.covariance.colour(
-                noise.centred(Stream.SPIN_UP, 0, self.series.size)
-            )
+            "samples": self.fit.dynamics.covariance.colour(noise.centred(Stream.SPIN_UP, 0, self.series.size))
         }
 
     def model_error(self, stage: int) -> Covariance:
-        return self.fit.anomalies.error(self._steps(stage)) if stage else self.fit.anomalies.covariance
+        return self.fit.dynamics.error(self._steps(stage)) if stage else self.fit.dynamics.covariance
 
     def transition(self, stage: int) -> LinearMap:
-        return self.fit.anomalies.transition(self._steps(stage))
+        return self.fit.dynamics.transition(self._steps(stage))
 
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
-        return self.fit.anomalies.propagate(states, self._steps(stage))
+        return self.fit.dynamics.propagate(states, self._steps(stage))
 
     def likelihood(self, stage: int) -> Likelihood:
         observed = self.series.read(self.period[stage])
@@ -238,7 +256,7 @@ class FieldModel(AdditiveModel):
 
     def lasting_errors(self, seed: int, count: int) -> np.ndarray:
         """(count, cells) standard normals, correlated in space as the model error is."""
-        error = self.fit.anomalies.error(1)
+        error = self.fit.dynamics.error(1)
         normals = Noise(seed, 0, range(count)).normal(Stream.BACKWARD, 1, self.series.size)
         return error.colour(normals) / np.sqrt(error.variances)
 
