@@ -119,7 +119,7 @@ def open_gridded(
     return GriddedData(
         store,
         series,
-        _clock(store),
+        _clock(store, elapsed if options.calibrated else None),
         training,
         Pooling() if is_printed else None,
         counts.extremes,
@@ -165,13 +165,13 @@ def _order_cells(title: str, store: FieldStore, modelled: np.ndarray) -> np.ndar
     return cells[coarse_to_fine(points)]
 
 
-def _clock(store: FieldStore) -> Clock:
+def _clock(store: FieldStore, elapsed: np.ndarray | None) -> Clock:
     time = store.time
     if time.year_phase is None or time.day_phase is None:
-        return Clock(np.zeros((store.stages, 2)), None)
+        return Clock(np.zeros((store.stages, 2)), None, elapsed)
     # Monthly means are often stamped at 00:00 or 12:00 by turns, which is no daily cycle.
     day_phase = time.day_phase * (time.step_days is not None and time.step_days < 0.9)
-    return Clock(np.column_stack([time.year_phase, day_phase]), time.step_days)
+    return Clock(np.column_stack([time.year_phase, day_phase]), time.step_days, elapsed)
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.screening import screened
-from lenkf_dist.models.field.seasons import YEAR, Clock
+from lenkf_dist.models.field.seasons import TREND, YEAR, Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.models.field.trend import fit_trend
 
 # How many observations a cell's neighbours are worth, for each statistic.
 _SD_STRENGTH, _MEMORY_STRENGTH, _SEASONAL_SD_STRENGTH = 30.0, 100.0, 1000.0
@@ -50,7 +51,7 @@ class Climatology:
         return self.coefficients @ terms
 
     def sd(self, terms: np.ndarray) -> np.ndarray:
-        return self.scale * np.exp(self.scale_cycle @ terms[1:3]) if len(terms) > 1 else self.scale
+        return self.scale * np.exp(self.scale_cycle @ terms[1:3]) if len(terms) > 2 else self.scale
 
     def standardise(self, terms: np.ndarray, observed: Observed) -> Observed:
         mean, sd = self.mean(terms)[observed.cells], self.sd(terms)[observed.cells]
@@ -73,8 +74,9 @@ def fit_with_error(
     reduce: Reduce = in_turn,
     *,
     alike: bool = False,
+    may_trend: bool = False,
 ) -> tuple[Climatology, MeanError]:
-    """If `alike`, all cells share one climatology."""
+    """If `alike`, all cells share one climatology, without a trend."""
     neighbours, waves = Neighbours(series.points), clock.resolved_waves(series.elapsed[:stages], harmonics)
     origin, grams, moments, squares = _normal_equations(series, clock.basis(waves)[:stages], reduce)
     strengths = (
@@ -91,11 +93,15 @@ def fit_with_error(
             gram = gram[:, kept][:, :, kept]
             coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept], alike)
     coefficients[:, 0] += origin
-    fit = refit_spread(Climatology.of_means(waves, coefficients), series, clock, stages, reduce, alike=alike)
+    fit, basis = Climatology.of_means(waves, coefficients), clock.basis(waves)[:stages]
+    if may_trend and not alike and clock.allows_trend(stages):
+        sloping = fit_trend(series, basis, coefficients, clock.ramp(stages), reduce)
+        fit = fit if sloping is None else Climatology.of_means(np.vstack([waves, [TREND, stages]]), sloping)
+    fit = refit_spread(fit, series, clock, stages, reduce, alike=alike)
     if alike:
         return fit, MeanError.none()
     roughness = neighbours.roughness(coefficients)
-    return fit, MeanError.fit(series.points, clock.basis(waves)[:stages], gram, coefficients, roughness)
+    return fit, MeanError.fit(series.points, basis, gram, coefficients, roughness)
 
 
 def useful_waves(
@@ -163,7 +169,7 @@ def _anomaly_sums(climatology: Climatology, series: FieldSeries, basis: np.ndarr
         square = np.where(observed, now**2, 0)
         counts += observed
         squares += square
-        if len(climatology.waves):
+        if basis.shape[1] > 2:
             seasonal += np.outer(square, basis[stage, 1:3])
             seasonal_counts += np.outer(observed, basis[stage, 1:3])
         if stage and is_one_step(series.elapsed, stage):

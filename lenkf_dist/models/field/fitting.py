@@ -48,7 +48,9 @@ def fit_field(
     may_choose = pooling is None and bool(series.patches) and is_worth_choosing(observed)
     pooling = pooling or Pooling.usual(observed)
     alike = pooling.is_whole and not may_choose
-    climatology, mean_error = fit_with_error(series, clock, stages, overrides.harmonics, reduce, alike=alike)
+    climatology, mean_error = fit_with_error(
+        series, clock, stages, overrides.harmonics, reduce, alike=alike, may_trend=True
+    )
     basis = clock.basis(climatology.waves)[:stages]
     dependence = known or _fit_dependence(series, basis, climatology, overrides, None, reduce)
     if not alike and stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:

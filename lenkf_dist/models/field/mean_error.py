@@ -50,6 +50,7 @@ class MeanError:
     def variance(self, terms: np.ndarray, size: int) -> np.ndarray:
         variance = np.zeros(size)
         if len(self.cells):
+            terms = terms[: self.drifts.shape[1]]  # without a trend's
             borrowed = 1 - 1 / np.maximum(self.leverages @ terms @ terms, 1)
             variance[self.cells] = borrowed * (self.drifts @ terms**2)
         return variance

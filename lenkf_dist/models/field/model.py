@@ -23,6 +23,7 @@ from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.network import Network, learn_network
 from lenkf_dist.models.field.pooling import Pooling
+from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.models.field.transforms import Transform
 
@@ -122,6 +123,7 @@ class FieldFit:
         factors = ("gap_factor", "forecast_factor", "smoothed_factor")
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         numbers["network"] = int(self.dynamics is self.network)
+        numbers["trend"] = int(has_trend(self.climatology.waves))
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
         bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}

@@ -144,7 +144,7 @@ def _kriging_errors(
     """Of the hidden values, in the data's units."""
     kernel, terms = dependence.kernel, basis[stages]
     sd = climatology.scale[cells]
-    if basis.shape[1] > 1:
+    if basis.shape[1] > 2:
         sd = sd * np.exp((climatology.scale_cycle[cells] * terms[..., 1:3]).sum(axis=-1))
     anomalies = ((values - (climatology.coefficients[cells] * terms).sum(axis=-1)) / sd).clip(-WILD, WILD)
     is_used = (np.isfinite(values) & climatology.varies[cells])[:, :-1]
