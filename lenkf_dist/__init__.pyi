@@ -62,7 +62,7 @@ def assimilate(
     seed: the same seed gives the same result on any cluster. Default: 0
     scheme: paper runs the algorithm as printed (one of calibrated, paper). Default: [field, own model] calibrated. [lstm] calibrated; paper with `method="sgd"`
     members: the ensemble's size. [lstm] Only with `method="lenkf"`. Default: [field] 64. [lstm, own model] 100
-    shard_size: members that one task advances. Default: [field] 16. [lstm] 25. [own model] automatic
+    shard_size: members that one task advances. Default: [field] 16; 64 for up to 150 cells and from 1,000 steps. [lstm] 25. [own model] automatic
     batch_size: observations in a mini-batch. Default: all
     model: the dynamic model (one of field, lstm, or a StateSpaceModel). Default: field
     iterations: iterations at each stage. Default: [field, own model] 1 where one step is exact, else 10; 20 with `scheme="paper"`. [lstm] 10

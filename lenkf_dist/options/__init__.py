@@ -251,7 +251,8 @@ class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, 
     upper_bound = differs(kind=kinds.BOUND, help="where the values stop above; inf for nowhere",
         default=Rule("detected; for censored, none"))
     members = differs(default=64)
-    shard_size = differs(default=16)  # the width of the sparse kernels
+    shard_size = differs(default=Rule("16; 64 for up to 150 cells and from 1,000 steps",
+        lambda o: 16))  # the width of the sparse kernels
 
     def check_together(self) -> None:
         super().check_together()

@@ -61,6 +61,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         data = open_gridded(
             run, inputs, options, settings, lambda cells, stages: _cost(cells, stages, settings, options)
         )
+        settings = data.scheme
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, options))

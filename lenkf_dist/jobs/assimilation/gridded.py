@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,7 @@ from lenkf_dist.runtime.run import Run
 
 logger = logging.getLogger(__name__)
 _FEWEST_VALUES = 12  # in a record of a few steps
+_FEW_CELLS, _MANY_STAGES = 150, 1000
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class GriddedData:
     pooling: Pooling | None  # of the climatology, unless the fit is to choose it
     extremes: np.ndarray  # (stages, 2): the lowest and highest value
     interpolates: bool  # whether the scores include interpolation
+    scheme: Scheme  # with the shards that suit this field
 
 
 def open_gridded(
@@ -71,6 +73,15 @@ def open_gridded(
     training = store.stages if train_until is None else store.time.count_until(train_until)
     counts = take_census(store, run.map)
     is_field = "mask" in options.declared  # the LSTM learns each cell from its own past
+    is_unset = "shard_size" not in vars(options)  # by the user, and by the run that this resumes
+    if (
+        is_field
+        and is_unset
+        and options.calibrated
+        and store.cells <= _FEW_CELLS
+        and store.stages >= _MANY_STAGES
+    ):
+        scheme = replace(scheme, shard_size=4 * scheme.shard_size)  # so small a shard is all overhead
     settings, wanted = scheme.chosen | _plain(reading.given) | {"var": store.name}, None
     if (mask := getattr(options, "mask", None)) is not None:
         wanted = read_mask(mask, store, inputs, options.grid)
@@ -124,6 +135,7 @@ def open_gridded(
         Pooling() if is_printed else None,
         counts.extremes,
         scored["interpolation"],
+        scheme,
     )
 
 

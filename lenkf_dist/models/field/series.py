@@ -1,7 +1,8 @@
 """What the field model sees of a data set: one stage at a time, less any hidden patches."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from lenkf_dist.models.field.transforms import Transform
 WILD = 8.0
 # A block of a pass must outweigh its task, and the sums for each cell that it sends back.
 _BLOCK_VALUES, _BLOCK_STAGES = 400_000, 30
+# A small record is kept once it is read, since its many reads are all overhead.
+_KEPT_VALUES, _LEAST_KEPT_SIZE = 400_000, 32
 
 
 class Source(Protocol):
@@ -53,6 +56,8 @@ class Screen(NamedTuple):
 
     def passes(self, observed: Observed) -> np.ndarray:
         is_near = np.abs(observed.values - self.centre[observed.cells]) <= self.reach[observed.cells]
+        if not observed.known.any():
+            return is_near
         return is_near & (observed.known <= max(self.most_known, 4 * np.median(observed.known)))
 
 
@@ -102,7 +107,21 @@ class FieldSeries:
         return visible.where(self.screen.passes(visible)) if self.screen and len(visible.cells) else visible
 
     def split(self, stage: int) -> tuple[Observed, Observed]:
-        """The visible observations, and those that only the last set of patches hides."""
+        """The visible observations, and those that only the last set of patches hides. Do not alter them."""
+        if len(self.elapsed) * max(self.size, _LEAST_KEPT_SIZE) > _KEPT_VALUES:
+            return self._split(stage)
+        if stage not in self._kept:
+            self._kept[stage] = self._split(stage)
+        return self._kept[stage]
+
+    @cached_property
+    def _kept(self) -> dict[int, tuple[Observed, Observed]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+    def _split(self, stage: int) -> tuple[Observed, Observed]:
         values, weights = self.source.read(stage)[self.cells], self.source.read_weights(stage)
         observed = np.flatnonzero(np.isfinite(values))
         known, share = np.zeros(len(observed)), np.ones(len(observed))
