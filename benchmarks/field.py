@@ -1,6 +1,6 @@
 """The field model: against a dense Kalman filter, on two workers against one, and on a large grid.
 
-A stage's time is the difference between a long and a short resume of one fitted run, so fitting
+A filter stage's time is the difference between a long and a short resume of one fitted run, so fitting
 and start-up cancel. It includes reading the observations and writing the result.
 """
 
@@ -42,7 +42,9 @@ class Fitted:
         def resume(store: str) -> float:
             copy = shutil.copytree(self.folder / "run", self.folder / "copy")
             taken = _quietly_timed(
-                lambda: lenkf_dist.assimilate(self.folder / store, copy / "out.zarr", resume=True, **where)
+                lambda: lenkf_dist.assimilate(
+                    self.folder / store, copy / "out.zarr", resume=True, smooth=False, **where
+                )
             )
             shutil.rmtree(copy)
             return taken
@@ -57,7 +59,9 @@ def fitted(field: xr.DataArray, first: int) -> Iterator[Fitted]:
         folder = Path(scratch)
         for name, stages in {"first": first, "short": first + 1, "long": len(field)}.items():
             lenkf_dist.ingest(field[:stages], folder / f"{name}.zarr")
-        usage = usage_of("assimilate", folder / "first.zarr", "-o", folder / "run" / "out.zarr")
+        usage = usage_of(
+            "assimilate", folder / "first.zarr", "-o", folder / "run" / "out.zarr", "--no-smooth"
+        )
         yield Fitted(folder, len(field) - first, usage.seconds, usage.peak_bytes)
 
 
