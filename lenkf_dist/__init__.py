@@ -16,6 +16,7 @@ _HOMES = {
     "ForwardModel": "models.forward",
     "report": "api.report",
     "StateSpaceModel": "models.state_space.definition",
+    "Filter": "api.cycling",
     "Observation": "models.state_space.definition",
 }
 

@@ -2,6 +2,7 @@
 # ruff: noqa
 # fmt: off
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from lenkf_dist.api.cycling import Filter
 from lenkf_dist.errors import DivergenceError, InputError, LenkfError, LenkfWarning, RunError
 from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 import xarray as xr
 
-__all__ = ['DivergenceError', 'InputError', 'LenkfError', 'LenkfWarning', 'RunError', '__version__', 'assimilate', 'ingest', 'invert', 'predict', 'ForwardModel', 'report', 'StateSpaceModel', 'Observation']
+__all__ = ['DivergenceError', 'InputError', 'LenkfError', 'LenkfWarning', 'RunError', '__version__', 'assimilate', 'ingest', 'invert', 'predict', 'ForwardModel', 'report', 'StateSpaceModel', 'Filter', 'Observation']
 
 def assimilate(
     inputs: Any, output: PathLike | None=None, *, overwrite: bool | None = False, resume: bool | None = False,
@@ -27,7 +28,7 @@ def assimilate(
     advection: bool | None = None, correlation_length: float | None = None,
     model_error_sd: float | None = None, obs_error_sd: float | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
-    sheet: str | None = None, skip_rows: int | None = None, var: str | None = None,
+    sheet: str | None = None, skip_rows: int | None = None, var: str | str | Sequence[str] | None = None,
     sel: Mapping[str, Any] | Sequence[str] | str | None = None,
     missing_value: float | str | Sequence[float | str] | None = None, time_var: str | None = None,
     time_units: str | None = None, time_from_name: str | None = None, calendar: str | None = None,
@@ -38,15 +39,16 @@ def assimilate(
     method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
     split: float | None = None, noise_variance: float | None = None, localisation: float | bool | None = None,
     inflation: float | None = None, iterated: bool | None = None, reject_beyond: float | None = None,
-    diagnostics: bool | None = None, timeout: float | None = None, keep_draws: bool | None = None,
-    estimate: Iterable[str] | Mapping[str, float | None] | None = None, estimator: str | None = None,
-    passes: int | None = None
+    diagnostics: bool | None = None, replace_failed: bool | None = None, timeout: float | None = None,
+    keep_draws: bool | None = None, estimate: Iterable[str] | Mapping[str, float | None] | None = None,
+    estimator: str | None = None, passes: int | None = None
 ) -> xr.Dataset:
     """Filter a time series: an analysis, a one-step forecast and their uncertainty at every stage.
 
     `inputs` is a file, a glob, a list of them, an ingested store or an xarray object; with a
-    `StateSpaceModel` as `model` it holds that model's observations. The result goes to `output` (Zarr,
-    or NetCDF if it ends in .nc) and is opened lazily; without `output` it is returned in memory.
+    `StateSpaceModel` as `model`, or the package.module:name of one, it holds that model's observations.
+    The result goes to `output` (Zarr, or NetCDF if it ends in .nc) and is opened lazily; without `output`
+    it is returned in memory.
 
     Keywords (None leaves one at its default):
 
@@ -64,7 +66,7 @@ def assimilate(
     members: the ensemble's size. [lstm] Only with `method="lenkf"`. Default: [field] 64. [lstm, own model] 100
     shard_size: members that one task advances. Default: [field] 16; 64 for up to 150 cells and from 1,000 steps. [lstm] 25. [own model] automatic
     batch_size: observations in a mini-batch. Default: all
-    model: the dynamic model (one of field, lstm, or a StateSpaceModel). Default: field
+    model: the dynamic model: field, lstm, or package.module:name for your own, which runs that code. Default: field
     iterations: iterations at each stage. Default: [field, own model] 1 where one step is exact, else 10; 20 with `scheme="paper"`. [lstm] 10
     burn_in: iterations dropped at each stage. [lstm] Only with `method="lenkf"` and `scheme="paper"`. Default: half
     step_size: the first iteration's step size. Default: [field, own model] 2; half of the model error's least eigenvalue with `scheme="paper"`. [lstm] 1; the noise variance with `scheme="paper"`
@@ -87,7 +89,7 @@ def assimilate(
     date_order: [field, lstm] how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
     sheet: [field, lstm] the sheet of a workbook. Default: the only one with a table
     skip_rows: [field, lstm] the number of lines above the header. Default: detected
-    var: [field, lstm] the variable, or a point table's value column. [own model] the variable of the observations. Default: detected
+    var: [field, lstm] the variable, or a point table's value column. [own model] the variable of the observations, or a list. Default: detected
     sel: [field, lstm] keep a level, region, period or quality: level=850, lat=-30:30, time=1990:1999-06, quality=4:5
     missing_value: [field, lstm] a value that means missing; 'none' stops the search for undeclared ones
     time_var: [field, lstm] the variable, dimension or column of the times. Default: detected
@@ -103,7 +105,7 @@ def assimilate(
     error_var: [field, lstm] the variable or column of the error sds, or 'none'. Default: detected in a table
     mask: [field] fill the cells where this is not 0, observed or not. Default: those that are ever observed; all in under six steps
     predictive: [field] each stage's prior; mixture is the paper's importance resampling (one of gaussian, mixture). [own model] auto takes the mixture where it holds (one of auto, gaussian, mixture). Default: [field] gaussian; mixture with `scheme="paper"`. [own model] auto
-    smooth: [field] add estimates from the whole record, by a backward pass. Default: on, except with `predictive="mixture"`
+    smooth: [field, own model] add estimates from the whole record, by a backward pass. Default: [field] on, except with `predictive="mixture"`
     quantiles: [field] add these quantiles of what would have been observed
     draws: [field] add this many draws, coherent in space and time
     transform: [field] the scale on which the field is Gaussian (one of auto, none, sqrt, log, logit, circular). Only with `family="gaussian"`. Default: auto, by validation; none with `scheme="paper"`
@@ -117,6 +119,7 @@ def assimilate(
     iterated: [own model] iterate each analysis through the propagator, for long intervals
     reject_beyond: [own model] leave out observations this many sds from their forecast
     diagnostics: [own model] keep each stage's innovation statistics and log-likelihood. Default: on
+    replace_failed: [own model] replace a member whose propagation fails, and warn
     timeout: [own model] seconds allowed for one call of a function
     keep_draws: [own model] keep the members of each stage
     estimate: [own model] the noises and parameters to estimate, or a mapping from them to their scales

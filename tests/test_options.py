@@ -88,7 +88,7 @@ def test_the_defaults_that_a_signature_shows_are_true_and_none_is_the_default():
         (lambda: assimilate(FIELD, membres=3), "no setting 'membres'; did you mean .*members"),
         (lambda: assimilate(FIELD, lags=3), "lags.* not a setting of the field model, only of the lstm"),
         (lambda: assimilate(VALUES, model=MODEL, holdout=0.1), "not a setting of your own model"),
-        (lambda: assimilate(FIELD, model=object()), "one of field, lstm, or a StateSpaceModel"),
+        (lambda: assimilate(FIELD, model=object()), "field, lstm, or package.module:name, or a State"),
         (lambda: assimilate(FIELD, predictive="auto"), "one of gaussian, mixture"),
         (lambda: assimilate(FIELD, family="poisson", latent_sd=0), "`latent_sd` must be .* above 0"),
         (lambda: assimilate(FIELD, overwrite="no"), "true or false"),
@@ -160,7 +160,7 @@ def test_a_new_module_is_a_choice_of_predictive(tmp_path, monkeypatch):
 class NextRelease(OwnModelOptions):
     """With a new option and other defaults."""
 
-    smooth: bool = option(SWITCH, None, "use later data too", True, before=False)
+    hindsight: bool = option(SWITCH, None, "use later data too", True, before=False)
     members = differs(default=30)
     shard_size = differs(default=7)
     inflation = differs(default=Rule("1.1", lambda options: 1.1))
@@ -185,16 +185,16 @@ def test_a_resumed_run_keeps_the_defaults_that_it_began_with(resume):
     run, expected = resume
     run(9, seed=3, resume=True, members=100)
     result = run(seed=3, resume=True)
-    assert settings(result) == settings(expected) | {"smooth": False}
+    assert settings(result) == settings(expected) | {"hindsight": False}
     assert result["analysis_mean"].equals(expected["analysis_mean"])
     fresh = settings(run(seed=3, overwrite=True))
-    assert (fresh["smooth"], fresh["members"], fresh["inflation"]) == (True, 30, 1.1)
+    assert (fresh["hindsight"], fresh["members"], fresh["inflation"]) == (True, 30, 1.1)
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"seed": 3, "smooth": True}, "smooth.? was False and is now True"),
+        ({"seed": 3, "hindsight": True}, "hindsight.? was False and is now True"),
         ({"seed": 3, "members": 30}, "members.? was 100 and is now 30"),
         ({"seed": 3, "scheme": "paper"}, "scheme.? was calibrated and is now paper"),
         ({}, "seed.? was 3 and is now 0"),

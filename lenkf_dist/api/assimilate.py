@@ -16,11 +16,12 @@ def assimilate(inputs: Any, output: PathLike | None = None, **keywords: Any) -> 
     """Filter a time series: an analysis, a one-step forecast and their uncertainty at every stage.
 
     `inputs` is a file, a glob, a list of them, an ingested store or an xarray object; with a
-    `StateSpaceModel` as `model` it holds that model's observations. The result goes to `output` (Zarr,
-    or NetCDF if it ends in .nc) and is opened lazily; without `output` it is returned in memory.
+    `StateSpaceModel` as `model`, or the package.module:name of one, it holds that model's observations.
+    The result goes to `output` (Zarr, or NetCDF if it ends in .nc) and is opened lazily; without `output`
+    it is returned in memory.
     """
     command, model = COMMANDS["assimilate"], FilterOptions(model=keywords.get("model")).model
-    variant, job = (model, model) if isinstance(model, str) else (OWN, "state_space")
+    variant, job = (model, model) if isinstance(model, str) and ":" not in model else (OWN, "state_space")
     given = command.applicable(variant, keywords | {"output": output})
     options = options_of_run(command.variants[variant], given)
     return getattr(import_module(f"lenkf_dist.jobs.assimilation.{job}"), f"assimilate_{job}")(inputs, options)

@@ -17,7 +17,7 @@ def _ingest(args: Namespace) -> None:
 
 def _assimilate(args: Namespace) -> None:
     with lenkf_dist.assimilate(**keywords(args)) as result, _reading_here():
-        print(_score_table(result))
+        print(_own_summary(result) if ":" in (args.model or "") else _score_table(result))
     print(f"\nwrote {args.output}")
 
 
@@ -76,6 +76,18 @@ def _positions(grid: Any) -> str:
 
 def _sizes(sizes: Any) -> str:
     return " x ".join(f"{size:,} {dim}" for dim, size in sizes.items())
+
+
+def _own_summary(result: Any) -> str:
+    """A user's own model has no scores, but may have a likelihood and estimates."""
+    mean = next(array for name, array in result.items() if name.endswith("analysis_mean"))
+    lines = [f"{len(mean):,} stages"]
+    if "log_likelihood" in result:
+        lines.append(f"log-likelihood: {float(result['log_likelihood'].sum()):.8g}")
+    for name in (name.removesuffix("_estimate") for name in result if name.endswith("_estimate")):
+        value, lower, upper = (float(result[f"{name}_{end}"]) for end in ("estimate", "lower", "upper"))
+        lines.append(f"{name}: {value:.5g}, from {lower:.5g} to {upper:.5g}")
+    return "\n".join(lines)
 
 
 def _score_table(result: Any) -> str:

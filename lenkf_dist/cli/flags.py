@@ -20,7 +20,8 @@ def add_flags(parser: argparse.ArgumentParser, command: str) -> None:
         if (title := keyword.option.group.__doc__) not in groups:
             groups[title] = parser.add_argument_group(title)
         words = spelled(keyword.help(as_flag=True), as_flags=True).replace("%", "%%")
-        reading = _reading(keyword.option) | ({"choices": keyword.choices} if keyword.choices else {})
+        is_closed = keyword.choices and not keyword.option.kind.is_open
+        reading = _reading(keyword.option) | ({"choices": keyword.choices} if is_closed else {})
         if keyword.may_be_on:
             reading["action"] = argparse.BooleanOptionalAction
         groups[title].add_argument(as_flag(name), help=words, **reading)

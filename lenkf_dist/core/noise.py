@@ -34,6 +34,8 @@ class Stream(IntEnum):
     MOMENTUM = 10
     PREDICTION = 11
     INPUT_WEIGHTS = 12
+    PROPAGATOR = 13
+    REPLACEMENT = 14
     BACKWARD = 20
     SPIN_UP = 30
 

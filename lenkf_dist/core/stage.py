@@ -88,16 +88,20 @@ class Conclusion:
     stop: bool = False  # ends the run
     trail: Arrays = field(default_factory=dict)  # what a backward pass would need of this stage
     filtered: Arrays | None = None  # in a backward pass, that trail; `analysis` is then the smoothed estimate
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # of each component, if the model has any
 
     def interval(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The analysis's 95% interval, given its `sd`."""
         if self.law:
             return self.law.summary.lower, self.law.summary.upper
-        return self.analysis.mean - (reach := Z95 * sd), self.analysis.mean + reach
+        lower, upper = self.analysis.mean - (reach := Z95 * sd), self.analysis.mean + reach
+        return (lower.clip(*self.bounds), upper.clip(*self.bounds)) if self.bounds else (lower, upper)
 
 
 class DynamicModel:
     """How the state moves from stage to stage, and how each stage observes it."""
+
+    may_fail = False  # whether a forecast may have rows of NaN, for the filter to replace
 
     @property
     def stages(self) -> int:
@@ -112,6 +116,14 @@ class DynamicModel:
 
     def likelihood(self, stage: int) -> Likelihood:
         raise NotImplementedError
+
+    @property
+    def is_bounded(self) -> bool:
+        return False
+
+    def confined(self, states: np.ndarray, components: Any = slice(None)) -> np.ndarray:
+        """Within the bounds of these components. Any further columns are left alone."""
+        return states
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         """From the state's components and units to the user's."""
@@ -186,6 +198,10 @@ class Predictive:
 
 class Collector:
     """Some variables of the result."""
+
+    @property
+    def needs_members(self) -> bool:
+        return type(self).collect is not Collector.collect
 
     def collect(self, samples: Samples) -> Any:
         """What `record` needs from one shard, beyond the mean and the variance."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Batch, MatrixOperator, row_batches
 
-_VALUES_AT_ONCE = 2**21
+VALUES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,9 @@ class NonlinearObservations:
 
     def predict(self, states: np.ndarray) -> np.ndarray:
         return self.function(states, np.arange(self.count))
+
+    def linearised(self, around: np.ndarray) -> "Linearisation":
+        return Linearisation(self, around)
 
     def log_likelihood(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return log_density(self.values[rows] - self.function(states, rows))
@@ -56,7 +59,7 @@ class Linearisation:
         """Differences across ±√3 sd, which give a cubic's mean slope under a Gaussian."""
         mean, widths = self.samples.mean(axis=0), np.sqrt(3 * self.samples.var(axis=0))
         size, blocks = len(mean), []
-        for components in row_batches(size, max(1, _VALUES_AT_ONCE // max(size, len(rows)))):
+        for components in row_batches(size, max(1, VALUES_AT_ONCE // max(size, len(rows)))):
             shifts = np.zeros((len(components), size))
             shifts[np.arange(len(components)), components] = width = widths[components]
             above, below = np.split(self.observations.function(mean + np.vstack([shifts, -shifts]), rows), 2)

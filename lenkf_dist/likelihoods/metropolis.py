@@ -8,19 +8,20 @@ the same gain at every α. So Metropolis's ratio is that of the true likelihood 
 from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
+from typing import Protocol
 
 import numpy as np
 
 from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.moments import effective_count
 from lenkf_dist.core.noise import Noise, Stream, generator
-from lenkf_dist.core.operators import Batch, fold
+from lenkf_dist.core.operators import Batch, Measurement, fold
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
 from lenkf_dist.core.step import FULL_STEP, Step, Update, iterate
 from lenkf_dist.likelihoods.linear import STAY
-from lenkf_dist.likelihoods.linearisation import Linearisation, NonlinearObservations, log_density
+from lenkf_dist.likelihoods.linearisation import log_density
 
 # Successive iterations take these parts of α: bold steps cross modes, and short ones are accepted.
 _LADDER = (1, 1 / 4, 1, 1 / 32)
@@ -31,16 +32,27 @@ _FEWEST_EFFECTIVE_DRAWS = 8
 _MOST_CANDIDATE_VALUES = 2**19
 
 
-def plan_metropolis(
-    observations: NonlinearObservations, prior: CentredPrior, scheme: Scheme, stage: int
-) -> Plan:
+class Approximable(Protocol):
+    """Observations whose log-likelihood can be had for any states, and which linear ones can stand in for."""
+
+    @property
+    def count(self) -> int: ...
+
+    def linearised(self, around: np.ndarray) -> Measurement: ...
+
+    def log_likelihood(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
+
+    def total_log_likelihood(self, states: np.ndarray, batch_size: int | None) -> np.ndarray: ...
+
+
+def plan_metropolis(observations: Approximable, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
     """The first iteration is a search for good starts, which takes the whole ensemble."""
     draws = prior.starts
     if draws is None or (scheme.iterations > 1 and draws.shape[1] <= LARGEST_RESAMPLED_STATE):
         starts = _resample(observations, prior, scheme, stage)
     else:
         starts = solve_linearised(observations, prior, scheme, stage, draws, draws)[0]
-    line, count = Linearisation(observations, starts), observations.count
+    line, count = observations.linearised(starts), observations.count
     whole = line.take(np.arange(count)) if (scheme.batch_size or count) >= count else None
     folded = fold(whole or line, scheme.batch_size)
     gain, updates = prior.covariance.gain(folded.operator, FULL_STEP.ridge), [STAY]
@@ -59,7 +71,7 @@ def plan_metropolis(
 class _Proposal(Update):
     """Its step's fraction is α, which gives h = α and v ~ N(0, α I)."""
 
-    truth: NonlinearObservations
+    truth: Approximable
     rows: np.ndarray  # the mini-batch that it is checked on
     line: Batch  # their linearisation
 
@@ -82,7 +94,7 @@ class _Proposal(Update):
 
 
 def solve_linearised(
-    observations: NonlinearObservations,
+    observations: Approximable,
     prior: CentredPrior,
     scheme: Scheme,
     stage: int,
@@ -92,7 +104,7 @@ def solve_linearised(
     """One full step from `draws` of the prior, repeated with the same noise until the line settles."""
     noise = Noise(scheme.seed, stage, range(len(draws)))
     for sweep in range(_MOST_LINEARISATIONS):
-        batch = fold(Linearisation(observations, around), scheme.batch_size)
+        batch = fold(observations.linearised(around), scheme.batch_size)
         gain = prior.covariance.gain(batch.operator, FULL_STEP.ridge)
         update = Update(FULL_STEP, gain, batch.values, keeps_anomaly=True)
         (states,) = iterate(draws, prior.for_gain(gain) if draws is prior.starts else prior, [update], noise)
@@ -102,9 +114,7 @@ def solve_linearised(
     return states, batch
 
 
-def _resample(
-    observations: NonlinearObservations, prior: CentredPrior, scheme: Scheme, stage: int
-) -> np.ndarray:
+def _resample(observations: Approximable, prior: CentredPrior, scheme: Scheme, stage: int) -> np.ndarray:
     """Resample draws of the predictive by their likelihood, which weighs modes that no step would cross."""
     rng, ancestors = generator(scheme.seed, Stream.ANCESTOR, stage), prior.ancestors(scheme.members)
 

@@ -28,7 +28,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from operator import attrgetter, getitem
+from operator import attrgetter, getitem, or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,8 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Blocks, Collector, Conclusion, DynamicModel, Memory, Plan, Predictive
 from lenkf_dist.core.step import iterate
 from lenkf_dist.errors import DivergenceError, kw
-from lenkf_dist.methods.innovations import Screen
+from lenkf_dist.methods.failures import replace_failed
+from lenkf_dist.methods.innovations import InnovationCheck
 
 # Observations narrow the ensemble, so one this much wider than its forecast has blown up.
 _DIVERGED_VARIANCE_RATIO = 100
@@ -68,7 +69,7 @@ class Filter:
     predictive: Predictive
     scheme: Scheme
     collectors: Sequence[Collector] = ()
-    screen: Screen | None = field(default=None, kw_only=True)
+    screen: InnovationCheck | None = field(default=None, kw_only=True)
 
     def forecast(self, stage: int, members: range, blocks: Blocks) -> Any:
         """On each shard: g(x)."""
@@ -87,7 +88,7 @@ class Filter:
         noise = Noise(self.scheme.seed, stage, members)
         with np.errstate(over="ignore", invalid="ignore"):  # `conclude` reports a blow-up
             start, prior, updates = plan.of_shard(forecast, noise)
-            kept = islice(iterate(start, prior, updates, noise), plan.burn_in, None)
+            kept = map(self.model.confined, islice(iterate(start, prior, updates, noise), plan.burn_in, None))
             blocks, samples, statistics = self.predictive.finish(plan, prior, kept, noise)
             shard, parts = Shard(blocks), [collector.collect(samples) for collector in self.collectors]
             shard.report = Report(merged(map(Moments.of, samples)), statistics, parts)
@@ -151,8 +152,16 @@ class Filter:
 
     def stage(self, stage: int, state: list[Handle], submit: Submit = at_once) -> list[Handle]:
         """The next state, and then the record."""
-        forecasts = self._forecasts(stage, state, submit)
-        return self.assimilate(stage, forecasts, state[-1] if self.predictive.learns else None, submit)
+        forecasts, memory = (
+            self._forecasts(stage, state, submit),
+            state[-1] if self.predictive.learns else None,
+        )
+        if not self.model.may_fail:
+            return self.assimilate(stage, forecasts, memory, submit)
+        mended = submit(replace_failed, self.scheme.seed, stage, forecasts, lane=0)
+        *forecasts, count = (submit(getitem, mended, i, lane=0) for i in range(len(forecasts) + 1))
+        *state, record = self.assimilate(stage, forecasts, memory, submit)
+        return [*state, submit(or_, record, count, lane=0)]
 
     def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
         plan, state = self._analyses(stage, forecasts, memory, submit)

@@ -37,6 +37,7 @@ def fused_if_small(plain: Filter) -> Filter:
         and not (plain.screen and plain.screen.rejects)
         and (scheme.iterations, scheme.step_size, scheme.batch_size) == (1, None, None)
         and isinstance(model, AdditiveModel)
+        and not model.is_bounded
         and isinstance(model.model_error(1), DiagonalCovariance)
         and len(model.initial_mean) <= LARGEST_FUSED_STATE
     ):

@@ -29,7 +29,7 @@ _FEWEST_FOR_A_MEDIAN = 3
 
 
 @dataclass(frozen=True)
-class Screen:
+class InnovationCheck:
     limit: float = GROSS
     rejects: bool = False
     scores: bool = False  # whether the predictive is Gaussian, so that linear observations have a density

@@ -19,11 +19,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lenkf_dist.core.covariances import DiagonalCovariance, SparseCovariance
-from lenkf_dist.core.method import Arrays, Handle, Submit, at_once
+from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.core.moments import Estimate, Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, places, reach_of
-from lenkf_dist.core.stage import Blocks, Collector, Conclusion
+from lenkf_dist.core.stage import Blocks, Conclusion
 from lenkf_dist.core.step import FULL_STEP, Update, iterate
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.innovations import RANKS, as_variables, innovations_of, outliers, summed
@@ -73,14 +73,13 @@ class TiledFilter(Filter):
         *state, record = self.stage(index, state, submit)
         return state, record
 
-    def stage(self, stage: int, state: list[Handle], submit: Submit = at_once) -> list[Handle]:
-        *pieces, memory = state
-        forecasts = [
-            submit(self.forecast_from, stage, members, pieces, lane=i)
-            for i, members in enumerate(self.shards)
-        ]
+    def _forecasts(self, stage: int, state: list[Handle], submit: Submit) -> list[Handle]:
+        shards = enumerate(self.shards)
+        return [submit(self.forecast_from, stage, members, state[:-1], lane=i) for i, members in shards]
+
+    def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
         if stage in self.untiled:
-            return self.assimilate(stage, forecasts, memory, submit)
+            return super().assimilate(stage, forecasts, memory, submit)
         if self.predictive.is_learning(stage):
             memory = submit(self.learn_taper, stage, forecasts, memory, lane=0)
         tiles = [
@@ -93,7 +92,7 @@ class TiledFilter(Filter):
         """The pieces are tiles, or shards after a stage that had none."""
         if "components" not in pieces[0]:
             return self.forecast(stage, members, pieces[self.shards.index(members)])
-        return self.forecast(stage, members, {"samples": _joined(pieces, members)})
+        return self.forecast(stage, members, {"samples": members_of(pieces, members)})
 
     def learn_taper(self, stage: int, forecasts: list[np.ndarray], memory: EnsembleMemory) -> EnsembleMemory:
         return self.predictive.learn_taper(stage, np.concatenate(forecasts), memory)
@@ -137,6 +136,7 @@ class TiledFilter(Filter):
             ).for_gain(gain)
             with np.errstate(over="ignore", invalid="ignore"):  # `record` reports a blow-up
                 (states,) = iterate(states, prior, [Update(FULL_STEP, gain, batch.values, 0, True)], noise)
+        states = self.model.confined(states, components)
         analysis = Moments.of(states).estimate
         if batch:
             fitted = Moments.of(batch.operator.apply(states))
@@ -165,8 +165,8 @@ class TiledFilter(Filter):
             stage, forecast, analysis, {"misfit": np.array(misfit / count if count else np.nan)}
         )
         conclusion.extras |= as_variables(np.sum([tile.findings.statistics for tile in tiles], axis=0))
-        needs_members = any(type(one).collect is not Collector.collect for one in self.collectors)
-        samples = [_joined(tiles, range(members))] if needs_members else []
+        needs_members = any(one.needs_members for one in self.collectors)
+        samples = [members_of(tiles, range(members))] if needs_members else []
         return memory, self.record(conclusion, [[one.collect(samples)] for one in self.collectors])
 
     def _near(self, index: int, radius: float) -> np.ndarray:
@@ -196,7 +196,7 @@ class TiledFilter(Filter):
         return reach_of(self.model.model_error(1).matrix, self.predictive.taper.points)
 
 
-def _joined(tiles: Sequence[Blocks], members: range) -> np.ndarray:
+def members_of(tiles: Sequence[Blocks], members: range) -> np.ndarray:
     states = np.empty((len(members), sum(len(tile["components"]) for tile in tiles)))
     for tile in tiles:
         components, part = tile["components"], tile["samples"][members.start : members.stop]

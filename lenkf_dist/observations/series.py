@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.state_space.definition import Observation
+from lenkf_dist.models.state_space.variables import NamedVariables
 from lenkf_dist.observations.fields.opening import check_source
-from lenkf_dist.observations.series_files import Unpacked, choose_variable, open_variable
+from lenkf_dist.observations.series_files import Unpacked, choose_variable, open_variable, variable_names
 from lenkf_dist.reads import is_url, local_path
 
 _VALUES_AT_ONCE = 2**15
@@ -27,14 +28,20 @@ class Series:
     labelled: xr.DataArray | None = None  # the observations as given, time first, if they had coordinates
     is_regular: bool = True  # one array, so that every stage has the same shape
     paths: tuple[Path, ...] = ()
+    variables: NamedVariables | None = None  # if the values are those of several, end to end
 
 
-def open_series(inputs: Any, var: str | None) -> Series:
+def open_series(inputs: Any, var: str | Sequence[str] | None, state: NamedVariables | None = None) -> Series:
+    """Under a `state` of named variables, a Dataset's or a file's variables keep their names too."""
+    if isinstance(inputs, list) and inputs and all(isinstance(one, str | os.PathLike) for one in inputs):
+        if len(inputs) > 1:
+            raise InputError("your own model takes its observations from one file; merge them")
+        inputs = inputs[0]
+    if isinstance(inputs, str | os.PathLike) and is_url(inputs):
+        raise InputError("your own model's observations cannot be a URL; open it with xarray, and pass that")
+    if not isinstance(var, str | None) or (state and isinstance(inputs, str | os.PathLike | xr.Dataset)):
+        return _several(inputs, [var] if isinstance(var, str) else var, state)
     if isinstance(inputs, str | os.PathLike):
-        if is_url(inputs):
-            raise InputError(
-                "your own model's observations cannot be a URL; open it with xarray, and pass that"
-            )
         path = local_path(inputs).resolve()
         return replace(_labelled(open_variable(path, var), str(path)), paths=(path,))
     if isinstance(inputs, xr.Dataset):
@@ -56,6 +63,36 @@ def open_series(inputs: Any, var: str | None) -> Series:
             f"or a NetCDF or Zarr file, not {inputs!r:.60}"
         )
     return Series(_Entries(inputs), _numbered(len(inputs)), is_regular=False)
+
+
+def _several(inputs: Any, names: Sequence[str] | None, state: NamedVariables | None) -> Series:
+    """By default those that the state has too, or else all."""
+    if names is None:
+        found = variable_names(inputs)
+        names = [name for name in found if state and name in state.templates] or found
+    parts = {name.rpartition("/")[2]: open_series(inputs, name) for name in names}
+    if not parts:
+        raise InputError("the observations have no variables")
+    first = next(iter(parts.values()))
+    for name in (name for name, part in parts.items() if not part.time.variable.equals(first.time.variable)):
+        raise InputError(f"{name} has other times than {next(iter(parts))}; choose some with {kw.var}")
+    variables = NamedVariables.of(
+        {name: part.labelled[0] for name, part in parts.items() if part.labelled is not None}
+    )
+    return Series(
+        _Joined([part.stages for part in parts.values()]), first.time, paths=first.paths, variables=variables
+    )
+
+
+class _Joined(Sequence[Observation]):
+    def __init__(self, parts: list[Sequence[Observation]]) -> None:
+        self._parts = parts
+
+    def __len__(self) -> int:
+        return len(self._parts[0])
+
+    def __getitem__(self, stage: Any) -> Any:
+        return Observation(np.concatenate([part[stage].values for part in self._parts]))
 
 
 class _Rows(Sequence[Observation]):

@@ -16,6 +16,7 @@ from lenkf_dist.observations.fields.integrity import check_filled, unfilled
 from lenkf_dist.observations.fields.opening import load, open_raw
 from lenkf_dist.observations.fields.piece import block_length, blocks
 from lenkf_dist.observations.fields.unpacking import Unpacker
+from lenkf_dist.reads import local_path
 
 
 def open_variable(path: Path, var: str | None) -> xr.DataArray:
@@ -41,6 +42,18 @@ def open_variable(path: Path, var: str | None) -> xr.DataArray:
                 "or pass an array"
             ) from None
     return decoded[chosen.name]
+
+
+def variable_names(inputs: Any) -> list[str]:
+    """Of a Dataset or a file."""
+    if not isinstance(inputs, xr.Dataset):
+        if not (path := local_path(inputs)).exists():
+            raise InputError(f"{path} does not exist; check the path")
+        with blaming(str(path)):
+            inputs = xr.decode_cf(
+                open_raw(path), mask_and_scale=False, decode_times=False, decode_timedelta=False
+            )
+    return [str(name) for name in inputs.data_vars]
 
 
 def choose_variable(dataset: xr.Dataset, var: str | None) -> xr.DataArray:

@@ -24,6 +24,8 @@ FAMILIES = ("gaussian", *kinds.modules_in("likelihoods/families"))
 PREDICTIVES = kinds.modules_in("methods/predictives")
 FEWEST_KEPT = 4  # stages of an inversion: two in each half, for R-hat
 _ESTIMATOR = choice("augmentation", "em", "stochastic")
+_MODEL = also(choice("field", "lstm"), "package.module:name", kinds.is_dotted_name)._replace(is_open=True)
+_RADIUS = also(POSITIVE, "False", lambda value: value is False)._replace(parse=kinds.number_or_false)
 _DETECTED, _FITTED, _AUTOMATIC = Rule("detected"), Rule("fitted"), Rule("automatic")
 _PAPER = kw("scheme", "paper")
 
@@ -84,8 +86,8 @@ class FilterOptions(EnsembleOptions, page="method.md#settings-of-the-filter"):
     """The filter"""
 
     model: str | StateSpaceModel = option(
-        also(choice("field", "lstm"), "a StateSpaceModel", instance_of("StateSpaceModel")), None,
-        "the dynamic model", "field")
+        also(_MODEL, "a StateSpaceModel", instance_of("StateSpaceModel")), "NAME",
+        "the dynamic model: field, lstm, or package.module:name for your own, which runs that code", "field")
     iterations: int | None = option(whole(1, 2**24 - 1), "K", "iterations at each stage",
         Rule(f"1 where one step is exact, else 10; 20 with {_PAPER}"))
     burn_in: int | None = option(whole(0), "K0", "iterations dropped at each stage", Rule("half"))
@@ -293,10 +295,11 @@ class LstmOptions(GriddedOptions, page="lstm.md#model"):
 class OwnModelOptions(FilterOptions, FamilyOptions, RunOptions, page="own-model.md#settings"):
     """Your own model"""
 
-    var: str | None = option(ANY, "NAME", "the variable of the observations", _DETECTED, stored=False)
+    var: str | Sequence[str] | None = option(ANY, "NAME", "the variable of the observations, or a list",
+        _DETECTED, stored=False)
     method: str = option(choice("lenkf", "enkf", "letkf"), None, "enkf and letkf are baselines", "lenkf")
     predictive: str = option(choice(*PREDICTIVES), None, "auto takes the mixture where it holds", "auto")
-    localisation: float | bool | None = option(also(POSITIVE, "False", lambda value: value is False), "R",
+    localisation: float | bool | None = option(_RADIUS, "R",
         "the distance beyond which covariances are 0, or False", Rule("learnt; none for the baselines"))
     inflation: float | None = option(number(least=1), "F", "a fixed factor on the propagated anomalies",
         Rule("adaptive; 1 for the baselines"))
@@ -307,6 +310,8 @@ class OwnModelOptions(FilterOptions, FamilyOptions, RunOptions, page="own-model.
         "leave out observations this many sds from their forecast")
     diagnostics: bool = option(SWITCH, None, "keep each stage's innovation statistics and log-likelihood",
         True, before=False)
+    replace_failed: bool = option(SWITCH, None, "replace a member whose propagation fails, and warn", False)
+    smooth: bool = option(SWITCH, None, "add estimates from the whole record, by a backward pass", False)
     timeout: float | None = option(POSITIVE, "S", "seconds allowed for one call of a function", stored=False)
     keep_draws: bool = option(SWITCH, None, "keep the members of each stage", False)
     estimate: Iterable[str] | Mapping[str, float | None] | None = option(kinds.WORDS, "NAME",

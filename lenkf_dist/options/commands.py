@@ -52,7 +52,7 @@ class Keyword:
         def words(use: Option) -> str:
             if as_flag:
                 return use.help + " (repeatable)" * (use.kind.many == "flags")
-            return use.help + f" ({use.kind.wanted})" * bool(use.kind.choices)
+            return use.help + f" ({use.kind.wanted})" * (bool(use.kind.choices) and not use.kind.is_open)
 
         def condition(use: Option) -> str:
             needs = " and ".join(" or ".join(kw(k, v) for v in values) for k, values in use.needs.items())
@@ -88,9 +88,8 @@ class Command:
     arguments: dict[str, Option] = field(default_factory=dict)  # the command's own; the first is positional
 
     def keywords(self, *, flags_only: bool = False) -> dict[str, Keyword]:
-        """In the order of the table. Only Python can pass a model of the user's own."""
-        variants = {label: group for label, group in self.variants.items() if not flags_only or label != OWN}
-        uses = defaultdict[str, dict[str, Option]](dict)
+        """In the order of the table."""
+        variants, uses = self.variants, defaultdict[str, dict[str, Option]](dict)
         for label, group in variants.items():
             for name, entry in group.declared.items():
                 if entry.has_flag or not (flags_only or name.startswith("_")):

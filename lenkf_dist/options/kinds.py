@@ -18,6 +18,7 @@ class Kind(NamedTuple):
     parse: Callable[[str], Any] | None = None  # a word of the command line, unless it stays text
     choices: Sequence[str] = ()
     many: Literal["words", "flags"] | None = None  # several words after the flag, or the flag repeated
+    is_open: bool = False  # whether it accepts words besides its choices
 
     def check(self, label: str, value: Any) -> Any:
         if not self.accepts(value):
@@ -75,6 +76,16 @@ def several(kind: Kind) -> Kind:
 def instance_of(name: str) -> Callable[[Any], bool]:
     """By the class's name, since importing it would make the command wait for NumPy."""
     return lambda value: any(base.__name__ == name for base in type(value).__mro__)
+
+
+def is_dotted_name(value: Any) -> bool:
+    """package.module:name"""
+    parts = value.split(":") if isinstance(value, str) else []
+    return len(parts) == 2 and all(word.isidentifier() for part in parts for word in part.split("."))
+
+
+def number_or_false(word: str) -> float | bool:
+    return False if word.lower() == "false" else float(word)
 
 
 def modules_in(folder: str) -> list[str]:

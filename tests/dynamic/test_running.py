@@ -133,13 +133,13 @@ def test_a_resume_takes_new_stages_and_refuses_any_change(tmp_path):
 def test_a_field_that_a_later_release_adds_to_the_model_refuses_no_checkpoint(tmp_path, monkeypatch):
     @dataclass(frozen=True, eq=False, kw_only=True)
     class Later(StateSpaceModel):
-        bounds: object = None
+        limits: object = None
         labels: dict = field(default_factory=dict)
 
     assimilate(VALUES[:3], tmp_path / "a.zarr", model=MODEL)
     monkeypatch.setattr(fingerprint, "StateSpaceModel", Later)
-    with pytest.raises(InputError, match="the model's bounds"):
-        assimilate(VALUES, tmp_path / "a.zarr", model=Later(**vars(MODEL), bounds=(0, 1)), resume=True)
+    with pytest.raises(InputError, match="the model's limits"):
+        assimilate(VALUES, tmp_path / "a.zarr", model=Later(**vars(MODEL), limits=(0, 1)), resume=True)
     resumed = assimilate(VALUES, tmp_path / "a.zarr", model=Later(**vars(MODEL)), resume=True)
     xr.testing.assert_equal(resumed, assimilate(VALUES, model=MODEL))
 

@@ -76,10 +76,11 @@ def _switch(key: str, keyword: Keyword, table: Table) -> list[str]:
 
 
 def _words(key: str, keyword: Keyword, value: Any) -> list[str]:
-    flag, many = as_flag(key), keyword.option.kind.many
+    flag, kind = as_flag(key), keyword.option.kind
+    many = kind.many
     texts = _texts(key, value, takes_many=bool(many))
     for text in texts:
-        if keyword.choices and text not in keyword.choices:
+        if keyword.choices and text not in keyword.choices and not (kind.is_open and kind.accepts(text)):
             raise InputError(f"{key} cannot be {text!r}; {suggestion(text, keyword.choices)}")
     return [f"{flag}={text}" for text in texts] if many == "flags" or len(texts) == 1 else [flag, *texts]
 

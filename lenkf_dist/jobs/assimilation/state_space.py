@@ -5,103 +5,86 @@ from typing import Any
 
 import xarray as xr
 
+from lenkf_dist.core.method import Chain
+from lenkf_dist.core.stage import Predictive, Trail
 from lenkf_dist.core.unknowns import OBSERVATION_NOISE
-from lenkf_dist.errors import InputError
-from lenkf_dist.jobs.assimilation.state_space_choices import choose_filter
+from lenkf_dist.jobs.assimilation import state_space_warnings as warnings
 from lenkf_dist.jobs.assimilation.state_space_cost import state_space_cost
-from lenkf_dist.jobs.assimilation.state_space_estimation import Estimation
-from lenkf_dist.jobs.assimilation.state_space_warnings import (
-    about_confidence,
-    about_outliers,
-    statistics_of,
-    warn_of,
-)
-from lenkf_dist.likelihoods.families import make_family
-from lenkf_dist.models.state_space.definition import StateSpaceModel
+from lenkf_dist.jobs.assimilation.state_space_setup import Setup, build_system
+from lenkf_dist.methods.ensemble_smoother import EnsembleSmoother
+from lenkf_dist.methods.estimation.estimators import distance_to_maximum
 from lenkf_dist.models.state_space.fingerprint import Trial, all_digests
+from lenkf_dist.models.state_space.loading import load_model
 from lenkf_dist.models.state_space.system import System
-from lenkf_dist.observations.series import Series, open_series
+from lenkf_dist.observations.series import open_series
 from lenkf_dist.options import OwnModelOptions
-from lenkf_dist.results.state_space import error_variable, state_space_result, state_template
-from lenkf_dist.runtime.run import open_run
+from lenkf_dist.results.state_space import LeaveMembers, smoothed_collectors
+from lenkf_dist.runtime.run import Run, open_run
 from lenkf_dist.zarr_names import check_zarr_names
 
 
 def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
-    model, series = options.model, open_series(inputs, options.var)
-    assert isinstance(model, StateSpaceModel)
-    responses = make_family(options.family, **options.law)
-    system = System.build(model, series.stages, responses, options.timeout)
+    if isinstance(options.model, str):
+        options = options.replace(model=load_model(options.model))
+    system, options = build_system(options)
+    model, variables = system.model, system.start.variables
+    series = open_series(inputs, options.var, variables)
+    system = system.fitted_to(series.stages, series.variables)
     survey = system.survey(series.is_regular)
     # A response with several classes has several components, and so no place in a map.
     is_map = series.is_regular and model.observe is None and survey.most == system.size
-    system = replace(system, keeps_observed=is_map)
-    estimation = Estimation.choose(system, options)
-    choice = choose_filter(system, survey, len(estimation.augmented), options)
-    estimation.check(choice)
-    chosen = {"model": "own", "predictive": choice.predictive} | choice.settings.chosen | estimation.settings
-    has_misfit = choice.is_gaussian and options.method == "lenkf"
-    layout, collectors = state_space_result(
-        options,
-        series.time,
-        state := _state(system, series),
-        observed=system.keeps_observed,
-        misfit=has_misfit,
-        innovations=choice.screen is not None,
-        log_likelihood=bool(choice.screen and choice.screen.scores),
-        quantiles=not choice.is_gaussian,
-        traced=estimation.traced,
-    )
+    system = replace(system, keeps_observed=is_map and model.log_likelihood is None)
+    setup = Setup.of(system, series, survey, options)
+    estimation, choice, frames, collectors = setup.estimation, setup.choice, setup.frames, setup.collectors
     if options.output is not None:
-        check_zarr_names([*layout.fixed.variables, *(f"{name}_trace_lower" for name in estimation.names)])
+        traces = (f"{name}_trace_lower" for name in estimation.names)
+        check_zarr_names(
+            [*setup.layout.fixed.variables, *traces, *(f"{name}_analysis_upper" for name in frames.names)]
+        )
 
     with open_run(options, series.paths, reads=[inputs, model]) as run:
         copies = len(estimation.nudged) + 1
         run.connect(state_space_cost(system, choice, survey.most, copies, estimation.passes, options))
         run.describe(
             "assimilation",
-            chosen,
+            setup.chosen,
             lambda: all_digests(system, series.time.values, next(run.map(Trial(system).digests, [None]))),
-            lambda stage: state.variable.copy(data=series.stages[stage].values.reshape(state.shape)),
+            None if variables else lambda stage: frames.parts(series.stages[stage].values)[""].variable,
         )
-        run.lay_out(layout)
-        closing = estimation.execute(run, system, choice, collectors)
-        if system.keeps_observed and responses is None:
-            estimated = (
-                {OBSERVATION_NOISE: float(closing[name])}
-                if (name := f"{OBSERVATION_NOISE}_estimate") in closing
-                else {}
-            )
-            closing["obs_error_sd"] = error_variable(state, system.at(estimated).observation_variances)
+        run.lay_out(setup.layout)
+        if options.smooth:
+            collectors = [*collectors, leave := LeaveMembers(frames.whole)]
+            trail = run.lay_out_trail(leave.layout(options.members))
+        closing, state = estimation.execute(run, system, choice, collectors)
+        found = {name: float(closing[f"{name}_estimate"]) for name in estimation.names}
+        if options.smooth:
+            _smooth(run, system.at(found), setup, trail, state[-1])
+        if system.keeps_observed and system.family is None:
+            noise = {name: found[name] for name in found.keys() & {OBSERVATION_NOISE}}
+            closing.update(frames.observation_errors(system.at(noise).observation_variances))
+        nudged, distance = estimation.nudged if estimation.traced else (), None
+        if nudged and estimation.passes > 1:
+            distance = run.executor.result(run.executor.submit(distance_to_maximum, state[-1]))
         result = run.finish(closing)
-    found = statistics_of(result)
-    warn_of(about_outliers(found, options))
-    warn_of(about_confidence(found, system, options))
+    statistics = warnings.statistics_of(result)
+    warnings.warn_of(warnings.about_outliers(statistics, options))
+    warnings.warn_of(warnings.about_failures(statistics))
+    warnings.warn_of(warnings.about_confidence(statistics, system, options))
+    warnings.warn_of(warnings.about_settling(result, nudged, distance))
     return result
 
 
-def _state(system: System, series: Series) -> xr.DataArray:
-    like = system.model.initial_mean
-    if system.keeps_observed and series.labelled is not None and not isinstance(like, xr.DataArray):
-        like = series.labelled[0]
-    state = state_template(like, system.size)
-    for taken in {series.time.dims[0], "member", "passes", "decile"}.intersection(state.dims):
-        raise InputError(f"the state has a dimension called {taken}, which the result needs; rename it")
-    if system.keeps_observed and series.labelled is not None and isinstance(like, xr.DataArray):
-        _check_aligned(like, series.labelled[0])
-    return state
-
-
-def _check_aligned(state: xr.DataArray, observed: xr.DataArray) -> None:
-    """Both are flattened as they are, so like-named axes in another order would be misread."""
-    if set(state.dims) == set(observed.dims) and (
-        state.dims != observed.dims
-        or any(
-            dim in observed.indexes and not index.equals(observed.indexes[dim])
-            for dim, index in state.indexes.items()
-        )
-    ):
-        raise InputError(
-            "initial_mean and the observations differ in their coordinates or the order of their "
-            "dimensions; align them"
-        )
+def _smooth(run: Run, system: System, setup: Setup, trail: Trail, memory: Any) -> None:
+    """A user's model need not forget, so new stages revise all the earlier ones."""
+    choice = setup.choice
+    learns = choice.method == "lenkf" and choice.predictive != "mixture"
+    backward = EnsembleSmoother(
+        system,
+        Predictive(),
+        choice.settings,
+        smoothed_collectors(setup.frames),
+        trail=trail,
+        taper=choice.taper if choice.predictive != "mixture" else None,
+        learnt=run.executor.result(memory) if learns else {},
+    )
+    run.execute(Chain(backward, range(system.stages - 1, -1, -1)), name="smoothing")

@@ -16,7 +16,7 @@ from lenkf_dist.likelihoods.metropolis import LARGEST_RESAMPLED_STATE
 from lenkf_dist.methods.baselines import KalmanBaseline
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.fused import fused_if_small
-from lenkf_dist.methods.innovations import GROSS, Screen
+from lenkf_dist.methods.innovations import GROSS, InnovationCheck
 from lenkf_dist.methods.iterated import IteratedFilter
 from lenkf_dist.methods.localisation import CorrelationTaper, DistanceTaper, Taper
 from lenkf_dist.methods.predictives import Tuning, make_predictive
@@ -41,7 +41,7 @@ class FilterChoice:
     settings: Scheme
     is_gaussian: bool  # whether a mean and a variance describe the analysis
     iterated: bool = False
-    screen: Screen | None = None
+    screen: InnovationCheck | None = None
     tiles: list[np.ndarray] | None = None
     untiled: frozenset[int] = frozenset()
 
@@ -52,6 +52,13 @@ class FilterChoice:
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.taper, DistanceTaper) and self.taper.is_sparse
+
+    def for_stage(self, method: Filter, system: System, survey: Survey, options: OwnModelOptions) -> Filter:
+        """`method` for a stage that it was built without seeing, whose own survey this is."""
+        _screen(self, system, survey, options)
+        if self.tiles and isinstance(method, TiledFilter) and survey.reaches:
+            return replace(method, untiled=_untiled(self.tiles, system, survey))
+        return method
 
     def build(self, model: AdditiveModel, collectors: Sequence[Collector]) -> Filter:
         parts: dict[str, Any] = {"scheme": self.settings, "collectors": collectors, "screen": self.screen}
@@ -89,6 +96,7 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
             changed & {"step_size", "step_decay"},
             f"has no effect where observe is a function; set {kw.split}",
         )
+    _check_together(system, options, changed)
     predictive = _predictive(system, options, nonlinear and method == "lenkf", changed & _OF_THE_GAUSSIAN)
     is_linear = not nonlinear and system.family is None
     members = whole(2 + 2 * augmented).check(kw.members, options.members)
@@ -105,6 +113,7 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
         square_root=members <= min(_MOST_FOR_A_SQUARE_ROOT, system.size),
         # An estimate would take the learnt noise for its own.
         learns_noise=not (system.model_noise.variances.any() or options.estimate or options.iterated),
+        given_start=system.start.ensemble is not None,
     )
     choice = FilterChoice(method, predictive, tuning, settings, is_gaussian, options.iterated)
     is_one_step = (method, settings.iterations, settings.step_size) == ("lenkf", 1, None)
@@ -113,8 +122,22 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
     return replace(choice, screen=_screen(choice, system, survey, options))
 
 
-def _screen(choice: FilterChoice, system: System, survey: Survey, options: OwnModelOptions) -> Screen | None:
-    if system.family:
+def _check_together(system: System, options: OwnModelOptions, changed: set[str]) -> None:
+    if system.model.log_likelihood is not None:
+        _refuse(
+            changed & {"method", "scheme", "batch_size"},
+            "cannot be changed for a model with a log_likelihood",
+        )
+    if options.iterated:
+        _refuse(changed & {"replace_failed"}, f"cannot be combined with {kw.iterated}")
+        if "rng" in system.propagator.keywords - system.parameters.keys():
+            raise InputError(f"{kw.iterated} needs a propagate without rng; leave its noise to model_noise")
+
+
+def _screen(
+    choice: FilterChoice, system: System, survey: Survey, options: OwnModelOptions
+) -> InnovationCheck | None:
+    if system.family or system.model.log_likelihood is not None:
         _refuse(
             set(options.changed) & {"reject_beyond", "iterated"}, "needs observations with Gaussian noise"
         )
@@ -123,18 +146,25 @@ def _screen(choice: FilterChoice, system: System, survey: Survey, options: OwnMo
         raise InputError(f"{kw.reject_beyond} needs independent errors; give observation_noise as variances")
     scores = choice.is_gaussian and choice.method == "lenkf" and not (choice.iterated or choice.tiles)
     is_wanted = options.diagnostics or options.reject_beyond
-    return Screen(options.reject_beyond or GROSS, bool(options.reject_beyond), scores) if is_wanted else None
+    return (
+        InnovationCheck(options.reject_beyond or GROSS, bool(options.reject_beyond), scores)
+        if is_wanted
+        else None
+    )
 
 
 def _tiled(choice: FilterChoice, system: System, survey: Survey) -> FilterChoice:
+    assert system.points is not None
+    tiles = cut_into_tiles(system.points)
+    return replace(choice, tiles=tiles, untiled=_untiled(tiles, system, survey)) if len(tiles) > 1 else choice
+
+
+def _untiled(tiles: list[np.ndarray], system: System, survey: Survey) -> frozenset[int]:
     """A stage is tiled if each observation sees only a small part of a tile's extent."""
     assert system.points is not None
-    if len(tiles := cut_into_tiles(system.points)) == 1:
-        return choice
     side = min(np.ptp(system.points[tile], axis=0).max() for tile in tiles)
-    untiled = set(np.flatnonzero(survey.reaches > side / 8).tolist())
-    untiled |= set() if isinstance(system.initial_covariance, DiagonalCovariance) else {0}
-    return replace(choice, tiles=tiles, untiled=frozenset(untiled))
+    first = [] if isinstance(system.initial_covariance, DiagonalCovariance) else [0]
+    return frozenset([*first, *(stage for stage, reach in survey.reaches.items() if reach > side / 8)])
 
 
 def _predictive(system: System, options: OwnModelOptions, nonlinear: bool, tuned: set[str]) -> str:

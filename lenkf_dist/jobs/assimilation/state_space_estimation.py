@@ -73,7 +73,11 @@ class Estimation:
             else {"estimate": None}
         )
 
-    def check(self, choice: FilterChoice) -> None:
+    def check(self, choice: FilterChoice, options: OwnModelOptions) -> None:
+        if self.nudged and options.replace_failed:
+            raise InputError(f"{kw.replace_failed} cannot be used while {self.nudged[0].name} is estimated")
+        if self.traced and options.smooth:
+            raise InputError(f"{kw.smooth} needs one model for all stages; use {kw('estimator', 'em')}")
         if self.nudged and not (choice.is_gaussian and choice.method == "lenkf" and not choice.iterated):
             raise InputError(
                 f"estimating {self.nudged[0].name} by {self.estimator} needs linear observations with "
@@ -83,8 +87,8 @@ class Estimation:
 
     def execute(
         self, run: Run, system: System, choice: FilterChoice, collectors: Sequence[Collector]
-    ) -> xr.Dataset:
-        """Filter, and return what is known of the unknowns only at the end."""
+    ) -> tuple[xr.Dataset, list[Handle]]:
+        """Filter, and return what is known of the unknowns only at the end, and the filter's last state."""
         model: Tunable = Augmented(system, self.augmented) if self.augmented else system
         predictive, closing = choice.build(model, ()).predictive, xr.Dataset()
 
@@ -108,22 +112,26 @@ class Estimation:
             is_rough = any(one.name not in VARIANCES for one in self.nudged)
             start = learn("approach", StochasticApproximation, 1) if is_rough else None
             learnt = learn("estimation", ExpectationMaximisation, self.passes, start)
-            _execute(run, choice.build(model.at(values_at(self.nudged, learnt["best"])), collectors))
-            return self._em_summary(learnt, system.whitening_log_determinant(_span(run, system.stages)))
+            state = _execute(run, choice.build(model.at(values_at(self.nudged, learnt["best"])), collectors))
+            return self._em_summary(
+                learnt, system.whitening_log_determinant(_span(run, system.stages))
+            ), state
         if self.nudged:
             kind, more = StochasticApproximation, self.passes - 1
             earlier = learn("estimation", kind, more) if more else None
-            _execute(
+            state = _execute(
                 run, estimator(kind, collectors=collectors, stages=system.stages, passes=1, learnt=earlier)
             )
             if earlier:
                 closing = self._by_pass("pass_trace", np.vstack([earlier["trace"], earlier["parameters"]]))
         else:
-            _execute(run, choice.build(model, collectors))
+            state = _execute(run, choice.build(model, collectors))
         if self.names:
             written = run.written()
-            closing.update(final_estimates(self.names, written.isel({written.analysis_mean.dims[0]: -1})))
-        return closing
+            closing.update(
+                final_estimates(self.names, written.isel({written[f"{self.names[0]}_trace"].dims[0]: -1}))
+            )
+        return closing, state
 
     def _em_summary(self, learnt: Arrays, constant: float) -> xr.Dataset:
         if not learnt["converged"]:

@@ -1,22 +1,34 @@
-"""What a user should be told of a finished run: gross outliers, and a filter that is too confident."""
+"""What a user should be told of a finished run: outliers, failures, overconfidence and drift."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
+from lenkf_dist.core.moments import Z95
+from lenkf_dist.core.unknowns import VARIANCES, Unknown
 from lenkf_dist.errors import LenkfWarning, kw
 from lenkf_dist.methods.innovations import GROSS
 from lenkf_dist.models.state_space.system import System
 from lenkf_dist.options import OwnModelOptions
+from lenkf_dist.results.state_space import ESTIMATE_ENDS
 
 # A filter is too confident where its errors have this many times their stated variance, beyond all chance.
 _WORST_RATIO, _CHANCE = 3.0, 1e-5
 _WINDOWS, _SHORTEST_WINDOW = (20, 200), 3
 _FEW_MEMBERS = 20
-_READ = ("misfit", "observation_count", "outlier_count", "innovation_rms", "innovation_expected_rms")
+_READ = (
+    "misfit",
+    "observation_count",
+    "outlier_count",
+    "innovation_rms",
+    "innovation_expected_rms",
+    "failed_members",
+)
+# In standard errors. New data alone move an estimate by about two after the first quarter of a single pass.
+_LARGEST_DISTANCE, _LARGEST_DRIFT = 1.0, 5.0
 
 Statistics = Mapping[str, np.ndarray]
 
@@ -42,6 +54,33 @@ def about_outliers(found: Statistics, options: OwnModelOptions, first: int = 0) 
     if limit:
         return f"{what}, and left out; outlier_count has each stage's"
     return f"{what}, and still used; mark gaps with NaN, or set {kw.reject_beyond} to leave outliers out"
+
+
+def about_failures(found: Statistics, first: int = 0) -> str | None:
+    if not (counts := np.nan_to_num(found.get("failed_members", np.zeros(0)))).any():
+        return None
+    return (
+        f"propagate failed for {int(counts.sum()):,} member{'s' * int(counts.sum() > 1)}, from stage "
+        f"{first + np.flatnonzero(counts)[0]} on; each was replaced, and failed_members counts them"
+    )
+
+
+def about_settling(result: xr.Dataset, unknowns: Sequence[Unknown], distance: float | None) -> str | None:
+    """`distance` is that to the maximum. A single pass cannot tell it, and is judged by its drift."""
+    drifts = [_drift(result, one) for one in unknowns]
+    if not drifts or (max(drifts) <= _LARGEST_DRIFT if distance is None else distance <= _LARGEST_DISTANCE):
+        return None
+    return (
+        f"the estimate of {' and '.join(one.name for one in unknowns)} has not settled, so its interval is "
+        f"not to be trusted; use {kw('estimator', 'em')}, or start again from this estimate"
+    )
+
+
+def _drift(result: xr.Dataset, unknown: Unknown) -> float:
+    arrays = (result[f"{unknown.name}_trace{end}"].variable for end in ESTIMATE_ENDS)
+    rows = np.array([array.compute(scheduler="synchronous").values for array in arrays])
+    trace, lower, upper = np.log(rows) if unknown.name in VARIANCES else rows
+    return abs(trace[-1] - trace[len(trace) // 4]) / (upper[-1] - lower[-1]) * 2 * Z95
 
 
 def about_confidence(

@@ -15,6 +15,7 @@ from lenkf_dist.methods.localisation import EnsembleMemory
 _STEP_PER_PASS, _STEP_PER_STAGE = 0.75, 0.1
 _CONVERGED = 0.02  # the squared distance to the maximum, in standard errors
 _LIKELIHOOD_NOISE = 0.5
+_WORST_MISFIT = 5.0
 
 
 class Progress(EnsembleMemory, total=False):
@@ -28,6 +29,7 @@ class Progress(EnsembleMemory, total=False):
     score: np.ndarray
     information: np.ndarray
     observations: np.ndarray
+    pass_information: np.ndarray  # the stochastic approximation's, summed over its pass as the score is
     # The rest is EM's.
     likelihoods: np.ndarray  # (passes,)
     best: np.ndarray
@@ -43,6 +45,13 @@ def about_unknowns(progress: Any) -> Arrays:
     """What the passes have learnt, less what is about the ensemble."""
     names = {"parameters", "information", "trace", "steps", "best", "offset_sd", "likelihoods", "converged"}
     return {name: progress[name] for name in names & progress.keys()}
+
+
+def distance_to_maximum(progress: Any) -> float:
+    """In standard errors, by the score of a stochastic pass over which the estimate has moved little."""
+    if "pass_information" not in progress:
+        return 0.0
+    return float(progress["score"] @ _newton(progress["pass_information"], progress["score"], np.inf)) ** 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,8 +80,16 @@ class StochasticApproximation(_Estimator):
         progress, record = super().conclude(stage, plan, reports)
         if stage == 0:
             progress = progress | {"trace": np.vstack([progress["trace"], progress["parameters"]])}
+            progress |= {"score": 0 * progress["parameters"], "pass_information": 0 * progress["information"]}
+        # Far from the maximum, a stage claims so much information that it would freeze the estimate for good.
+        fresh = plan.evidence.information / max(plan.misfit / _WORST_MISFIT, 1)
+        if "pass_information" in progress:
+            progress = progress | {
+                "score": progress["score"] + plan.evidence.score,
+                "pass_information": progress["pass_information"] + fresh,
+            }
         steps = progress["steps"] + 1
-        information = progress["information"] * (1 - 1 / steps) + plan.evidence.information
+        information = progress["information"] * (1 - 1 / steps) + fresh
         offsets = progress["parameters"] + _newton(information, plan.evidence.score, _STEP_PER_STAGE)
         progress = progress | {"parameters": offsets, "information": information, "steps": np.asarray(steps)}
         # The weights sum to (steps + 1)/2, and a stage that is seen again is no new evidence.

@@ -44,6 +44,7 @@ class NudgedPlan(Plan):
 
     nudged: list[Plan]
     evidence: Evidence
+    misfit: float  # the mean square of the whitened innovations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,14 +93,14 @@ class SensitivityFilter(Filter):
         start = next((one.start for one in self.unknowns if one.name == OBSERVATION_NOISE), 1.0)
         factors = np.array([values.get(OBSERVATION_NOISE, start) / start for values in nudged])
         whole, extras = replace(self, model=self.model.at(nudged[0])).screened(stage, priors[0])
-        likelihoods, evidence = [whole] * len(priors), Evidence.none(len(self.unknowns))
+        likelihoods, evidence, misfit = [whole] * len(priors), Evidence.none(len(self.unknowns)), 0.0
         extras["log_likelihood"] = np.zeros(())
         if whole.count:
             log_scale = whole.log_scale - whole.count * log(factors[0]) / 2
             whole = whole.scaled(factors[0] ** 0.5)  # whitened by the noise that the model began with
             batch = fold(whole, self.scheme.batch_size)
             likelihoods = [LinearLikelihood(batch.operator, batch.values).scaled(f**-0.5) for f in factors]
-            evidence = _evidence(whole, batch, priors, factors)
+            evidence, misfit = _evidence(whole, batch, priors, factors)
             extras["log_likelihood"] += evidence.log_likelihood - log_scale
         own, *others = (
             one.plan(prior, self.scheme, stage) for one, prior in zip(likelihoods, priors, strict=True)
@@ -108,6 +109,7 @@ class SensitivityFilter(Filter):
             **vars(replace(own, extras=extras)),
             nudged=[self.predictive.share(plan) for plan in others],
             evidence=evidence,
+            misfit=misfit,
         )
 
     def analyse(self, stage: int, members: range, plan: Any, forecast: np.ndarray) -> Shard:
@@ -121,7 +123,9 @@ class SensitivityFilter(Filter):
         return [values_at(self.unknowns, offsets + nudge) for nudge in nudges]
 
 
-def _evidence(whole: Batch, batch: Batch, priors: list[EnsemblePrior], factors: np.ndarray) -> Evidence:
+def _evidence(
+    whole: Batch, batch: Batch, priors: list[EnsemblePrior], factors: np.ndarray
+) -> tuple[Evidence, float]:
     """The innovation is N(0, S), with S = H P Hᵀ + factor·I. What folding left out is pure noise."""
     matrix, identity = batch.operator.matrix, np.eye(batch.count)
     innovations = batch.values - batch.operator.apply(np.array([prior.mean for prior in priors]))
@@ -135,10 +139,11 @@ def _evidence(whole: Batch, batch: Batch, priors: list[EnsemblePrior], factors: 
     spare, rates = whole.count - batch.count, (factors[1:] / factors[0] - 1) / _NUDGE
     squares = (whole.values @ whole.values - batch.values @ batch.values) / factors[0] if spare else 0.0
     deviance = whitened @ whitened + 2 * np.log(root.diagonal()).sum() + squares + spare * log(factors[0])
-    return Evidence(
+    evidence = Evidence(
         -(deviance + whole.count * log(2 * pi)) / 2,
         (growths @ (np.outer(whitened, whitened) - identity).ravel() + rates * (squares - spare)) / 2
         - shifts @ whitened,
         shifts @ shifts.T + (growths @ growths.T + spare * np.outer(rates, rates)) / 2,
         whole.count,
     )
+    return evidence, (whitened @ whitened + squares) / whole.count

@@ -133,7 +133,7 @@ class EnsemblePredictive(Tuning, Predictive):
                 decorrelated(ensemble_normals(noise, Stream.START, 0, len(mean)), anomalies)
             )
         sampled = self.covariance(anomalies, memory) if noise.stage or self.given_start else None
-        covariance = error if sampled is None else _plus(sampled, error)
+        covariance = error if sampled is None else plus(sampled, error)
         return EnsemblePrior(
             estimate=Estimate(mean, covariance.variances),
             mean=mean,
@@ -214,11 +214,11 @@ class EnsemblePredictive(Tuning, Predictive):
             return scaled.T @ scaled
         weights = self.taper.weights(memory)
         if not self.parameters:
-            return _tapered(scaled, weights)
+            return tapered(scaled, scaled, weights)
         # What the parameters explain is left whole, and only the rest is tapered.
         explained, rest = self._split(scaled)
         covariance = explained.T @ explained
-        covariance[: len(weights), : len(weights)] += _tapered(rest, weights)
+        covariance[: len(weights), : len(weights)] += tapered(rest, rest, weights)
         return covariance
 
     def is_learning(self, stage: int) -> bool:
@@ -255,27 +255,33 @@ class EnsemblePredictive(Tuning, Predictive):
         return explained, (anomalies - basis @ explained)[:, : -self.parameters]
 
 
-def _tapered(scaled: np.ndarray, weights: Any) -> Any:
+def tapered(first: np.ndarray, second: np.ndarray, weights: Any) -> Any:
+    """weights ∘ (firstᵀ second), as dense or as sparse as the weights."""
     if isinstance(weights, np.ndarray):
-        return weights * (scaled.T @ scaled)
-    products = _pair_products(np.ascontiguousarray(scaled.T), weights.indptr, weights.indices)
+        return weights * (first.T @ second)
+    rows = np.ascontiguousarray(first.T)
+    products = _pair_products(
+        rows, rows if second is first else np.ascontiguousarray(second.T), weights.indptr, weights.indices
+    )
     return sparse.csr_array((weights.data * products, weights.indices, weights.indptr), weights.shape)
 
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
-def _pair_products(rows: np.ndarray, starts: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The entries of rows · rowsᵀ that a CSR matrix has."""
+def _pair_products(
+    rows: np.ndarray, columns: np.ndarray, starts: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """The entries of rows · columnsᵀ that a CSR matrix has."""
     products = np.empty(len(others))
     for i in range(len(rows)):
         for entry in range(starts[i], starts[i + 1]):
-            total, first, second = 0.0, rows[i], rows[others[entry]]
+            total, first, second = 0.0, rows[i], columns[others[entry]]
             for member in range(len(first)):
                 total += first[member] * second[member]
             products[entry] = total
     return products
 
 
-def _plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
+def plus(sampled: Any, error: MatrixCovariance) -> MatrixCovariance:
     if not isinstance(sampled, np.ndarray):
         return SparseCovariance(sampled + error.matrix)
     if not isinstance(error, DiagonalCovariance):

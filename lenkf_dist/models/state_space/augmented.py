@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from lenkf_dist.core.covariances import DenseCovariance, DiagonalCovariance, MatrixCovariance
 from lenkf_dist.core.moments import Estimate
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.operators import dense
-from lenkf_dist.core.stage import Conclusion, Likelihood
+from lenkf_dist.core.stage import Blocks, Conclusion, Likelihood
 from lenkf_dist.core.unknowns import Tunable, Unknown, traces
 from lenkf_dist.models.state_space.system import System
 
@@ -28,6 +30,20 @@ class Augmented(Tunable):
     @property
     def initial_mean(self) -> np.ndarray:  # type: ignore[override]
         return np.append(self.system.initial_mean, np.zeros(len(self.unknowns)))
+
+    @property
+    def may_fail(self) -> bool:  # type: ignore[override]
+        return self.system.may_fail
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.system.is_bounded
+
+    def confined(self, states: np.ndarray, components: Any = slice(None)) -> np.ndarray:
+        return self.system.confined(states, components)
+
+    def initial(self, noise: Noise) -> Blocks:
+        return {"samples": np.pad(self.system.initial(noise)["samples"], [(0, 0), (0, len(self.unknowns))])}
 
     def model_error(self, stage: int) -> MatrixCovariance:
         return self._model_noise if stage else self._extended(self.system.initial_covariance, 1.0)

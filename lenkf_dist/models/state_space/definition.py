@@ -14,9 +14,10 @@ class StateSpaceModel:
 
     Attributes:
         propagate: takes states of shape (rows, components) and returns them one stage later. It is
-            also given the arguments that it names among `stage` (the one it leads to), `member` and
-            the keys of `parameters`.
-        initial_mean: one value per component. A DataArray lends the result its dimensions.
+            also given the arguments that it names among `stage` (the one it leads to), `member`,
+            `rng` (a keyed generator) and the keys of `parameters`.
+        initial_mean: one value per component. A DataArray lends the result its dimensions. With a Dataset,
+            the functions take and return a mapping of its variables, and other arguments may be mappings.
         model_noise: may be 0.
         observe: None for every component, the indices of some, a dense or sparse matrix, or a
             function of the states, which may name `stage` and `rows` (the observations wanted).
@@ -25,11 +26,15 @@ class StateSpaceModel:
         positions: of shape (components,) or (components, axes), for localisation.
         period: the length after which the positions wrap: one number, or one (or None) per axis.
         vectorised: False if the functions take one state at a time, of shape (components,).
+        initial_ensemble: of shape (members, components), in place of the mean and the covariance.
+        log_likelihood: in place of `observe` and `observation_noise`, a function of the states and a stage's
+            values that gives the log density of each value, in the shape (rows, values). It may name `stage`.
+        bounds: (lower, upper), each None, a number or one per component. Members are clipped to them.
     """
 
     propagate: Callable[..., Any]
-    initial_mean: Any
-    initial_covariance: Any
+    initial_mean: Any = None
+    initial_covariance: Any = None
     model_noise: Any = 0.0
     observe: Any = None
     observation_noise: Any = None
@@ -37,6 +42,9 @@ class StateSpaceModel:
     positions: Any = None
     period: Any = None
     vectorised: bool = True
+    initial_ensemble: Any = None
+    log_likelihood: Callable[..., Any] | None = None
+    bounds: Any = None
 
 
 @dataclass(frozen=True, eq=False)

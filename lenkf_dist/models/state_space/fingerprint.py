@@ -8,6 +8,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import MISSING, Field, dataclass, fields
 from functools import partial
+from numbers import Real
 from types import CodeType
 from typing import Any
 
@@ -41,12 +42,11 @@ class Trial:
         normals = np.random.default_rng(0).standard_normal((1, system.size))
         state = system.initial_mean + normals * np.sqrt(system.initial_covariance.variances) / 10
         digests = {}
-        if len(observation.values) and isinstance(
-            observe := system.sensor(0, observation).observe, UserFunction
-        ):
-            count = len(observation.values)
-            digests["what the model's observe returns"] = _behaviour(
-                partial(observe, state, count, 0, None, rows=np.arange(count))
+        count = len(observation.values)
+        if count and isinstance(observe := (sensor := system.sensor(0, observation)).observe, UserFunction):
+            values = observation.values if sensor.is_law else None
+            digests[f"what the model's {observe.name} returns"] = _behaviour(
+                partial(observe, state, count, 0, None, values, rows=np.arange(count))
             )
         if system.stages > 1:
             digests["what the model's propagate returns"] = _behaviour(
@@ -98,7 +98,7 @@ def _behaviour(call: Callable[[], np.ndarray]) -> str:
     if not np.array_equal(first, call()):
         return "random"
     # Few digits, so that another processor's rounding is not a change.
-    mantissas, exponents = np.frexp(np.where(np.abs(first) < 1e-12 * np.abs(first).max(), 0, first))
+    mantissas, exponents = np.frexp(np.where(np.abs(first) < 1e-12 * np.abs(first).max(initial=0), 0, first))
     return _digest(np.ldexp(mantissas.round(5), exponents))
 
 
@@ -118,10 +118,15 @@ def _content(part: Any) -> bytes:
         rows.sum_duplicates()
         return b"|".join(map(_content, (rows.shape, rows.indptr, rows.indices, rows.data)))
     if hasattr(part, "items") and not hasattr(part, "shape"):
-        return repr(sorted((name, float(value)) for name, value in part.items())).encode()
+        if all(isinstance(value, Real) for value in part.values()):
+            return repr(sorted((name, float(value)) for name, value in part.items())).encode()
+        return b"|".join(repr(name).encode() + _content(value) for name, value in part.items())
     if part is None or isinstance(part, str):
         return repr(part).encode()
-    values = np.asarray(part, float)
+    try:
+        values = np.asarray(part, float)
+    except (TypeError, ValueError):  # a pair of unlike parts
+        return b"|".join(map(_content, part))
     return repr(values.shape).encode() + np.where(np.isnan(values), np.nan, values).tobytes()
 
 

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.errors import DivergenceError, InputError, RunError
 from lenkf_dist.models.state_space.deadline import Overdue, within
+from lenkf_dist.models.state_space.variables import NamedVariables
 
+_IMPOSSIBLE = -1e100  # stands in for a log density of −∞, so that differences stay finite
 _ONE_AT_A_TIME = "; for a function of one state at a time, set vectorised=False"
 
 
@@ -17,6 +20,11 @@ _ONE_AT_A_TIME = "; for a function of one state at a time, set vectorised=False"
 class Calling:
     vectorised: bool
     timeout: float | None
+    seed: int = 0
+    spares_members: bool = False  # whether a member that fails is given NaN, and the rest go on
+    # What stands between the filter's flat states and the functions.
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    variables: NamedVariables | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class UserFunction:
         calling: Calling,
         offered: Collection[str],
         needed: Collection[str] = (),
+        takes_values: bool = False,
     ) -> "UserFunction":
         """Arguments go by name, never by position, so that a `dt` is not handed the stage."""
         if not callable(function):
@@ -42,30 +51,45 @@ class UserFunction:
             signature = inspect.signature(function)
         except (TypeError, ValueError):  # compiled functions may have none
             return cls(name, function, frozenset(needed), calling)
-        keywords = frozenset(needed) | set(offered).intersection([*signature.parameters][1:])
+        named = dict([*signature.parameters.items()][1 + takes_values :])
+        keywords = frozenset(needed) | set(offered).intersection(named)
+        if "rng" in named and "rng" not in needed and named["rng"].default not in (None, signature.empty):
+            keywords -= {"rng"}  # it has a generator of its own
         try:
-            signature.bind(None, **dict.fromkeys(keywords))
+            signature.bind(*[None] * (1 + takes_values), **dict.fromkeys(keywords))
         except TypeError as error:
             raise InputError(
-                f"{name} cannot be called ({error}): it is given the states and, by name, "
-                f"{''.join(f'{one} and ' for one in needed)}any of {', '.join(offered)}"
+                f"{name} cannot be called ({error}): it is given the states{', the values' * takes_values} "
+                f"and, by name, {''.join(f'{one} and ' for one in needed)}any of {', '.join(offered)}"
             ) from None
         return cls(name, function, keywords, calling)
 
     def __call__(
-        self, states: np.ndarray, width: int, stage: int, members: range | None, **arguments: Any
+        self,
+        states: np.ndarray,
+        width: int,
+        stage: int,
+        members: range | None,
+        values: np.ndarray | None = None,
+        /,
+        **arguments: Any,
     ) -> np.ndarray:
         """(rows, width) finite values. An argument of shape (rows, 1) has a value for each row.
 
         Row i is of `members[i % len(members)]`. Without members, the rows are trial states, of member 0.
+        With `values` the function is a log-likelihood, and the terms of missing ones are dropped.
         """
         arguments["stage"] = stage
         if "member" in self.keywords:
             arguments["member"] = np.resize(members or 0, (len(states), 1))
-        call = _Call(self, states, width, stage, members, {key: arguments[key] for key in self.keywords})
+        if bounds := self.calling.bounds:
+            states = states.clip(*bounds)
+        given = {key: arguments[key] for key in self.keywords if key in arguments}
+        call = _Call(self, states, width, stage, members, given, values)
+        on = call.sparing if members is not None and self.calling.spares_members else call.on
         if self.calling.vectorised:
-            return call.on(slice(0, len(states)))
-        return np.vstack([call.on(slice(row, row + 1)) for row in range(len(states))])
+            return on(slice(0, len(states)))
+        return np.vstack([on(slice(row, row + 1)) for row in range(len(states))])
 
 
 @dataclass(slots=True)
@@ -76,6 +100,16 @@ class _Call:
     stage: int
     members: range | None
     arguments: dict[str, Any]
+    values: np.ndarray | None
+
+    def sparing(self, rows: slice) -> np.ndarray:
+        try:
+            return self.on(rows)
+        except RunError:
+            if rows.stop - rows.start == 1:
+                return np.full((1, self.width), np.nan)
+        middle = (rows.start + rows.stop) // 2
+        return np.vstack([self.sparing(slice(rows.start, middle)), self.sparing(slice(middle, rows.stop))])
 
     def on(self, rows: slice) -> np.ndarray:
         try:
@@ -100,9 +134,18 @@ class _Call:
         arguments = self.arguments and {
             key: self._of_rows(value, rows) for key, value in self.arguments.items()
         }
+        if "rng" in self.user.keywords and "rng" not in arguments:
+            arguments = arguments | {"rng": self._generator(rows.start)}
+        given: list[Any] = [calling.variables.unpack(states) if calling.variables else states]
+        given += [] if self.values is None else [self.values.copy()]
         if calling.timeout is None:
-            return function(states, **arguments)
-        return within(calling.timeout, lambda: function(states, **arguments))
+            return function(*given, **arguments)
+        return within(calling.timeout, lambda: function(*given, **arguments))
+
+    def _generator(self, row: int) -> np.random.Generator:
+        """Keyed by the first row's member, and by which of that member's samples it is."""
+        sample, place = divmod(row, len(members := self.members or range(1)))
+        return generator(self.user.calling.seed, Stream.PROPAGATOR, self.stage, members[place], sample)
 
     def _takes_one_state(self, rows: slice) -> bool:
         """Whether a function that failed on rows of states was written for a single one."""
@@ -132,7 +175,11 @@ class _Call:
         return rows, error
 
     def _checked(self, returned: Any, rows: slice) -> np.ndarray:
-        count, values = rows.stop - rows.start, returned
+        count, calling = rows.stop - rows.start, self.user.calling
+        if calling.variables and self.user.name == "propagate":
+            label = f"what propagate returned at stage {self.stage}"
+            returned = calling.variables.pack(label, returned, (count,) * calling.vectorised)
+        values = returned
         if not (type(returned) is np.ndarray and returned.dtype == np.float64):
             try:
                 if returned is None or np.iscomplexobj(returned):
@@ -148,6 +195,8 @@ class _Call:
             )
         # The function may hand back a buffer that it fills again at the next call.
         values = np.array(values, order="C").reshape(count, self.width)
+        if self.values is not None:
+            values = np.where(np.isnan(self.values), 0, np.maximum(values, _IMPOSSIBLE))
         if np.count_nonzero(np.isfinite(values)) < values.size:
             row, column = np.argwhere(~np.isfinite(values))[0]
             place = self._where(slice(rows.start + row, rows.start + row + 1))
@@ -156,7 +205,7 @@ class _Call:
                 f"at index {column}, from a state as large as {np.abs(self.states[rows][row]).max():.3g}; "
                 "check the model's time step and the range of states that it accepts"
             )
-        return values
+        return values if self.values is None else values[:, ~np.isnan(self.values)]
 
     def _where(self, rows: slice) -> str:
         place = f"{self.user.name}, at stage {self.stage}"

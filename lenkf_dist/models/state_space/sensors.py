@@ -11,6 +11,7 @@ from scipy import sparse
 from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
 from lenkf_dist.core.operators import MatrixOperator, Operator, dense, reach_of
 from lenkf_dist.errors import InputError
+from lenkf_dist.likelihoods.custom import CustomLikelihood
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
@@ -18,7 +19,7 @@ from lenkf_dist.likelihoods.nonlinear import NonlinearLikelihood
 from lenkf_dist.models.state_space.arguments import as_covariance, as_operator
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
 
-AnyLikelihood = LinearLikelihood | LatentLikelihood | NonlinearLikelihood | Unobserved
+AnyLikelihood = LinearLikelihood | LatentLikelihood | NonlinearLikelihood | CustomLikelihood | Unobserved
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Sensor:
     observe: Operator | UserFunction
     noise: MatrixCovariance
     family: Family | None
+    is_law: bool = False  # whether `observe` is the log-likelihood itself
 
     @classmethod
     def build(
@@ -54,6 +56,11 @@ class Sensor:
             return cls(count, operator, _noise(noise, count), None)
         return cls(count, operator, DiagonalCovariance(np.ones(count)), _with_noise(family, noise, count))
 
+    @classmethod
+    def of_law(cls, count: int, log_likelihood: Any, calling: Calling) -> "Sensor":
+        function = UserFunction.wrap("log_likelihood", log_likelihood, calling, ("stage",), takes_values=True)
+        return cls(count, function, DiagonalCovariance(np.ones(count)), None, is_law=True)
+
     def likelihood(self, stage: int, values: np.ndarray, noise_factor: float) -> AnyLikelihood:
         """NaN marks a missing value. `noise_factor` multiplies V."""
         if math.isfinite(values @ values) and self._is_linear:
@@ -64,6 +71,8 @@ class Sensor:
             return Unobserved()
         noise = self.noise if len(present) == self.count else _part(self.noise, present)
         if isinstance(self.observe, UserFunction):
+            if self.is_law:
+                return CustomLikelihood(partial(_terms, self.observe, stage, values), len(present))
             predict = partial(_predict, self.observe, self.count, stage, present, noise)
             return NonlinearLikelihood(predict, noise.whiten(values[present]))
         if self.family:
@@ -78,9 +87,9 @@ class Sensor:
             return 0.0
         return (self.noise if len(present) == self.count else _part(self.noise, present)).log_determinant
 
-    def reach(self, points: np.ndarray | None) -> float:
+    def reach(self, points: np.ndarray) -> float:
         """How far from its middle a whitened observation sees, at most."""
-        if points is None or not self._is_linear or not isinstance(self.noise, DiagonalCovariance):
+        if not self._is_linear or not isinstance(self.noise, DiagonalCovariance):
             return math.inf
         if isinstance(self.observe, MatrixOperator):
             return reach_of(self.observe.matrix, points) if sparse.issparse(self.observe.matrix) else math.inf
@@ -144,6 +153,10 @@ def _whiten(operator: Operator, noise: MatrixCovariance) -> Operator:
     if isinstance(noise, DiagonalCovariance):
         return operator.scaled(noise.variances**-0.5)
     return MatrixOperator(noise.whiten(dense(operator.matrix).T).T)
+
+
+def _terms(law: UserFunction, stage: int, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return law(states, len(values), stage, None, values)
 
 
 def _predict(

@@ -1,13 +1,14 @@
 """A user's model and observations, checked, as the filter runs them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lenkf_dist.core.covariances import DiagonalCovariance, MatrixCovariance
-from lenkf_dist.core.stage import Conclusion
+from lenkf_dist.core.noise import Noise
+from lenkf_dist.core.stage import Blocks, Conclusion
 from lenkf_dist.core.unknowns import MODEL_NOISE, OBSERVATION_NOISE, VARIANCES, Tunable
 from lenkf_dist.errors import InputError
 from lenkf_dist.likelihoods.families import Family
@@ -16,15 +17,17 @@ from lenkf_dist.models.state_space.arguments import as_covariance, as_points, fi
 from lenkf_dist.models.state_space.definition import Observation, StateSpaceModel
 from lenkf_dist.models.state_space.functions import Calling, UserFunction
 from lenkf_dist.models.state_space.sensors import AnyLikelihood, Sensor
+from lenkf_dist.models.state_space.start import Start
+from lenkf_dist.models.state_space.variables import NamedVariables, Spread
 from lenkf_dist.options.kinds import number
 
-_PROPAGATOR_KEYWORDS = ("stage", "member")
+_PROPAGATOR_KEYWORDS = ("stage", "member", "rng")
 
 
 class Survey(NamedTuple):
     nonlinear: bool
     most: int  # observations at a stage
-    reaches: np.ndarray  # (stages,): see `Sensor.reach`
+    reaches: dict[int, float]  # of the stages that have any: see `Sensor.reach`
     correlated: bool  # whether any stage's errors are
 
 
@@ -34,9 +37,9 @@ class System(Tunable):
     series: Sequence[Observation]  # whose values are flat and float64, and may be read lazily
     family: Family | None
     propagator: UserFunction
-    initial_mean: np.ndarray
-    initial_covariance: MatrixCovariance
+    start: Start
     model_noise: MatrixCovariance
+    observation_noise: Any  # as the model has it, but with a mapping made flat
     points: np.ndarray | None
     parameters: dict[str, Any]
     keeps_observed: bool = False
@@ -45,31 +48,73 @@ class System(Tunable):
 
     @classmethod
     def build(
-        cls,
-        model: StateSpaceModel,
-        series: Sequence[Observation],
-        family: Family | None,
-        timeout: float | None,
+        cls, model: StateSpaceModel, series: Sequence[Observation], family: Family | None, calling: Calling
     ) -> "System":
-        mean = finite_numbers("initial_mean", model.initial_mean)
-        if not mean.size or (mean.ndim > 1 and not hasattr(model.initial_mean, "dims")):
-            raise InputError(
-                f"initial_mean has the shape {mean.shape}; give a vector, with one value a component"
-            )
-        for name in set(model.parameters) & {*_PROPAGATOR_KEYWORDS, *VARIANCES, "analysis"}:
+        start, noise = Start.of(model), model.observation_noise
+        for name in set(model.parameters) & {"stage", "member", *VARIANCES, "analysis"}:
             raise InputError(f"a parameter cannot be called {name}; rename it")
-        calling, size = Calling(bool(model.vectorised), timeout), mean.size
+        if model.log_likelihood is not None and (family or model.observe is not None or noise is not None):
+            raise InputError("with a log_likelihood, leave out observe, observation_noise and any family")
+        calling, size = (
+            replace(calling, bounds=start.bounds(model.bounds), variables=start.variables),
+            len(start.mean),
+        )
         return cls(
             model,
             series,
             family,
             UserFunction.wrap("propagate", model.propagate, calling, _PROPAGATOR_KEYWORDS, model.parameters),
-            mean.ravel(),
-            as_covariance("initial_covariance", model.initial_covariance, size, definite=False),
-            as_covariance("model_noise", model.model_noise, size, definite=False),
-            as_points(model.positions, model.period, size),
+            start,
+            as_covariance(
+                "model_noise", start.flat("model_noise", model.model_noise, 0), size, definite=False
+            ),
+            start.flat("observation_noise", noise, 1) if model.observe is None else noise,
+            as_points(start.positions(model.positions), model.period, size),
             {name: float(_parameter(name, value)) for name, value in model.parameters.items()},
         )
+
+    def fitted_to(self, series: Sequence[Observation], observed: NamedVariables | None) -> "System":
+        """With these observations, which may be several variables end to end."""
+        noise, own = self.model.observation_noise, self.start.variables
+        if observed is None:
+            return replace(self, series=series)
+        if own is None or self.model.observe is not None or self.model.log_likelihood is not None:
+            return replace(
+                self, series=series, observation_noise=observed.flat("observation_noise", noise), _sensors={}
+            )
+        # Each observes the state's variable of its name, and the others have gaps.
+        for name, array in observed.templates.items():
+            own.check_observes(name, array)
+            if isinstance(noise, Mapping) and name not in noise:
+                raise InputError(f"observation_noise lacks {name}, which is observed")
+        return replace(self, series=Spread(series, own.places_of(observed), self.size))
+
+    @property
+    def initial_mean(self) -> np.ndarray:  # type: ignore[override]
+        return self.start.mean
+
+    @property
+    def initial_covariance(self) -> MatrixCovariance:
+        return self.start.covariance
+
+    @property
+    def may_fail(self) -> bool:  # type: ignore[override]
+        return self.propagator.calling.spares_members
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.propagator.calling.bounds is not None
+
+    def confined(self, states: np.ndarray, components: Any = slice(None)) -> np.ndarray:
+        if (bounds := self.propagator.calling.bounds) is None:
+            return states
+        lower, upper = (end[components] for end in bounds)
+        return np.hstack([states[:, : len(lower)].clip(lower, upper), states[:, len(lower) :]])
+
+    def initial(self, noise: Noise) -> Blocks:
+        if (ensemble := self.start.ensemble) is None:
+            return super().initial(noise)
+        return {"samples": ensemble[noise.members.start : noise.members.stop]}
 
     @property
     def stages(self) -> int:
@@ -99,6 +144,7 @@ class System(Tunable):
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         if self.keeps_observed:
             conclusion.extras["observed"] = self.series[conclusion.stage].values
+        conclusion.bounds = self.propagator.calling.bounds
         return conclusion
 
     def whitening_log_determinant(self, stages: int) -> float:
@@ -119,23 +165,29 @@ class System(Tunable):
         if usual and count in self._sensors:
             return self._sensors[count]
         observe = self.model.observe if observation.observe is None else observation.observe
-        noise = self.model.observation_noise if observation.noise is None else observation.noise
+        noise = self.observation_noise if observation.noise is None else observation.noise
+        law, calling = self.model.log_likelihood, self.propagator.calling
         try:
-            sensor = Sensor.build(count, observe, noise, self.family, self.size, self.propagator.calling)
+            if law is not None and usual:
+                sensor = Sensor.of_law(count, law, calling)
+            else:
+                sensor = Sensor.build(count, observe, noise, self.family, self.size, calling)
         except InputError as error:
             raise InputError(f"at stage {stage}, {error.marked}") from None
         return self._sensors.setdefault(count, sensor) if usual else sensor
 
-    def survey(self, is_regular: bool) -> Survey:
+    def survey(self, is_regular: bool, stages: range | None = None) -> Survey:
         """Check the observations before any work is done. Where all stages are alike, the first will do."""
         nonlinear, most, lowest, highest, family = False, 0, np.inf, -np.inf, None
-        reaches, correlated = np.zeros(self.stages), False
-        for stage in range(1 if is_regular and not self.family else self.stages):
+        reaches: dict[int, float] = {}
+        correlated = False
+        for stage in stages or range(1 if is_regular and not self.family else self.stages):
             if not len((observation := self.series[stage]).values):
                 continue
             sensor = self.sensor(stage, observation)
             nonlinear, most = nonlinear or isinstance(sensor.observe, UserFunction), max(most, sensor.count)
-            reaches[slice(None) if is_regular else stage] = sensor.reach(self.points)
+            if self.points is not None and (reach := sensor.reach(self.points)):
+                reaches |= dict.fromkeys(range(self.stages) if is_regular and not stage else [stage], reach)
             correlated |= not isinstance(sensor.noise, DiagonalCovariance)
             if family := sensor.family:
                 family.check(observation.values, f"stage {stage} of the observations")
@@ -145,7 +197,7 @@ class System(Tunable):
                 )
         if is_regular and all(np.isnan(self.series[stage].values).all() for stage in range(self.stages)):
             raise InputError("the observations are all missing; for a forecast alone, pass a list of None")
-        if family and lowest <= highest:
+        if family and lowest <= highest and not stages:
             family.check_range(lowest, highest, "the series of observations")
         return Survey(nonlinear, most, reaches, correlated)
 
@@ -155,7 +207,7 @@ class System(Tunable):
             return float(self.model_noise.variances.mean())
         if name != OBSERVATION_NOISE:
             return self.parameters[name]
-        noise = self.model.observation_noise
+        noise = self.observation_noise
         given = finite_numbers(name, 1 if noise is None else noise)
         return self.noise_factor * float((given.diagonal() if given.ndim == 2 else given).mean())
 

@@ -12,7 +12,9 @@ from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.outputs import PathLike
+from lenkf_dist.results.collectors import STATE_VARIABLES
 from lenkf_dist.results.layout import FORMAT_VERSION
+from lenkf_dist.results.smoothed import SMOOTHED_VARIABLES
 from lenkf_dist.results.store import open_result
 
 Result = xr.Dataset | PathLike
@@ -37,7 +39,19 @@ def as_result(result: Result, kind: str | None = None) -> xr.Dataset:
         raise InputError(f"{name} was written by lenkf-dist {dataset.attrs.get('lenkf_version')}; upgrade")
     if kind not in (None, found):
         raise InputError(f"this plot shows an {kind}, but {name} is an {found}")
-    return dataset
+    return next(iter(state_variables(dataset).values()), dataset) if kind else dataset
+
+
+def state_variables(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
+    """If the state has named variables, each one's part of the result, as if it were the whole."""
+    if "analysis_mean" in dataset:
+        return {}
+    prefixes = [
+        str(name).removesuffix("analysis_mean") for name in dataset if str(name).endswith("_analysis_mean")
+    ]
+    kept = [*STATE_VARIABLES, *SMOOTHED_VARIABLES, "observed", "obs_error_sd", "truth"]
+    names = {prefix: {prefix + one: one for one in kept if prefix + one in dataset} for prefix in prefixes}
+    return {prefix[:-1]: dataset[list(own)].rename(own) for prefix, own in names.items()}
 
 
 def _open(path: Path) -> xr.Dataset:
@@ -47,12 +61,14 @@ def _open(path: Path) -> xr.Dataset:
         # This refuses a truncated file, whose lost part NetCDF would read as zeros.
         if path.is_file():
             with open_raw(path) as raw:
-                check_filled(*(raw.variables[name] for name in _NEEDED.get(kind_of(raw) or "", ())))
+                needed = _NEEDED.get(kind_of(raw) or "", ())
+                check_filled(*(raw.variables[name] for name in raw if str(name).endswith(needed)))
         return open_result(path)
 
 
 def kind_of(dataset: xr.Dataset) -> str | None:
     """Told from the variables, since xarray drops attributes in many operations."""
+    dataset = next(iter(state_variables(dataset).values()), dataset)
     return next((kind for kind, names in _NEEDED.items() if all(name in dataset for name in names)), None)
 
 

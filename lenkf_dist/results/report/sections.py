@@ -11,10 +11,11 @@ from lenkf_dist.results.collectors import STATE_VARIABLES
 from lenkf_dist.results.report import posterior
 from lenkf_dist.results.report.calibration import draw_calibration, standardised_errors
 from lenkf_dist.results.report.field_view import FieldView
+from lenkf_dist.results.report.innovations import INNOVATIONS, add_innovations
 from lenkf_dist.results.report.maps import is_mappable, plot_maps
 from lenkf_dist.results.report.page import Page
 from lenkf_dist.results.report.posterior import PosteriorView
-from lenkf_dist.results.report.reading import kind_of, load, settings_of
+from lenkf_dist.results.report.reading import kind_of, load, settings_of, state_variables
 from lenkf_dist.results.report.scores import plot_scores, score_tables
 from lenkf_dist.results.report.series import plot_histories, plot_series
 from lenkf_dist.results.report.style import caption
@@ -45,7 +46,15 @@ def build_page(data: xr.Dataset, name: str | None) -> Page:
         )
     if warning := data.attrs.get("warnings"):
         page.alert(f"Warning: {warning}.")
-    if kind == "assimilation":
+    if variables := state_variables(data):
+        for variable, part in variables.items():
+            page.heading(f"The variable {variable}")
+            _assimilation(page, view := FieldView(part), [part])
+        page.table(_scalars(data))
+        add_innovations(page, data)
+        of_state = {f"{variable}_{own}" for variable, part in variables.items() for own in part}
+        _histories(page, data, view.time_dim, "By stage", {*of_state, *INNOVATIONS})
+    elif kind == "assimilation":
         count = min(data["analysis_mean"].sizes.get("category", 0), _MOST_CLASSES)
         _assimilation(page, FieldView(data), [data.isel(category=i) for i in range(count)] or [data])
     else:
@@ -104,6 +113,7 @@ def _assimilation(page: Page, view: FieldView, classes: list[xr.Dataset]) -> Non
         page.figure(
             draw_calibration(view, errors), "Actual against nominal coverage, and standardised errors"
         )
+    add_innovations(page, data)
     _scores(page, data)
     on_state = {name for name in data.data_vars if view.has(str(name))}
     state = (
@@ -111,7 +121,13 @@ def _assimilation(page: Page, view: FieldView, classes: list[xr.Dataset]) -> Non
         if view.space_dims
         else {*STATE_VARIABLES, *SMOOTHED_VARIABLES, "observed", "held_out", "truth"}
     )
-    _histories(page, data.isel({view.time_dim: slice(view.stages)}), view.time_dim, "By stage", state)
+    _histories(
+        page,
+        data.isel({view.time_dim: slice(view.stages)}),
+        view.time_dim,
+        "By stage",
+        {*state, *INNOVATIONS},
+    )
     if "passes" in data.dims:
         _histories(page, data, "passes", "By pass over the data", state)
 
