@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import logging
 import pydoc
 import shutil
 import subprocess
@@ -203,3 +204,9 @@ def test_a_resumed_run_keeps_the_defaults_that_it_began_with(resume):
 def test_a_real_change_is_still_refused(resume, keywords, message):
     with pytest.raises(InputError, match=message):
         resume[0](resume=True, **keywords)
+
+
+def test_the_command_leaves_the_loggers_level_as_it_was(tmp_path, caplog):
+    with caplog.at_level("ERROR", "lenkf_dist"):
+        assert main(["report", str(tmp_path / "absent.nc"), "-o", str(tmp_path / "a.html")]) == 2
+        assert caplog.handler.level == logging.getLogger("lenkf_dist").level
