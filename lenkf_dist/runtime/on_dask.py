@@ -5,6 +5,7 @@ import concurrent.futures
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn
 from uuid import uuid4
 from weakref import WeakValueDictionary
@@ -65,7 +66,7 @@ class OnDask(Executor):
         return shared
 
     def submit(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
-        name = getattr(task, "__name__", "part")
+        name = getattr(task.func if isinstance(task, partial) else task, "__name__", "part")
         if shared := self._shared.get(id(getattr(task, "__self__", None))):
             return self._add(name, lane, call, shared, name, *args)
         return self._add(name, lane, call, self._shared.get(id(task)) or Payload(task), "__call__", *args)

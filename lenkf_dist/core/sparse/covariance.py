@@ -28,7 +28,7 @@ class SparseInverseCovariance:
     values: np.ndarray
     variances: np.ndarray
     weights: np.ndarray | float = 1.0
-    slots: np.ndarray | None = None  # `kernels.pair_slots`, for one who makes many gains
+    slots: Callable[[], np.ndarray] | None = None  # keeps `kernels.pair_slots`, for one who makes many gains
 
     def __getstate__(self) -> dict[str, Any]:
         # Shards only apply gains, so the largest array need not travel.
@@ -65,7 +65,7 @@ class SparseInverseCovariance:
             # A transport moves each component's precision elsewhere, and leaves its size much the same.
             rough = scales + later.factors**2
             scales, later = (scales, later) if later.transport else (rough, None)
-        slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots
+        slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots()
         factor = kernels.incomplete_factor(slots, self.columns, self.values, rough, information)
         return ConjugateGradientGain(
             operator, ridge, (self.columns, self.values, scales, information), factor, later

@@ -6,7 +6,7 @@ keep the covariance C, the model error has a sparse inverse, and any time step i
 """
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,7 @@ class AnomalyModel:
     @cached_property
     def covariance(self) -> SparseInverseCovariance:
         return SparseInverseCovariance(
-            self.columns, self.values, self.variances, slots=pair_slots(self.columns)
+            self.columns, self.values, self.variances, slots=cache(partial(pair_slots, self.columns))
         )
 
     def __getstate__(self) -> dict[str, Any]:
