@@ -13,9 +13,19 @@ from pathlib import Path
 from benchmarks.harness import Row
 
 BUILD = Path("build")
-PARTS = ["regression", "lstm", "lorenz96", "field", "workers", "own_model_workers", "basics", "scale"]
+PARTS = [
+    "regression",
+    "lstm",
+    "lorenz96",
+    "field",
+    "workers",
+    "own_model_workers",
+    "field_workers",
+    "basics",
+    "scale",
+]
 # bench.json has one row for each comparison with a peer or a baseline; scale.json has the rest.
-COMPARISONS = PARTS[:6]
+COMPARISONS = PARTS[:7]
 
 
 def measure(part: str) -> dict[str, list[Row]]:

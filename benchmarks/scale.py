@@ -89,8 +89,8 @@ def write_table(path: Path, rows: int) -> int:
     return 8 * rows * len(names)
 
 
-def usage_of(*words: str | Path, **environment: str) -> Usage:
-    command = [sys.executable, "-m", "lenkf_dist", *words, "--quiet"]
+def usage_of(*words: str | Path, module: str = "lenkf_dist", **environment: str) -> Usage:
+    command = [sys.executable, "-m", module, *words, "--quiet"]
     began, cpu_before = time.perf_counter(), _children_cpu()
     total = own = worker = 0
     with psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | environment) as process:

@@ -29,12 +29,14 @@ def matern_waves(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(parts) * np.sqrt(2 / _WAVES)
 
 
-def gappy_field(lat: np.ndarray, lon: np.ndarray, stages: int) -> tuple[np.ndarray, xr.DataArray]:
+def gappy_field(
+    lat: np.ndarray, lon: np.ndarray, stages: int, persistence: float = PERSISTENCE
+) -> tuple[np.ndarray, xr.DataArray]:
     """The truth, and noisy observations of it with 40% under clouds."""
     rng, points = np.random.default_rng(0), grid_points(lat, lon)
     truth = np.array([matern_waves(points, rng) for _ in range(stages)]).reshape(stages, len(lat), len(lon))
     for stage in range(1, stages):
-        truth[stage] = PERSISTENCE * truth[stage - 1] + np.sqrt(1 - PERSISTENCE**2) * truth[stage]
+        truth[stage] = persistence * truth[stage - 1] + np.sqrt(1 - persistence**2) * truth[stage]
     clouds = gaussian_filter(rng.standard_normal(truth.shape, np.float32), (0, 3, 3), mode="wrap")
     values = np.where(clouds > np.quantile(clouds, 0.4), truth + rng.normal(0, NOISE_SD, truth.shape), np.nan)
     coords = {"time": pd.date_range("2000-01-01", periods=stages), "lat": lat, "lon": lon}

@@ -1,0 +1,74 @@
+"""A 0.25° daily record of 20 years on many workers, projected from a trace of 24 of its steps on two.
+
+Run `make bench PARTS=field_workers` first, and then `python -m benchmarks.projection`. Each phase takes as
+long as the slowest of its limits. The file system and the network are taken to keep up.
+"""
+
+from math import ceil
+
+from benchmarks.field_workers import LARGEST, trace_file
+from benchmarks.traces import Span, Trace
+from lenkf_dist.core.reduction import cut_into_blocks
+from lenkf_dist.jobs.assimilation.segments import segment_length
+from lenkf_dist.runtime.blocks import is_worth_spreading
+
+STAGES, CELLS, SHARDS, MEMORY = 7305, 1_036_800, 4, 17
+TRACED = LARGEST[1]
+_PASSES = ("ranges", "normal_sums", "anomaly_sums")  # the fit's tasks that grow with the record
+_SHARDED = ("forecast", "summarise", "analyse")
+
+Limits = dict[str, float]  # the seconds that each cause alone would make a phase take
+
+
+def starting(trace: Trace, phases: dict[str, Span], workers: int) -> Limits:
+    """Reading and fitting. So long a record needs no refining of its mean."""
+    reading, fitting = trace.work(phases["reading"]), trace.work(phases["fitting"])
+    growing = (sum(reading.values()) + sum(fitting.pop(name, 0) for name in _PASSES)) * STAGES / TRACED
+    fitting.pop("moment", None)
+    spread = growing / min(workers, len(cut_into_blocks(STAGES, 30))) + sum(fitting.values()) / min(
+        workers, 8
+    )
+    serial = sum(phases[name].client_seconds for name in ("start", "reading", "fitting", "layout", "end"))
+    trials = sum(_chain_seconds(trace, span, SHARDS) for span in trace.phases if "calibration" in span.name)
+    return {"passes over the data": spread, "the client's part of the fit": serial, "calibration": trials}
+
+
+def one_pass(trace: Trace, phase: Span, workers: int) -> Limits:
+    length = segment_length(MEMORY, CELLS)
+    chains, stage = ceil(STAGES / length), sum(trace.work(phase).values()) / TRACED
+    rounds, slots = STAGES + (chains - 1) * MEMORY, min(chains, workers)
+    lanes = min(workers // slots, SHARDS) if is_worth_spreading(stage, slots) else 1
+    tasks = sum(phase.start <= task.start < phase.stop for task in trace.tasks)
+    return {
+        "work": rounds * stage / workers,
+        "a segment's stages in turn": (length + MEMORY) * _chain_seconds(trace, phase, lanes) / TRACED,
+        "the scheduler": rounds
+        * (4 * SHARDS + 4 if lanes > 1 else SHARDS + 2)
+        * phase.client_seconds
+        / tasks,
+    }
+
+
+def _chain_seconds(trace: Trace, phase: Span, lanes: int) -> float:
+    """The traced stages, with their shards on so many workers."""
+    work = trace.work(phase)
+    sharded = sum(work.pop(name, 0) for name in _SHARDED)
+    sent = {(one.start, one.stop) for one in trace.transfers if phase.start <= one.start < phase.stop}
+    return sharded / lanes + sum(work.values()) + (lanes > 1) * sum(stop - start for start, stop in sent)
+
+
+def main() -> None:
+    trace = Trace.load(trace_file(*LARGEST))
+    phases = {span.name: span for span in trace.phases}
+    print(trace)
+    for workers in (10, 100, 1000):
+        parts = starting(trace, phases, workers)
+        for name in ("stages", "smoothing"):
+            cause, seconds = max(one_pass(trace, phases[name], workers).items(), key=lambda item: item[1])
+            parts[f"{name}, limited by {cause}"] = seconds
+        print(f"\n{workers} workers: {sum(parts.values()) / 60:.1f} min")
+        print("\n".join(f"{seconds / 60:8.1f}  {name}" for name, seconds in parts.items()))
+
+
+if __name__ == "__main__":
+    main()
