@@ -14,7 +14,7 @@ from lenkf_dist.jobs.assimilation.field_scales import check_given_bounds, check_
 from lenkf_dist.jobs.assimilation.field_trials import fit_gaussian_field
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
-from lenkf_dist.jobs.assimilation.segments import Segments, segment_length
+from lenkf_dist.jobs.assimilation.segments import Segments, segment_length, stage_seconds
 from lenkf_dist.jobs.assimilation.smoothing import smooth
 from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
@@ -74,7 +74,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
                 run, data, response, categories, overrides.replace(obs_error_sd=options.latent_sd)
             )
         forward = Filter(model, make_predictive(predictive, model), settings, collectors)
-        pace = Pace(_stage_seconds(model.series.size, settings), layout.stages_per_chunk("analysis_mean"))
+        pace = Pace(stage_seconds(model.series.size, settings), layout.stages_per_chunk("analysis_mean"))
         memory, cells = model.fit.dynamics.memory(), model.series.size
         segments = Segments.choose(run, data.series.elapsed, memory, cells, pace, may_cut=_forgets(options))
         if options.smooth:
@@ -124,19 +124,14 @@ def _forgets(options: FieldModelOptions) -> bool:
     return options.calibrated and options.predictive != "mixture"
 
 
-def _stage_seconds(cells: int, settings: Scheme) -> float:
-    """Of the filter, on one core."""
-    return 2e-3 + 6e-7 * cells * (settings.iterations * settings.members / WIDTH + 2)
-
-
 def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions) -> Cost:
     mixture, smooths = options.predictive == "mixture", options.smooth
     shard = min(settings.shard_size, settings.members)
     shards = -(-settings.members // shard)
     kept = settings.iterations - settings.burn_in
-    seconds = _stage_seconds(cells, settings)
+    seconds = stage_seconds(cells, settings)
     backward = (
-        _stage_seconds(cells, settings.one_full_step)
+        stage_seconds(cells, settings.one_full_step)
         * smooths
         * max((options.draws or 0) / settings.members, 1)
     )

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenkf_dist.core.method import Chain
+from lenkf_dist.core.method import Chain, Pace
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.jobs.assimilation.field_scales import Scales, choose_scales
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
+from lenkf_dist.jobs.assimilation.segments import stage_seconds
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
@@ -35,6 +36,7 @@ logger = logging.getLogger(__name__)
 # A variant must do this much better than the one that stands, which may otherwise lose by chance.
 _CLEARLY = 0.99
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
+_BLOCK_STAGES = 64  # of a trial run in one task
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -111,10 +113,12 @@ class _Trials:
         for patches in self.folds:
             fit, variant = self.fit(variant, self.data.series.hiding(patches))
             filters.append(self.filter(fit, transform, patches))
-        forward = backward = self.run.collect(filters, name="calibration")
+        pace = Pace(stage_seconds(self.data.series.size, filters[0].scheme), _BLOCK_STAGES)
+        chains = [Chain(one, range(one.rounds), pace=pace) for one in filters]
+        forward = backward = self.run.collect(chains, name="calibration")
         if self.data.training > 1:
             chains = [
-                Chain(smoother(one, trail, one.collectors), range(one.rounds)[::-1])
+                Chain(smoother(one, trail, one.collectors), range(one.rounds)[::-1], pace=pace)
                 for one, trail in zip(filters, forward, strict=True)
             ]
             backward = self.run.collect(chains, name="calibration backwards")

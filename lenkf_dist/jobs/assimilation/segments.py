@@ -11,11 +11,18 @@ from math import ceil
 import numpy as np
 
 from lenkf_dist.core.method import Chain, Method, Pace
+from lenkf_dist.core.scheme import Scheme
+from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.runtime.run import Run
 
 # Spin-ups then add at most a fifth to the work, and a segment outweighs its checkpoint.
 _SPIN_UPS_PER_SEGMENT, _FEWEST_VALUES = 5, 400_000
 _ROUNDING = 1e-6  # of a step
+
+
+def stage_seconds(cells: int, settings: Scheme) -> float:
+    """Of the filter, on one core."""
+    return 2e-3 + 6e-7 * cells * (settings.iterations * settings.members / WIDTH + 2)
 
 
 def segment_length(memory: float, cells: int, chunk: int = 1) -> int:

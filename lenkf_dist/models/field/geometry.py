@@ -1,10 +1,32 @@
 """Where cells are, as points whose straight-line distances serve for any grid or set of stations."""
 
+import weakref
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 EARTH_RADIUS_KM = 6371.0
+
+
+_T = TypeVar("_T")
+
+
+def _once_for_each(measure: Callable[[np.ndarray], _T]) -> Callable[[np.ndarray], _T]:
+    """A fit asks many times about the same points, which never change. An answer goes when they do."""
+    answers: dict[int, _T] = {}
+
+    @wraps(measure)
+    def remembered(points: np.ndarray) -> _T:
+        if id(points) not in answers:
+            answers[id(points)] = measure(points)
+            weakref.finalize(points, answers.pop, id(points), None)
+        return answers[id(points)]
+
+    return remembered
 
 
 def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -27,6 +49,7 @@ def tangents(points: np.ndarray) -> np.ndarray:
     return np.broadcast_to(axes, (len(points), *axes.shape))
 
 
+@_once_for_each
 def spacing(points: np.ndarray) -> float:
     """The usual distance between neighbours."""
     distinct = np.unique(points, axis=0)
@@ -36,10 +59,12 @@ def spacing(points: np.ndarray) -> float:
     return float(np.median(distances[:, -1]))
 
 
+@_once_for_each
 def extent(points: np.ndarray) -> float:
     return float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
 
 
+@_once_for_each
 def neighbour_graph(points: np.ndarray) -> sparse.csr_array:
     """Symmetric weights on each point's nearest few, summing to about 1 a row."""
     size, count = len(points), min(4, len(points) - 1)
@@ -58,14 +83,16 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     Within a level the order follows the boxes, which keeps neighbours close in memory.
     """
     is_taken, order = np.zeros(len(points), bool), []
-    width, offsets = extent(points), points - points.min(axis=0)
+    width, offsets = extent(points), np.asfortranarray(points - points.min(axis=0))
     while not is_taken.all() and width > 1e-6 * extent(points):
         scaled = offsets / width
         corners = scaled.astype(np.int64)
         boxes = np.ravel_multi_index(tuple(corners.T), tuple(corners.max(axis=0) + 1))
-        # In each box a taken point sorts first if there is one, and otherwise the most central.
-        ranked = np.lexsort((np.square(scaled - corners - 0.5).sum(axis=1) - 10 * is_taken, boxes))
-        firsts = ranked[np.diff(boxes[ranked], prepend=-1) > 0]
+        # In each box a taken point comes first if there is one, and otherwise the most central.
+        ranks, by_box = np.square(scaled - corners - 0.5).sum(axis=1) - 10 * is_taken, np.argsort(boxes)
+        starts, ranks = np.flatnonzero(np.diff(boxes[by_box], prepend=-1)), ranks[by_box]
+        is_best = ranks == np.minimum.reduceat(ranks, starts).repeat(np.diff(starts, append=len(ranks)))
+        firsts = np.minimum.reduceat(np.where(is_best, by_box, len(points)), starts)
         order.append(firsts[~is_taken[firsts]])
         is_taken[firsts] = True
         width /= np.sqrt(2)
