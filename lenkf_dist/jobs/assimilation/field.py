@@ -135,7 +135,7 @@ def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions)
         * smooths
         * max((options.draws or 0) / settings.members, 1)
     )
-    chains = -(-stages // segment_length(_USUAL_MEMORY, cells)) if _forgets(options) else 1
+    chains = max(stages // segment_length(_USUAL_MEMORY, cells), 1) if _forgets(options) else 1
     spreads = is_worth_spreading(seconds, chains)
     # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
