@@ -5,8 +5,6 @@ python -m pipelines.hard_setups [--quick] [--json] [--only RUN ...]
 The set-ups and the published scores are those of DAPPER 1.7's `mods/`, under its names for them.
 """
 
-import argparse
-import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ import numpy as np
 
 import lenkf_dist
 from lenkf_dist.models.lorenz96 import lorenz96_step
-from pipelines.lorenz96 import Experiment, sakov_oke
+from pipelines.lorenz96 import Experiment, averaged, sakov_oke, tabulate
 
 Step = Callable[[np.ndarray], np.ndarray]
 
@@ -133,28 +131,17 @@ RUNS = {
 }
 
 
-def run(name: str, data_sets: int, quick: bool = False) -> dict[str, float]:
+def run(name: str, data_sets: int, quick: bool, workers: int | None) -> dict[str, float]:
     make, stages, settings, _ = RUNS[name]
     stages = max(stages // 25, 3) if quick else stages
-    each = [make(seed, stages).scores(seed=seed, workers=0, **settings) for seed in range(data_sets)]
-    means = {score: float(np.mean([one[score] for one in each])) for score in each[0]}
-    return means | {"worst_rmse": max(one["rmse"] for one in each)}
+    return averaged(
+        [make(seed, stages).scores(seed=seed, workers=workers, **settings) for seed in range(data_sets)]
+    )
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one data set and a few stages")
-    parser.add_argument("--json", action="store_true", help="end with the scores as one line of JSON")
-    parser.add_argument("--data-sets", type=int, default=5)
-    parser.add_argument("--only", nargs="+", choices=RUNS, default=list(RUNS), metavar="RUN")
-    args, scores = parser.parse_args(argv), {}
-    print(f"{'run':<24}{'RMSE':>8}{'worst':>8}{'coverage':>10}{'seconds':>9}  published")
-    for name in args.only:
-        row = scores[name] = run(name, 1 if args.quick else args.data_sets, args.quick)
-        figures = f"{row['rmse']:8.3f}{row['worst_rmse']:8.3f}{row['coverage']:10.3f}{row['seconds']:9.2f}"
-        print(f"{name:<24}{figures}  {RUNS[name].published}", flush=True)
-    if args.json:
-        print(json.dumps(scores))
+    notes = {name: one.published and f"published: {one.published}" for name, one in RUNS.items()}
+    tabulate(argv, __doc__, notes, run, 5)
 
 
 if __name__ == "__main__":

@@ -120,28 +120,36 @@ def run(name: str, data_sets: int, quick: bool, workers: int | None) -> dict[str
     make, stages, settings = RUNS[name]
     stages //= 10 if quick else 1
     each = [make(seed, stages).scores(seed=seed, workers=workers, **settings) for seed in range(data_sets)]
+    return averaged(each)
+
+
+def averaged(each: list[dict[str, float]]) -> dict[str, float]:
     means = {score: float(np.mean([one[score] for one in each])) for score in each[0]}
     return means | {"worst_rmse": max(one["rmse"] for one in each)}
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one data set and a tenth of the stages")
+def tabulate(
+    argv: list[str] | None, about: str | None, notes: dict[str, str], run: Callable[..., dict], data_sets: int
+) -> None:
+    """A command that prints the scores of some runs, each with its note."""
+    parser = argparse.ArgumentParser(description=about, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="one data set and a few stages")
     parser.add_argument("--json", action="store_true", help="end with the scores as one line of JSON")
-    parser.add_argument("--data-sets", type=int, default=10)
-    parser.add_argument("--only", nargs="+", choices=RUNS, default=list(RUNS), metavar="RUN")
+    parser.add_argument("--data-sets", type=int, default=data_sets)
+    parser.add_argument("--only", nargs="+", choices=notes, default=list(notes), metavar="RUN")
     parser.add_argument("--workers", type=int, help="size of a local Dask cluster")
-    args = parser.parse_args(argv)
-    scores = {}
+    args, scores = parser.parse_args(argv), {}
     print(f"{'run':<24}{'RMSE':>8}{'worst':>8}{'coverage':>10}{'seconds':>9}")
     for name in args.only:
         row = scores[name] = run(name, 1 if args.quick else args.data_sets, args.quick, args.workers)
-        print(
-            f"{name:<24}{row['rmse']:8.3f}{row['worst_rmse']:8.3f}{row['coverage']:10.3f}{row['seconds']:9.2f}",
-            flush=True,
-        )
+        figures = f"{row['rmse']:8.3f}{row['worst_rmse']:8.3f}{row['coverage']:10.3f}{row['seconds']:9.2f}"
+        print(f"{name:<24}{figures}  {notes[name]}".rstrip(), flush=True)
     if args.json:
         print(json.dumps(scores))
+
+
+def main(argv: list[str] | None = None) -> None:
+    tabulate(argv, __doc__, dict.fromkeys(RUNS, ""), run, 10)
 
 
 if __name__ == "__main__":
