@@ -82,6 +82,13 @@ class _Trials:
 
     def best(self, first: Variant) -> Tried:
         """Change one part at a time, and keep what helps."""
+        is_free = first.overrides.correlation_length is None and first.overrides.persistence is None
+        may_learn = is_free and is_learnable(self.data.series, self.data.training)
+        if may_learn and first.overrides.advection:
+            # A learnt transition includes a weak drift, which would only blur the trials before it.
+            found = self.fit(first, self.data.series)[1].dependence
+            if not (found and found.drift) or found.drift.gain < _SURE_GAIN:
+                first = first._replace(overrides=first.overrides.replace(advection=False))
         best = self.attempt(first)
         if best.drift and not best.fit.pooling.is_whole and self.data.training < _AMPLE_STAGES:
             # The tracks of a few storms are no climate, and would distort what is carried across them.
@@ -95,8 +102,7 @@ class _Trials:
             overrides = first.overrides.replace(advection=False)
             still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
             best = best if best.loss < _CLEARLY * still.loss else still
-        is_free = first.overrides.correlation_length is None and first.overrides.persistence is None
-        if is_free and is_learnable(self.data.series, self.data.training):
+        if may_learn:
             best = self.climb(best, [best.variant._replace(learnt=True)])
         return best
 
