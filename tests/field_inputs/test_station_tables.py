@@ -65,6 +65,12 @@ def test_positions_come_from_a_table_of_sites(peek, saved):
     assert peek(WIDE, stations=SITES[:3], sel="station=007,NA").grid.shape == (2,)
 
 
+def test_a_wide_tables_names_match_in_any_case_and_no_station_passes_for_remarks(peek):
+    assert peek(WIDE.rename(columns={"NA": "na"}), stations=SITES).grid.latitude[1] == 46.52
+    with pytest.raises(InputError, match="is not a number"):
+        peek(WIDE.assign(NA=["1.5", *(f"({n})" for n in range(7))]), stations=SITES)
+
+
 def test_numbered_stations_above_a_sparse_first_row(peek, saved):
     numbers = dict(zip(NAMES, ["0101", "0102", "103", "104"], strict=True))
     found = peek(saved(WIDE.rename(columns=numbers)), stations=saved(SITES.replace(numbers), "sites.csv"))

@@ -68,6 +68,8 @@ def clean_attributes(attrs: Mapping[Any, Any], name: str) -> dict[str, Any]:
     kept = {key: text(attrs, key) for key in ("standard_name", "long_name", "units", "positive", "axis")}
     if kept["standard_name"] == "unknown":
         kept["standard_name"] = ""
+    if projected := re.fullmatch(r"projection_([xy])_coordinate", kept["standard_name"]):
+        kept["axis"] = projected[1].upper()
     if kept["axis"] not in ("X", "Y", "Z"):
         del kept["axis"]
     kept["long_name"] = kept["long_name"] or kept["standard_name"].replace("_", " ") or name

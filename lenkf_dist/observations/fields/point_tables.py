@@ -26,7 +26,7 @@ from lenkf_dist.observations.fields.roles import listing, place_named
 from lenkf_dist.observations.fields.selection import in_period, matching, parse_assignments, pop_period
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.fields.unpacking import Unpacker
-from lenkf_dist.observations.tables.cells import find_column, has_numbers, to_numbers
+from lenkf_dist.observations.tables.cells import find_column, has_numbers, is_number, to_numbers
 from lenkf_dist.observations.tables.origin import origin_of
 from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.options import FieldOptions, TableOptions
@@ -98,7 +98,12 @@ class _Sites:
 
 
 def _unpadded(name: str) -> str:
-    return name.lstrip("0") or "0" if name.isdecimal() else name
+    return name.lstrip("0") or "0" if name.isdecimal() else name.casefold()
+
+
+def _is_text(batch: pd.DataFrame, column: str) -> bool:
+    """With even one number it is a station, whose other cells are refused and not dropped."""
+    return has_numbers(batch, column) is False and not any(map(is_number, names_of(batch, column)))
 
 
 class _PointTable:
@@ -215,7 +220,7 @@ class _PointTable:
             for name in columns.free
             if not _NOT_VALUES.fullmatch(stem(name)) and name.casefold() not in chosen
         ]
-        if texts := [name for name in names if has_numbers(batch, name) is False]:
+        if texts := [name for name in names if _is_text(batch, name)]:
             self._remarks.append(f"{listing(texts)} hold text, and are no stations")
         if len(texts) == len(names):
             raise InputError("it has no column of numbers beside its times; check the file")
