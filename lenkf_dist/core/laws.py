@@ -14,11 +14,9 @@ _SCORES = ndtri(_LEVELS)[:, None]
 
 
 class Summary(NamedTuple):
-    """Of each component: the state, its 95% interval, and the variance of an observation about it."""
+    """Of each component: the state, and the variance of an observation about it."""
 
     estimate: Estimate
-    lower: np.ndarray
-    upper: np.ndarray
     noise: np.ndarray
 
 
@@ -35,6 +33,10 @@ class Law:
     @property
     def summary(self) -> Summary:
         raise NotImplementedError
+
+    def interval(self) -> np.ndarray:
+        """(2, components): the state's 95% interval."""
+        return self.draws(ENDS)
 
     def predicted(self, scores: np.ndarray, observed: Any = None) -> np.ndarray:
         """The quantiles, at (levels, 1) scores, of an observation of each component or of `observed`."""

@@ -93,7 +93,8 @@ class Conclusion:
     def interval(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The analysis's 95% interval, given its `sd`."""
         if self.law:
-            return self.law.summary.lower, self.law.summary.upper
+            lower, upper = self.law.interval()
+            return lower, upper
         lower, upper = self.analysis.mean - (reach := Z95 * sd), self.analysis.mean + reach
         return (lower.clip(*self.bounds), upper.clip(*self.bounds)) if self.bounds else (lower, upper)
 

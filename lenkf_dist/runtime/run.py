@@ -276,11 +276,11 @@ def open_run(options: RunOptions, stores: Iterable[PathLike] = (), *, reads: Any
         space = None
         if options.output is not None:
             output = resolve_output(options.output)
+            check_spares(output, files_read_by([stores, reads, options.scheduler_file]))
             if is_csv(output) and not isinstance(options, GriddedOptions):
                 raise InputError(
                     f"only a field's result can be CSV; name it {output.with_suffix('.nc').name}"
                 )
-            check_spares(output, files_read_by([stores, reads, options.scheduler_file]))
             claims.enter_context(exclusive(output))
             space = Workspace.claim(output, overwrite=options.overwrite, resume=options.resume)
         try:

@@ -122,7 +122,7 @@ def test_a_bounded_field_is_honest_at_every_level_and_never_impossible(latent, m
 
 
 def test_validation_takes_logarithms_of_a_lognormal_field_unless_overruled(latent):
-    truth, seen = np.exp(1.2 * latent[0]), latent[1]
+    truth, seen = np.exp(1.2 * latent[0][:100, :, :8]), latent[1][:100, :, :8]
     chosen, plain = (assimilate(truth.where(seen), transform=name) for name in ("auto", "none"))
     assert chosen.fitted_transform in ("sqrt", "log") and plain.fitted_transform == "none"
     errors = [float(abs(one.smoothed_mean - truth).where(~seen).mean()) for one in (chosen, plain)]

@@ -7,7 +7,7 @@ import xarray as xr
 from simulated_fields import kalman
 
 from lenkf_dist import assimilate
-from lenkf_dist.models.field.network import Network
+from lenkf_dist.models.field.network import LearntDynamics
 
 # Stations whose partners are the farthest from them, which no kernel can say.
 PARTNERS = np.eye(6) + 0.95 * np.roll(np.eye(6), 3, axis=1)
@@ -41,7 +41,7 @@ def test_a_network_is_filled_nearly_as_its_own_law_would(tmp_path):
 
 @pytest.mark.parametrize("steps", [0.1, 1, 2.5])
 def test_a_step_of_any_length_keeps_the_covariance(steps):
-    network = Network(0.6 * np.roll(np.eye(6), 1, axis=1), PARTNERS)
+    network = LearntDynamics(0.6 * np.roll(np.eye(6), 1, axis=1), PARTNERS)
     carried = network.propagate(network.covariance.colour(np.eye(6)), steps)
     renewed = network.error(steps).colour(np.eye(6))
     np.testing.assert_allclose(carried.T @ carried + renewed.T @ renewed, PARTNERS / (1 - 0.36), atol=1e-12)

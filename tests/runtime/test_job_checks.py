@@ -79,7 +79,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("assimilate", FIELD | {"holdout": 1.5}, "holdout must be"),
         ("assimilate", FIELD | {"persistence": 7}, "persistence must be"),
         ("assimilate", FIELD | {"obs_error_sd": -1}, "sd must be"),
-        ("assimilate", FIELD | {"lower_bound": 0}, "applies to"),
+        ("assimilate", FIELD | {"latent_sd": 1}, "applies to"),
         ("assimilate", FIELD | {"lags": 3}, "not a setting of the field model"),
         ("assimilate", FIELD | {"model": "lstm", "hidden_units": 0}, "units must be"),
         ("assimilate", FIELD | {"model": "lstm", "harmonics": 1}, "not a setting of the lstm model"),

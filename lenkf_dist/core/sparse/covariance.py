@@ -9,13 +9,10 @@ import numpy as np
 from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.operators import Operator, Selection, Stacked
 from lenkf_dist.core.sparse import kernels
-from lenkf_dist.core.sparse.transition import WhitenedTransition
-from lenkf_dist.core.sparse.vectors import WIDTH, blank_block
+from lenkf_dist.core.sparse.conjugate_gradients import solve_block
+from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
+from lenkf_dist.core.sparse.vectors import blank_block
 from lenkf_dist.errors import DivergenceError, kw
-
-# The gain's solve stops when its error is this fraction of the analysis spread.
-_TOLERANCE = 0.01
-_MOST_ITERATIONS = 1000
 
 _Pass = Callable[..., None] | None
 
@@ -102,31 +99,14 @@ class ConjugateGradientGain(Gain):
         return kernels.by_blocks(self.operator.adjoint(innovations / self.ridge), self._solve)
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
-        columns, size = self.precision[0], len(residual)
-        solution, direction, work = blank_block(size), blank_block(size), blank_block(size)
-        previous = np.ones((1, WIDTH), np.float32)
-        for iteration in range(_MOST_ITERATIONS):
-            work[:] = residual
-            kernels.solve_transposed(columns, self.factor, work)
-            energy = kernels.column_dots(work, work)
-            if iteration and energy.max() <= _TOLERANCE**2 * size:
-                return solution
-            if not np.isfinite(energy).all():
-                break
-            kernels.solve(columns, self.factor, work)
-            kernels.combine(direction, _ratio(energy, previous), direction, work)
-            kernels.apply_precision(*self.precision, direction, work)
-            if self.carried:
-                self.carried.add_information(direction, work)
-            length, previous = _ratio(energy, kernels.column_dots(direction, work)), energy
-            kernels.combine(solution, length, direction, solution)
-            kernels.combine(residual, -length, work, residual)
+        # Without a transport there is nothing to carry, and arrays of the same types stand in.
+        factors, transport = self.precision[2], Transport(*self.precision[:2], times=0)
+        if self.carried and self.carried.transport:
+            factors, transport = self.carried.factors**2, self.carried.transport
+        blocks = blank_block((5 if transport.times else 3) * len(residual)).reshape(-1, *residual.shape)
+        if solve_block(self.precision, self.factor, *transport, factors, residual, blocks):
+            return blocks[0]
         raise DivergenceError(
             "the run diverged: the gain's solve did not converge; look for wild values in the input, "
             f"or raise {kw.obs_error_sd}"
         )
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """Zero in the lanes that no member fills."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

@@ -151,23 +151,6 @@ def from_block(block: np.ndarray, rows: np.ndarray) -> None:
 
 
 @_kernel
-def column_dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    dots = np.empty((1, WIDTH), np.float32)
-    total = multiply_add(0, 0, 0)
-    for i in range(len(x)):
-        total = multiply_add(load(x, i), load(y, i), total)
-    store(dots, 0, total)
-    return dots
-
-
-@_kernel
-def combine(out: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    """out ← weights·x + y, with one weight per member."""
-    for i in range(len(x)):
-        store(out, i, multiply_add(load(weights, 0), load(x, i), load(y, i)))
-
-
-@_kernel
 def apply_precision(
     columns: np.ndarray,
     values: np.ndarray,

@@ -51,14 +51,6 @@ class WhitenedTransition:
     def adjoint(self, residuals: np.ndarray) -> np.ndarray:
         return kernels.by_blocks(residuals, self._back)
 
-    def add_information(self, block: np.ndarray, total: np.ndarray) -> None:
-        """total ← total + GᵀG block"""
-        assert self.transport is not None, "without one, GᵀG has the pattern of LᵀL"
-        carried, weighed = self.transport.carry(block), blank_block(len(block))
-        nothing = np.zeros_like(self.factors)
-        kernels.apply_precision(self.columns, self.values, self.factors**2, nothing, carried, weighed)
-        total += self.transport.carry_back(weighed)
-
     def _forth(self, block: np.ndarray) -> np.ndarray:
         block = self.transport.carry(block) if self.transport else block
         kernels.multiply(self.columns, self.values, block)

@@ -62,9 +62,11 @@ class DirectionLaw(Law):
     @cached_property
     def summary(self) -> Summary:
         angle, variance, noise = self._in_radians
-        lower, upper = self._turned(angle, variance, ENDS)
         scale = (self.period / 2 / np.pi) ** 2
-        return Summary(Estimate(self._in_units(angle), scale * variance), lower, upper, scale * noise)
+        return Summary(Estimate(self._in_units(angle), scale * variance), scale * noise)
+
+    def interval(self) -> np.ndarray:
+        return self._turned(*self._in_radians[:2], ENDS)
 
     def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
         angle, variance, noise = self._in_radians

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lenkf_dist.core.laws import ENDS, Law, Summary
+from lenkf_dist.core.laws import Law, Summary
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.series import Observed
@@ -30,11 +30,13 @@ class FieldLaw(Law):
 
     @cached_property
     def summary(self) -> Summary:
-        lower, upper = self.draws(ENDS)
         mean, ratio, _ = self._moments
-        # A long tail can draw the mean out of a central interval.
-        interval = np.minimum(lower, mean), np.maximum(upper, mean)
-        return Summary(Estimate(mean, ratio * self.state.variance), *interval, ratio * self.noise)
+        return Summary(Estimate(mean, ratio * self.state.variance), ratio * self.noise)
+
+    def interval(self) -> np.ndarray:
+        """A long tail can draw the mean out of a central interval, which is then widened."""
+        (lower, upper), mean = super().interval(), self._moments[0]
+        return np.array([np.minimum(lower, mean), np.maximum(upper, mean)])
 
     def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
         (mean, variance), noise = self.state, self.noise

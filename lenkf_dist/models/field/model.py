@@ -21,7 +21,7 @@ from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
-from lenkf_dist.models.field.network import Network, learn_network
+from lenkf_dist.models.field.network import LearntDynamics, learn_network
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
@@ -50,7 +50,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "noise": ("noise", ObservationError),
     "doubt": ("mean_error", MeanError),
     "pooling": ("pooling", Pooling),
-    "network": ("network", Network),
+    "network": ("network", LearntDynamics),
     "transform": ("transform", Transform),
     **{name: (name, ErrorShape) for name in ("gap_shape", "forecast_shape", "smoothed_shape")},
 }
@@ -73,10 +73,10 @@ class FieldFit:
     gap_shape: ErrorShape = field(default_factory=ErrorShape)
     forecast_shape: ErrorShape = field(default_factory=ErrorShape)
     smoothed_shape: ErrorShape = field(default_factory=ErrorShape)
-    network: Network = field(default_factory=Network)
+    network: LearntDynamics = field(default_factory=LearntDynamics)
 
     @property
-    def dynamics(self) -> AnomalyModel | Network:
+    def dynamics(self) -> AnomalyModel | LearntDynamics:
         return self.network if self.network.propagator.size else self.anomalies
 
     def learnt(self, series: FieldSeries, basis: np.ndarray, reduce: Reduce) -> "FieldFit":

@@ -44,7 +44,7 @@ class _Widened(DenseCovariance):
 
 
 @dataclass(frozen=True)
-class Network:
+class LearntDynamics:
     """It serves where `AnomalyModel` does. Without matrices, nothing has been learnt."""
 
     propagator: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
@@ -94,12 +94,12 @@ def is_learnable(series: FieldSeries, stages: int) -> bool:
 
 def learn_network(
     kernel: AnomalyModel, measurement: Measurement, elapsed: np.ndarray, reduce: Reduce
-) -> Network:
+) -> LearntDynamics:
     """`elapsed` has the times of the training stages."""
     size = len(kernel.variances)
     roots = (one.colour(np.eye(size)).astype(float) for one in (kernel.covariance, kernel.error(1)))
     stationary, renewal = (root.T @ root for root in roots)
-    network = first = Network(kernel.propagate(np.eye(size), 1).T.astype(float), renewal)
+    network = first = LearntDynamics(kernel.propagate(np.eye(size), 1).T.astype(float), renewal)
     across = first.propagator @ stationary
     imagined = stationary, across, across @ first.propagator.T + renewal, 1
     blocks = [
@@ -117,7 +117,7 @@ def learn_network(
         propagator = np.linalg.solve(before, across.T).T
         renewal = (after - propagator @ across.T) / steps
         propagator *= MOST_PERSISTENCE / max(_radius(propagator), MOST_PERSISTENCE)
-        network = Network(propagator, (renewal + renewal.T) / 2)
+        network = LearntDynamics(propagator, (renewal + renewal.T) / 2)
     return network
 
 
@@ -126,7 +126,11 @@ def _radius(propagator: np.ndarray) -> float:
 
 
 def _expected_sums(
-    network: Network, stationary: np.ndarray, measurement: Measurement, elapsed: np.ndarray, stages: range
+    network: LearntDynamics,
+    stationary: np.ndarray,
+    measurement: Measurement,
+    elapsed: np.ndarray,
+    stages: range,
 ) -> Sums:
     """The Kalman smoother's x xᵀ, x' xᵀ and x' x'ᵀ over pairs of stages one step apart, and their count."""
     propagator, filtered, forecasts = network.propagator, [], {}

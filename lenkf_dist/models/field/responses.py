@@ -64,8 +64,7 @@ class ResponseLaw(Law):
         mean, total = family.expected(*latent), family.variance(*latent)
         variance = gaussian_mean((family.expected(gaussian_nodes(*latent), 0.0) - mean) ** 2)
         noise = np.maximum(total - variance, 1e-12 * self.latent_noise)
-        lower, upper = self.draws(ENDS)
-        return Summary(Estimate(mean, variance), lower, upper, noise)
+        return Summary(Estimate(mean, variance), noise)
 
     def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
         cells = slice(None) if observed is None else observed.cells
@@ -91,12 +90,13 @@ class CategoryLaw(Law):
         variance = np.maximum(
             self._product(chance**2 + variance, (1 - chance) ** 2 + variance) - mean**2, 1e-15
         )
-        # A probability's interval is that of the beta law with its mean and variance.
-        noise = np.maximum(mean * (1 - mean) - variance, 1e-15)
+        return Summary(Estimate(mean, variance), np.maximum(mean * (1 - mean) - variance, 1e-15))
+
+    def interval(self) -> np.ndarray:
+        """That of the beta law with a probability's mean and variance."""
+        (mean, variance), noise = self.summary
         shapes = np.maximum([mean, 1 - mean], 1e-9) * np.maximum(noise / variance, 1e-3)
-        return Summary(
-            Estimate(mean, variance), betaincinv(*shapes, 0.025), betaincinv(*shapes, 0.975), noise
-        )
+        return betaincinv(*shapes, ndtr(ENDS))
 
     def predicted(self, scores: np.ndarray, observed: Observed | None = None) -> np.ndarray:
         """Of whether each category occurs."""
