@@ -74,10 +74,11 @@ def gridded_result(
 
 def _on_grid(store: FieldStore, series: FieldSeries, layers: int, values: np.ndarray) -> np.ndarray:
     """Values over the modelled cells, in the order of the result's dimensions."""
-    grid = np.full(store.cells * layers, np.nan, store.dtype)
-    grid[series.cells] = values if series.wanted is None else np.where(series.wanted, values, np.nan)
-    order = [store.space_dims.index(dim) for dim in store.input_dims if dim != store.time_dim]
-    return grid.reshape(*store.space_shape, layers).transpose(*order, len(order))
+    *rows, _ = values.shape  # such as quantiles or draws, which stay first
+    grid = np.full((*rows, store.cells * layers), np.nan, store.dtype)
+    grid[..., series.cells] = values if series.wanted is None else np.where(series.wanted, values, np.nan)
+    order = [len(rows) + store.space_dims.index(dim) for dim in store.input_dims if dim != store.time_dim]
+    return grid.reshape(*rows, *store.space_shape, layers).transpose(*range(len(rows)), *order, -1)
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class PredictedQuantiles(ResultCollector):
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
         assert conclusion.law is not None
         quantiles = conclusion.law.predicted(ndtri(self.levels)[:, None])
-        return {"predicted_quantile": np.array([*map(self.frame.place, quantiles)])}
+        return {"predicted_quantile": self.frame.place(quantiles)}
 
 
 @dataclass(frozen=True)

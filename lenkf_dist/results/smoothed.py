@@ -50,7 +50,7 @@ class SmoothedDraws(ResultCollector):
         anomalies = members - members.mean(axis=0)
         scores = anomalies[: len(self.lasting)] / np.sqrt(np.square(anomalies).mean(axis=0) + 1e-30)
         scores = np.sqrt(1 - conclusion.lasting) * scores + np.sqrt(conclusion.lasting) * self.lasting
-        return {"smoothed_draws": np.array([*map(self.frame.place, conclusion.law.draws(scores))])}
+        return {"smoothed_draws": self.frame.place(conclusion.law.draws(scores))}
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,12 +74,13 @@ def test_a_spreadsheet_with_counts_and_rows_that_cannot_be_used(read, tmp_path):
         ("year,month", ["1999,12", "2000,1"], "2000-01-01"),
         ("date,time", ["2000-01-01,00:00", "2000-01-01,06:00"], "2000-01-01 06:00"),
         ("time", ["20000131", "20000201"], "2000-02-01"),
-        pytest.param("step", ["1", "2"], "2", marks=pytest.mark.filterwarnings("ignore:.*no dates")),
+        ("step", ["1", "2"], "2"),
     ],
 )
 def test_ways_of_giving_the_time(read, tmp_path, header, cells, last):
     (tmp_path / "p.csv").write_text("\n".join([f"{header},lat,lon,v", *(f"{cell},0,0,1" for cell in cells)]))
-    assert read(tmp_path / "p.csv", grid=1).time.labels[1:] == [last]
+    with pytest.warns(UserWarning, match="no dates were found") if header == "step" else nullcontext():
+        assert read(tmp_path / "p.csv", grid=1).time.labels[1:] == [last]
 
 
 def test_the_step_is_chosen_and_announced_and_sel_filters_rows(tmp_path):

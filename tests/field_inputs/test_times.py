@@ -122,13 +122,14 @@ def test_flags_settle_an_unreadable_axis(read):
     assert read(dataset, time_units="none").time.step_days is None
 
 
-@pytest.mark.filterwarnings("ignore:.*no (dates|positions) were found")
 def test_an_unmarked_axis_is_time_only_if_nothing_else_can_be(read):
-    assert read(field().drop_vars("time").rename(time="record")).time_dim == "record"
+    with pytest.warns(UserWarning, match="no dates were found"):
+        assert read(field().drop_vars("time").rename(time="record")).time_dim == "record"
     bare = field().drop_vars(["time", "lat", "lon"]).rename(time="a", lat="b", lon="c")
     with pytest.raises(InputError, match="`time_var`"):
         read(bare)
-    store = read(bare, time_var="a")
+    with pytest.warns(UserWarning, match="no (dates|positions) were found"):
+        store = read(bare, time_var="a")
     assert store.latitude is None
     assert store.positions[-1].tolist() == [2, 3]
 

@@ -42,17 +42,18 @@ class ErrorShape:
     def at(self, scores: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """`scores` are (rows, 1), or (rows, cells). The answer broadcasts to (rows, cells)."""
         place = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
-        left = np.clip(place, 0, len(SCORES) - 2).astype(int)  # the outer pieces go on as lines
-        table = self.errors.T
+        left = np.minimum(np.maximum(place, 0), len(SCORES) - 2).astype(
+            int
+        )  # the outer pieces go on as lines
+        table, steps, along = self.errors.ravel(), np.diff(self.errors.ravel()), place - left
         if len(self.estimates) == 1:
-            return table[left, 0] + (place - left) * (table[left + 1, 0] - table[left, 0])
+            return table[left] + along * steps[left]
         among = np.interp(estimates, self.estimates, np.arange(len(self.estimates)))
         below = np.minimum(among.astype(int), len(self.estimates) - 2)
-        low, high = (
-            table[left, one] + (place - left) * (table[left + 1, one] - table[left, one])
-            for one in (below, below + 1)
-        )
-        return low + (among - below) * (high - low)
+        entries = left + len(SCORES) * below
+        low = table[entries] + along * steps[entries]
+        entries += len(SCORES)
+        return low + (among - below) * (table[entries] + along * steps[entries] - low)
 
 
 def _shrunk(errors: np.ndarray, towards: np.ndarray, count: int) -> np.ndarray:

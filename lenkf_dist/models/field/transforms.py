@@ -1,6 +1,7 @@
 """The scale on which a field is taken to be Gaussian, and the bounds that its values keep to."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -9,6 +10,7 @@ from scipy.special import expit, logit
 NAMES = ("none", "sqrt", "log", "logit", "circular")
 # A bound such as 0.1 is not the same number once a file has stored it in float32.
 ROUNDING = 2e-7
+_INVERSES = {"sqrt": lambda z: z * z / 4, "log": np.exp, "logit": expit}
 
 
 @dataclass(frozen=True)
@@ -48,35 +50,38 @@ class Transform:
 
     def admitting(self, scaled: np.ndarray) -> "Transform":
         """Without a bound that these values break."""
-        if not len(scaled) or np.isinf([self.lower, self.upper]).all():
+        (lower, upper), (below, above) = self._scaled_bounds
+        is_below, is_above = (
+            scaled.min(initial=np.inf) < lower - below,
+            scaled.max(initial=-np.inf) > upper + above,
+        )
+        if not (is_below or is_above):
             return self
-        free = replace(self, lower=-np.inf, upper=np.inf)
-        lowest, highest = free.undo(np.array([scaled.min(), scaled.max()]))
-        slack = ROUNDING * max(abs(lowest), abs(highest), self.unit * self.bends)
         return replace(
-            self,
-            lower=self.lower if lowest >= self.lower - slack else -np.inf,
-            upper=self.upper if highest <= self.upper + slack else np.inf,
+            self, lower=-np.inf if is_below else self.lower, upper=np.inf if is_above else self.upper
         )
 
     def sides(self, scaled: np.ndarray) -> np.ndarray:
         """1 for a value on the lower bound, −1 for one on the upper, and otherwise 0."""
-        values = self.undo(scaled)
-        slack = ROUNDING * (abs(values) + self.unit * self.bends)
-        return (values <= self.lower + slack).astype(float) - (values >= self.upper - slack)
+        (lower, upper), (below, above) = self._scaled_bounds
+        return (scaled <= lower + below).astype(float) - (scaled >= upper - above)
 
     def undo(self, scaled: np.ndarray) -> np.ndarray:
         """What falls beyond a bound is censored: it piles up there."""
         if self.bends:
-            (low, high), (first, last) = self.apply(np.array([self.least, self.most]))
-            inside = np.clip(scaled, low, high)
-            u = (
-                inside**2 / 4
-                if self.name == "sqrt"
-                else np.exp(inside)
-                if self.name == "log"
-                else expit(inside)
-            )
-            beyond = scaled - inside
-            scaled = self.origin + self.unit * u + beyond * np.where(beyond < 0, 1 / first, 1 / last)
-        return np.clip(scaled, self.lower, self.upper)
+            (low, high), (first, last) = self._ends
+            u = _INVERSES[self.name](np.minimum(np.maximum(scaled, low), high))
+            beyond = np.minimum(scaled - low, 0) / first + np.maximum(scaled - high, 0) / last
+            scaled = self.origin + self.unit * u + beyond
+        return np.minimum(np.maximum(scaled, self.lower), self.upper)
+
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.apply(np.array([self.least, self.most]))
+
+    @cached_property
+    def _scaled_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both bounds on the model's scale, and how far rounding may have moved a value that is on each."""
+        bounds = np.array([self.lower, self.upper])
+        scaled, slopes = self.apply(bounds) if self.bends else (bounds, 1)
+        return scaled, ROUNDING * slopes * np.where(np.isfinite(bounds), abs(bounds), 0)
