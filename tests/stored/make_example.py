@@ -39,6 +39,8 @@ OWN_MODEL = lenkf_dist.StateSpaceModel(
 GRIDDED_RUNS = {
     "field": {"members": 8, "train_until": "2000-08"},
     "lstm": {"model": "lstm", "members": 4, "hidden_units": 2, "lags": 1, "train_until": "2000-08"},
+    # Since 0.3.0.
+    "bounded": {"members": 8, "transform": "sqrt", "lower_bound": -5, "quantiles": [0.1, 0.9], "draws": 2},
 }
 
 
