@@ -1,10 +1,11 @@
 """A 0.25° daily record of 20 years on many workers, projected from a trace of 24 of its steps on two.
 
 Run `make bench PARTS=field_workers` first, and then `python -m benchmarks.projection`. Each phase takes as
-long as the slowest of its limits. The file system and the network are taken to keep up.
+long as the slowest of its limits. The file system is taken to keep up.
 """
 
 from math import ceil
+from operator import itemgetter
 
 from benchmarks.field_workers import LARGEST, trace_file
 from benchmarks.traces import Span, Trace
@@ -15,22 +16,32 @@ from lenkf_dist.runtime.blocks import is_worth_spreading
 STAGES, CELLS, SHARDS, MEMORY = 7305, 1_036_800, 4, 17
 TRACED = LARGEST[1]
 _PASSES = ("ranges", "normal_sums", "anomaly_sums")  # the fit's tasks that grow with the record
+# What those send to the client, with a mean of seven terms: (fewest stages in a block, float64s for a cell).
+_SUMS, _BYTES_PER_SECOND = [(30, 6), (105, 112), (30, 5), (30, 11)], 1e9
 _SHARDED = ("forecast", "summarise", "analyse")
 
 Limits = dict[str, float]  # the seconds that each cause alone would make a phase take
 
 
 def starting(trace: Trace, phases: dict[str, Span], workers: int) -> Limits:
-    """Reading and fitting. So long a record needs no refining of its mean."""
+    """Reading and fitting. So long a record has a pass for a trend, in place of refining its mean."""
     reading, fitting = trace.work(phases["reading"]), trace.work(phases["fitting"])
     growing = (sum(reading.values()) + sum(fitting.pop(name, 0) for name in _PASSES)) * STAGES / TRACED
     fitting.pop("moment", None)
     spread = growing / min(workers, len(cut_into_blocks(STAGES, 30))) + sum(fitting.values()) / min(
         workers, 8
     )
+    sent = sum(len(cut_into_blocks(STAGES, fewest)) * 8 * floats * CELLS for fewest, floats in _SUMS)
+    passes = max(
+        ("work", spread), ("the sums sent to the client", sent / _BYTES_PER_SECOND), key=itemgetter(1)
+    )
     serial = sum(phases[name].client_seconds for name in ("start", "reading", "fitting", "layout", "end"))
     trials = sum(_chain_seconds(trace, span, SHARDS) for span in trace.phases if "calibration" in span.name)
-    return {"passes over the data": spread, "the client's part of the fit": serial, "calibration": trials}
+    return {
+        f"passes, limited by {passes[0]}": passes[1],
+        "the client's part of the fit": serial,
+        "calibration": trials,
+    }
 
 
 def one_pass(trace: Trace, phase: Span, workers: int) -> Limits:
@@ -64,7 +75,7 @@ def main() -> None:
     for workers in (10, 100, 1000):
         parts = starting(trace, phases, workers)
         for name in ("stages", "smoothing"):
-            cause, seconds = max(one_pass(trace, phases[name], workers).items(), key=lambda item: item[1])
+            cause, seconds = max(one_pass(trace, phases[name], workers).items(), key=itemgetter(1))
             parts[f"{name}, limited by {cause}"] = seconds
         print(f"\n{workers} workers: {sum(parts.values()) / 60:.1f} min")
         print("\n".join(f"{seconds / 60:8.1f}  {name}" for name, seconds in parts.items()))

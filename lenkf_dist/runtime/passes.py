@@ -37,8 +37,8 @@ class Passes:
         first, total = _load(path)
         began = saved = time.monotonic()
         with ExitStack() as shown:
-            tick, spread = None, self.spread if len(blocks) > 1 else map
-            for done, sums in enumerate(spread(task, blocks[first:]), first + 1):
+            tick = None
+            for done, sums in enumerate(self.spread(task, blocks[first:]), first + 1):
                 total, now = merge(total, sums) if done > 1 else sums, time.monotonic()
                 is_slow = now - began > _SLOW_SECONDS
                 if tick is None and is_slow and done < len(blocks):
