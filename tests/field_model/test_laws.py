@@ -57,6 +57,11 @@ def value_range(values, name="v", **attrs):
         (np.arange(1.0, 9), {"units": "mm/day"}, (0, np.inf)),
         (np.arange(1.0, 9), {"units": "m s-1"}, (-np.inf, np.inf)),
         (2.0 * (NORMALS > 0), {}, (0, 2)),
+        (np.r_[-1e-9, np.maximum(NORMALS, 0)], {"units": "m"}, (0, np.inf)),
+        (np.r_[100.00001, 100 * stats.norm.cdf(NORMALS)], {"units": "%"}, (0, 100)),
+        (5 + NORMALS, {"units": "Degrees Centigrade"}, (-np.inf, np.inf)),
+        (5 + NORMALS, {"units": "deg. C"}, (-np.inf, np.inf)),
+        (0.15 * np.exp(NORMALS / 2), {"units": "1", "long_name": "optical depth"}, (0, np.inf)),
     ],
 )
 def test_the_bounds_that_values_and_attributes_imply(values, attrs, bounds):
@@ -70,6 +75,9 @@ def test_the_bounds_that_values_and_attributes_imply(values, attrs, bounds):
         ("WDIR", {"units": "degrees_true"}, True),
         ("mwd", {"units": "Degree true"}, True),
         ("t", {"units": "degrees C", "long_name": "direction of the trend"}, False),
+        ("wind_direction", {}, True),
+        ("drct", {"units": "degrees from north"}, True),
+        ("wave_directional_spread", {"units": "degree"}, False),
         ("solar_zenith", {"units": "degree"}, False),
     ],
 )

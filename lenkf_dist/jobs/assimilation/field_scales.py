@@ -63,10 +63,10 @@ def tell_of_scale(data: GriddedData, fit: FieldFit) -> None:
     else:
         for side, (words, bound) in enumerate((("at least", transform.lower), ("at most", transform.upper))):
             parts += [f"is kept {words} {bound:g}"] * bool(np.isfinite(bound))
-            if breach := _first_breach(data, side, bound):
+            if breach := _first_breach(data, side, bound, transform.slack):
                 warn(
                     f"{breach} the bound {bound:g} that was guessed from the training steps. "
-                    f"The value stands, and the bound is lifted at such steps; "
+                    f"The value stands, and the bound gives way at such steps; "
                     f"{kw('overwrite', True)} refits the model"
                 )
         parts += [f"is modelled on the {transform.name} scale"] * transform.bends
@@ -79,10 +79,10 @@ def tell_of_scale(data: GriddedData, fit: FieldFit) -> None:
         )
 
 
-def _first_breach(data: GriddedData, side: int, bound: float) -> str | None:
+def _first_breach(data: GriddedData, side: int, bound: float, slack: float = 0) -> str | None:
     """`side` is 0 for a lower bound and 1 for an upper one."""
     values = data.extremes[:, side]
-    for stage in np.flatnonzero((values - bound) * (2 * side - 1) > ROUNDING * abs(bound)):
+    for stage in np.flatnonzero((values - bound) * (2 * side - 1) > slack + ROUNDING * abs(bound)):
         where = f"{data.store.name} is {values[stage]:g} at {data.store.time.labels[stage]}"
         return f"{where}, which is {('below', 'above')[side]}"
     return None

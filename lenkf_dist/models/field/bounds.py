@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,18 @@ from lenkf_dist.models.field.transforms import NAMES, Transform
 _SAMPLED_VALUES = 50_000
 # So many values of one sign are no accident, unless the scale's zero is.
 _ENOUGH_TO_GUESS = 50
-_ARBITRARY_ZERO = r"(deg(rees?)?|°)?[ _]?(c|f|celsius|fahrenheit)|db.*|.*\b(log|lg|ln)\d*\b.*"
+_ARBITRARY_ZERO = (
+    r"(deg(rees?|\.)?|[°ºo])?[ _]?(c|f|celsius|centigrade|fahrenheit)|℃|℉|db.*|.*\b(log|lg|ln)\d*\b.*"
+)
 _AMOUNT = r"(mm|in|inch(es)?|[kmuµμn]?(g|mol)|pp[mbt]v?|counts?|percent)\b|%"
 _PERCENT, _FRACTION = r"%|percent(age)?|pct", r"1(\.0)?|-|fraction|\(?0 ?- ?1\)?|(unit|dimension)less|"
-_ANGLE = r"deg(rees?)?([ _]?(true|t|n|north|magnetic))?|°|rad(ians?)?"
-_DIRECTION = (
-    r"direction|azimuth|bearing|heading|aspect|(\b|_)(w|wind|m|mw|p|wave|curr?)?_?dir(\b|_|\d)|\bm?wd\b"
-)
+_SHARE = r"ndvi|\bevi|fraction|albedo|cover|conc|probab|reflect|emissiv|saturat"
+_ANGLE = r"(deg(rees?|\.)?|[°º])([ _]?(true|t|n|magnetic)|.*north.*)?|rad(ians?)?"
+_DIRECTION = r"direction(?!al)|azimuth|bearing|heading|aspect|drct|\bm?wd\b"
+_DIRECTION += r"|(\b|_)(w|wind|m|mw|p|wave|curr?)?_?dir(\b|_|\d)"
+_NOT_A_DIRECTION = r"spread|shear|std|deviation|error|uncertaint|diff"
+# Packing into 16 bits, or rounding, may leave a value beyond its bound by this share of the range.
+_SLACK = 5e-5
 _LEAST_PILE = 0.005
 
 
@@ -47,27 +53,32 @@ class ValueRange:
     def bounds(self) -> tuple[float, float]:
         """The tightest that a pile of values, the valid range or the units imply, and the values keep to."""
         lower, upper = [self.attrs.get("valid_min", -np.inf)], [self.attrs.get("valid_max", np.inf)]
-        lower += [self.lowest] * _is_piled(self.sample, self.lowest)
-        upper += [self.highest] * _is_piled(self.sample[::-1], self.highest)
+        lower += _pile(self.sample, self.lowest + self._slack)
+        upper += [-one for one in _pile(-self.sample, self._slack - self.highest)]
         is_amount = re.match(_AMOUNT, self._units) and "anom" not in self._words
         is_ample = len(self.sample) >= _ENOUGH_TO_GUESS
         if is_amount or (is_ample and not re.fullmatch(_ARBITRARY_ZERO, self._units)):
             lower.append(0)
-            if re.fullmatch(_PERCENT, self._units) and self.lowest >= 0:
+            if re.fullmatch(_PERCENT, self._units) and self.lowest >= -self._slack:
                 upper.append(100)
             elif re.fullmatch(_FRACTION, self._units) and self.lowest >= -1 and self._is_share:
                 upper.append(1)
                 lower += [-1] * (self.highest <= 1)
         lower, upper = [float(one) + 0.0 for one in lower], [float(one) + 0.0 for one in upper]
         return (
-            max((one for one in lower if one <= self.lowest), default=-np.inf),
-            min((one for one in upper if one >= self.highest), default=np.inf),
+            max((one for one in lower if one <= self.lowest + self._slack), default=-np.inf),
+            min((one for one in upper if one >= self.highest - self._slack), default=np.inf),
         )
 
     @property
     def is_direction(self) -> bool:
-        is_angle = re.fullmatch(_ANGLE, self._units) and re.search(_DIRECTION, self._words)
-        return bool(is_angle) and -self._turn / 2 <= self.lowest and self.highest <= 1.0001 * self._turn
+        is_angle = re.fullmatch(_ANGLE, self._units) or (not self._units and self.highest > 180)
+        is_named = re.search(_DIRECTION, self._words) and not re.search(_NOT_A_DIRECTION, self._words)
+        return (
+            bool(is_angle and is_named)
+            and -self._turn / 2 <= self.lowest
+            and self.highest <= 1.0001 * self._turn
+        )
 
     def is_near(self, lower: float, upper: float) -> bool:
         """Whether the values crowd a bound. A normal field does so within three sds."""
@@ -83,7 +94,7 @@ class ValueRange:
         return [self.transform(name, lower, upper) for name in names]
 
     def transform(self, name: str, lower: float, upper: float) -> Transform:
-        plain = Transform(NAMES.index(name), lower, upper)
+        plain = Transform(NAMES.index(name), lower, upper, slack=self._slack)
         if name == "circular":
             start = -self._turn / 2 if self.lowest < 0 else 0.0
             return replace(plain, lower=start, upper=start + self._turn)
@@ -94,7 +105,7 @@ class ValueRange:
                 raise InputError(
                     f"{kw('transform', name)} needs a bound, and {self.name} shows none; give {option}"
                 )
-        inside = self.sample[(lower < self.sample) & (self.sample < upper)]
+        inside = self.sample[(lower + self._slack < self.sample) & (self.sample < upper - self._slack)]
         if not len(inside):
             return replace(plain, kind=0)
         # A value on the bound needs a finite place. The more there are, the nearer it is put to the others.
@@ -118,18 +129,26 @@ class ValueRange:
     @property
     def _is_share(self) -> bool:
         """A pure number may be small by chance, and an anomaly is no share of anything."""
-        return self.highest > 0.5 and "anom" not in self._words
+        fills = self.highest > 0.95 or np.median(self.sample) > 0.4
+        return bool(fills or re.search(_SHARE, self._words)) and "anom" not in self._words
+
+    @cached_property
+    def _slack(self) -> float:
+        """Small beside the usual values too, however long their tail."""
+        distinct = np.unique(self.sample)
+        usual = float(np.ptp(np.quantile(distinct, [0.1, 0.9]))) if len(distinct) else 0.0
+        return min(_SLACK * (self.highest - self.lowest), 100 * _SLACK * usual)
 
     @property
     def _turn(self) -> float:
         return 2 * np.pi if self._units.startswith("rad") else 360.0
 
 
-def _is_piled(ordered: np.ndarray, extreme: float) -> bool:
-    """Whether the first of these values is far commoner than the next few, which rounding does not do."""
-    values, counts = np.unique(ordered, return_counts=True)
-    if len(values) < 2 or ordered[0] != extreme:
-        return False
-    counts = counts if values[0] == extreme else counts[::-1]
-    others = counts[1:4].max() if len(counts) > 3 else 0  # so few values are all piles
-    return bool(counts[0] >= max(_LEAST_PILE * len(ordered), 10, 2 * others))
+def _pile(sample: np.ndarray, most: float) -> list[float]:
+    """A value up to `most` that is far commoner than the next few, which rounding does not make it."""
+    values, counts = np.unique(sample, return_counts=True)
+    if len(values) < 2 or values[0] > most:
+        return []
+    top = int(counts[values <= most].argmax())
+    others = counts[top + 1 : top + 4].max(initial=0) if len(counts) > 3 else 0  # so few are all piles
+    return [values[top]] * bool(counts[top] >= max(_LEAST_PILE * len(sample), 10, 2 * others))

@@ -27,6 +27,7 @@ class Transform:
     unit: float = 1.0
     least: float = -np.inf
     most: float = np.inf
+    slack: float = 0.0  # a value this near a bound, on either side, is on it
 
     @property
     def name(self) -> str:
@@ -49,17 +50,13 @@ class Transform:
         return curve + slope / self.unit * (values - inside), slope / self.unit
 
     def admitting(self, scaled: np.ndarray) -> "Transform":
-        """Without a bound that these values break."""
+        """With a bound that these values break moved out to the furthest of them."""
         (lower, upper), (below, above) = self._scaled_bounds
-        is_below, is_above = (
-            scaled.min(initial=np.inf) < lower - below,
-            scaled.max(initial=-np.inf) > upper + above,
-        )
-        if not (is_below or is_above):
+        ends = np.array([scaled.min(initial=np.inf), scaled.max(initial=-np.inf)])
+        if ends[0] >= lower - below and ends[1] <= upper + above:
             return self
-        return replace(
-            self, lower=-np.inf if is_below else self.lower, upper=np.inf if is_above else self.upper
-        )
+        lowest, highest = replace(self, lower=-np.inf, upper=np.inf).undo(ends)
+        return replace(self, lower=min(self.lower, lowest), upper=max(self.upper, highest))
 
     def sides(self, scaled: np.ndarray) -> np.ndarray:
         """1 for a value on the lower bound, −1 for one on the upper, and otherwise 0."""
@@ -84,4 +81,4 @@ class Transform:
         """Both bounds on the model's scale, and how far rounding may have moved a value that is on each."""
         bounds = np.array([self.lower, self.upper])
         scaled, slopes = self.apply(bounds) if self.bends else (bounds, 1)
-        return scaled, ROUNDING * slopes * np.where(np.isfinite(bounds), abs(bounds), 0)
+        return scaled, slopes * (self.slack + ROUNDING * np.where(np.isfinite(bounds), abs(bounds), 0))
