@@ -11,6 +11,21 @@ from lenkf_dist.models.field.geometry import on_sphere
 LENGTH_KM = 1200.0
 
 
+def known(persistence):
+    """The settings that give the field model the law of `observe(anomalies(persistence=persistence))`."""
+    return {
+        "harmonics": 0,
+        "persistence": persistence,
+        "correlation_length": LENGTH_KM,
+        "model_error_sd": np.sqrt(1 - persistence**2),
+        "obs_error_sd": 0.2,
+    }
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
 def correlation(field, length=LENGTH_KM):
     lat, lon = np.meshgrid(field.lat, field.lon, indexing="ij")
     points = on_sphere(lat.ravel(), lon.ravel())

@@ -5,22 +5,12 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from simulated_fields import LENGTH_KM, anomalies, correlation, kalman, observe
+from simulated_fields import anomalies, correlation, kalman, known, observe, rms
 
 from lenkf_dist import LenkfWarning, assimilate
 from lenkf_dist.core.step import Step
 
-KNOWN = {
-    "harmonics": 0,
-    "persistence": 0.7,
-    "correlation_length": LENGTH_KM,
-    "model_error_sd": np.sqrt(1 - 0.7**2),
-    "obs_error_sd": 0.2,
-}
-
-
-def rms(values):
-    return float(np.sqrt(np.nanmean(np.square(values))))
+KNOWN = known(0.7)
 
 
 @pytest.fixture(scope="module")

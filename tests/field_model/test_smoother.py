@@ -5,21 +5,11 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from simulated_fields import LENGTH_KM, anomalies, correlation, exact_smoother, observe
+from simulated_fields import anomalies, correlation, exact_smoother, known, observe, rms
 
 from lenkf_dist import InputError, LenkfWarning, assimilate
 
-KNOWN = {
-    "harmonics": 0,
-    "persistence": 0.8,
-    "correlation_length": LENGTH_KM,
-    "model_error_sd": np.sqrt(1 - 0.8**2),
-    "obs_error_sd": 0.2,
-}
-
-
-def rms(values):
-    return float(np.sqrt(np.nanmean(np.square(values))))
+KNOWN = known(0.8)
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,10 @@ import numpy as np
 
 from lenkf_dist.errors import InputError, kw, spelled, warn
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
+from lenkf_dist.likelihoods.families.censored import ROUNDING
 from lenkf_dist.models.field.bounds import ValueRange, sample_values
 from lenkf_dist.models.field.model import FieldFit
-from lenkf_dist.models.field.transforms import ROUNDING, Transform
+from lenkf_dist.models.field.transforms import Transform
 from lenkf_dist.options import FieldModelOptions
 
 logger = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from lenkf_dist.likelihoods.families._truncated import Truncated
 from lenkf_dist.options.kinds import number
 
 # A bound such as 0.1 is not the same number once a file has stored it in float32.
-_ROUNDING = 2e-7
+ROUNDING = 2e-7
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Censored(Truncated):
 
 
 def _slack(bound: float) -> float:
-    return _ROUNDING * abs(bound) if isfinite(bound) else 0.0
+    return ROUNDING * abs(bound) if isfinite(bound) else 0.0
 
 
 def _mean_excess(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

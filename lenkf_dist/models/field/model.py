@@ -54,6 +54,8 @@ _PARTS: dict[str, tuple[str, type]] = {
     "transform": ("transform", Transform),
     **{name: (name, ErrorShape) for name in ("gap_shape", "forecast_shape", "smoothed_shape")},
 }
+# The entries of its array "factors", in order: add only at the end.
+_FACTORS = "gap_factor", "forecast_factor", "training", "smoothed_factor"
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class FieldFit:
             for part, (attribute, kind) in _PARTS.items()
             for field in fields(kind)
         }
-        arrays["factors"] = [self.gap_factor, self.forecast_factor, self.training, self.smoothed_factor]
+        arrays["factors"] = [getattr(self, name) for name in _FACTORS]
         return {name: np.asarray(value) for name, value in arrays.items()}
 
     @classmethod
@@ -115,8 +117,7 @@ class FieldFit:
             )
             for part, (attribute, kind) in _PARTS.items()
         }
-        names = "gap_factor", "forecast_factor", "training", "smoothed_factor"
-        return cls(**parts, **dict(zip(names, arrays["factors"], strict=False)))
+        return cls(**parts, **dict(zip(_FACTORS, arrays["factors"], strict=False)))
 
     def summary(self) -> dict[str, Any]:
         """The few numbers worth reading, as attributes of the result."""
@@ -217,15 +218,12 @@ class FieldModel(AdditiveModel):
         widest = forecast.variance if filtered is None else filtered["variance"]
         is_last = filtered is not None and conclusion.stage == self.stages - 1
         analysis = Estimate(analysis.mean, widest if is_last else np.minimum(analysis.variance, widest))
-        # The error of a cell's mean is in all its gaps alike, and does not average out over them.
-        own_mean = (analysis.variance + fit.noise.variance(sd)) / np.maximum(fit.climatology.counts, 1)
-        lasting = np.minimum(
-            ((1 - fit.pooling.mean) ** 2 * own_mean + mean_error) / analysis.variance, _MOST_LASTING
-        )
-        lasting[observed.cells] = 0
+        noise = fit.noise.variance(sd)
+        # Only draws need it, and they come from the backward pass.
+        lasting = 0.0 if filtered is None else self._lasting(analysis.variance, noise, mean_error, observed)
         trail = conclusion.trail | {"variance": analysis.variance}
         forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
-        noise = sd**2 * fit.noise.variance(sd)
+        noise = sd**2 * noise
         if filtered is not None and not is_last:
             shape = fit.smoothed_shape
         else:
@@ -261,6 +259,15 @@ class FieldModel(AdditiveModel):
         error = self.fit.dynamics.error(1)
         normals = Noise(seed, 0, range(count)).normal(Stream.BACKWARD, 1, self.series.size)
         return error.colour(normals) / np.sqrt(error.variances)
+
+    def _lasting(
+        self, variance: np.ndarray, noise: np.ndarray, mean_error: np.ndarray, observed: Observed
+    ) -> np.ndarray:
+        """The error of a cell's mean is in all its gaps alike, and does not average out over them."""
+        own_mean = (variance + noise) / np.maximum(self.fit.climatology.counts, 1)
+        share = ((1 - self.fit.pooling.mean) ** 2 * own_mean + mean_error) / variance
+        share[observed.cells] = 0
+        return np.minimum(share, _MOST_LASTING)
 
     def _calibrated(
         self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray

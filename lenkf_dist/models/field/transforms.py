@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
+from lenkf_dist.likelihoods.families.censored import ROUNDING
+
 # Stored by their places: add, never reorder.
 NAMES = ("none", "sqrt", "log", "logit", "circular")
-# A bound such as 0.1 is not the same number once a file has stored it in float32.
-ROUNDING = 2e-7
 _INVERSES = {"sqrt": lambda z: z * z / 4, "log": np.exp, "logit": expit}
 
 
