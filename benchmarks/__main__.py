@@ -1,4 +1,4 @@
-"""Run the benchmarks, print them, and write build/bench.json and build/scale.json.
+"""Run the benchmarks. Each part writes its figures into the manual, and its targets into build/.
 
 `python -m benchmarks PART...` reruns some parts, and keeps the other parts' rows from the last run.
 """
@@ -13,7 +13,8 @@ from pathlib import Path
 from benchmarks.harness import Row
 
 BUILD = Path("build")
-PARTS = [
+# bench.json has one row for each comparison with a peer or a baseline; scale.json has the rest.
+COMPARISONS = [
     "regression",
     "lstm",
     "lorenz96",
@@ -21,11 +22,8 @@ PARTS = [
     "workers",
     "own_model_workers",
     "field_workers",
-    "basics",
-    "scale",
 ]
-# bench.json has one row for each comparison with a peer or a baseline; scale.json has the rest.
-COMPARISONS = PARTS[:7]
+PARTS = [*COMPARISONS, "basics", "scale"]
 
 
 def measure(part: str) -> dict[str, list[Row]]:
