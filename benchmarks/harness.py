@@ -1,7 +1,7 @@
 """What the benchmarks share: ways to time, a row with a target, and the way a figure reaches the manual.
 
-A part is a module with `measure() -> list[Row]`, named in `__main__.PARTS`. The rows, with their targets, go to
-the terminal and to build/. What a user should read, the part writes into the manual itself:
+A part is a module with `measure() -> list[Row]`, named in `__main__.PARTS`. The rows, with their targets, go
+to the terminal and to build/. What a user should read, the part writes into the manual itself:
 
     publish(
         "lorenz96",
