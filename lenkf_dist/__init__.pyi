@@ -140,8 +140,8 @@ def ingest(
     lat_var: str | None = None, lon_var: str | None = None, station_var: str | None = None,
     stations: Any = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
     error_var: str | None = None, response: str | None = None, columns: Sequence[str] | None = None,
-    noise_column: str | None = None, drop_missing: bool | None = None, block_size: int | None = None,
-    categorical_response: bool | None = None
+    exclude: Sequence[str] | None = None, noise_column: str | None = None, drop_missing: bool | None = None,
+    block_size: int | None = None, categorical_response: bool | None = None
 ) -> xr.Dataset:
     """Write `inputs` to the Zarr store `output`, in bounded memory, and return the store opened lazily.
 
@@ -183,6 +183,7 @@ def ingest(
     error_var: [fields] the variable or column of the error sds, or 'none'. Default: detected in a table
     response: [tables] the column to explain
     columns: [tables] the predictors. Default: the other columns
+    exclude: [tables] columns that are not predictors
     noise_column: [tables] the column of each row's noise sd
     drop_missing: [tables] skip rows with a missing cell, and say how many
     block_size: [tables] keep runs of N rows together. Default: 1
@@ -199,12 +200,13 @@ def invert(
     upper_bound: float | None = None, latent_sd: float | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
     sheet: str | None = None, skip_rows: int | None = None, response: str | None = None,
-    columns: Sequence[str] | None = None, noise_column: str | None = None,
-    missing_value: float | str | Sequence[float | str] | None = None, drop_missing: bool | None = False,
-    model: str | ForwardModel | None = 'linear', intercept: bool | None = True,
-    hidden_units: Sequence[int] | None = None, prior: str | Callable[[Any], Any] | None = None,
-    prior_sd: float | None = None, spike_sd: float | None = None, prior_inclusion: float | None = None,
-    noise_sd: float | None = None, noise_covariance: Any = None, estimator: str | None = None,
+    columns: Sequence[str] | None = None, exclude: Sequence[str] | None = None,
+    noise_column: str | None = None, missing_value: float | str | Sequence[float | str] | None = None,
+    drop_missing: bool | None = False, model: str | ForwardModel | None = 'linear',
+    intercept: bool | None = True, hidden_units: Sequence[int] | None = None,
+    prior: str | Callable[[Any], Any] | None = None, prior_sd: float | None = None,
+    spike_sd: float | None = None, prior_inclusion: float | None = None, noise_sd: float | None = None,
+    noise_covariance: Any = None, estimator: str | None = None, link: str | None = 'probit',
     method: str | None = 'lenkf', stages: int | None = None, burn_in: int | None = None,
     step_size: float | None = None, step_decay: float | None = None, step_plateau: int | None = None,
     split: float | None = 0.9, iterations: int | None = 5, draws: int | None = None, predict: Any = None
@@ -244,6 +246,7 @@ def invert(
     skip_rows: the number of lines above the header. Default: detected
     response: the column to explain
     columns: the predictors. Default: the other columns
+    exclude: columns that are not predictors
     noise_column: the column of each row's noise sd. Only with `family="gaussian"`
     missing_value: a value that means missing; 'none' stops the search for undeclared ones
     drop_missing: skip rows with a missing cell, and say how many
@@ -257,6 +260,7 @@ def invert(
     noise_sd: the sd of a gaussian or censored response's noise. Default: estimated
     noise_covariance: the covariance of each block of rows: a matrix, or its text file. Only with `family="gaussian"`
     estimator: how to estimate the noise sd, from any that is given (one of augmentation, em, stochastic). Default: augmentation, unless the noise is given
+    link: logit gives logistic regression (one of probit, logit). Only with `family="bernoulli"`. Default: probit
     method: the others are baselines (one of lenkf, sgld, psgld, sgnht). Default: lenkf
     stages: stages after the automatic warm-up. Default: automatic
     burn_in: how many of those to discard. Default: automatic

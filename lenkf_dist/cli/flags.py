@@ -32,6 +32,7 @@ def _reading(option: Option) -> dict[str, Any]:
     if kind is SWITCH:
         return {"action": "store_true", "default": None}
     many: dict[Any, dict] = {"words": {"nargs": "+"}, "flags": {"action": "append"}}
+    many["both"] = {"nargs": "+", "action": "extend"}
     return {"metavar": option.metavar, "type": kind.parse} | many.get(kind.many, {})
 
 

@@ -197,6 +197,7 @@ class ColumnOptions(TableOptions, page="tables.md"):
 
     response: str | None = option(ANY, "COLUMN", "the column to explain", from_data=True)
     columns: Sequence[str] | None = option(kinds.WORDS, "COLUMN", "the predictors", Rule("the other columns"))
+    exclude: Sequence[str] | None = option(kinds.NAMES, "COLUMN", "columns that are not predictors")
     noise_column: str | None = option(ANY, "COLUMN", "the column of each row's noise sd", from_data=True)
     missing_value: float | str | Sequence[float | str] | None = option(kinds.REPEATED, "X",
         "a value that means missing; 'none' stops the search for undeclared ones")
@@ -350,6 +351,8 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
         "the covariance of each block of rows: a matrix, or its text file", needs={"family": ["gaussian"]})
     estimator: str | None = option(_ESTIMATOR, None, "how to estimate the noise sd, from any that is given",
         Rule("augmentation, unless the noise is given"))
+    link: str = option(choice("probit", "logit"), None, "logit gives logistic regression", "probit",
+        before="probit", needs={"family": ["bernoulli"]})
     noise_column = differs(needs={"family": ["gaussian"]})
     latent_sd = differs(default=Rule("0.3 for poisson; estimated for censored"))
 

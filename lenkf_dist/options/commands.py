@@ -51,7 +51,7 @@ class Keyword:
 
         def words(use: Option) -> str:
             if as_flag:
-                return use.help + " (repeatable)" * (use.kind.many == "flags")
+                return use.help + " (repeatable)" * (use.kind.many in ("flags", "both"))
             return use.help + f" ({use.kind.wanted})" * (bool(use.kind.choices) and not use.kind.is_open)
 
         def condition(use: Option) -> str:

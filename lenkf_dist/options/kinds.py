@@ -1,7 +1,7 @@
 """The kinds of value that options take: how each is checked, and read from a command line."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -17,7 +17,7 @@ class Kind(NamedTuple):
     convert: Callable[[Any], Any] = lambda value: value
     parse: Callable[[str], Any] | None = None  # a word of the command line, unless it stays text
     choices: Sequence[str] = ()
-    many: Literal["words", "flags"] | None = None  # several words after the flag, or the flag repeated
+    many: Literal["words", "flags", "both"] | None = None  # several words after the flag, or it repeated
     is_open: bool = False  # whether it accepts words besides its choices
 
     def check(self, label: str, value: Any) -> Any:
@@ -116,6 +116,10 @@ def _levels(levels: Any) -> list[float]:
     return sorted(numbers) if all(0 < number < 1 for number in numbers) else []
 
 
+def _names(names: Any) -> list[str]:
+    return [str(name) for name in ([names] if isinstance(names, str | Integral) else names)]
+
+
 def _is_delimiter(text: Any) -> bool:
     mark = DELIMITER_NAMES.get(text, text) if isinstance(text, str) else ""
     return len(mark) == 1 and mark.isascii() and mark not in '"\r\n'
@@ -131,6 +135,7 @@ def _is_encoding(name: Any) -> bool:
 
 ANY = Kind()  # only the data can tell whether it is right
 WORDS, REPEATED = Kind(many="words"), Kind(many="flags")
+NAMES = Kind("a name or a list of them", lambda x: isinstance(x, Iterable | Integral), _names, many="both")
 POSITIVE, SHARE = number(above=0), number(above=0, below=1)
 BOUND = Kind("a number", lambda x: _is(Real, x) and not math.isnan(x), float, float)
 LEVELS = Kind("levels between 0 and 1, such as 0.05,0.5,0.95", lambda levels: bool(_levels(levels)), _levels)

@@ -138,7 +138,7 @@ def ulimit(kind, room):
     ],
 )
 def test_ulimit_refuses_a_job_before_it_ingests(make, kind, tmp_path, monkeypatch):
-    for step in ("fields.writing.StoreWriter.write", "tables.selection.Selector.categories"):
+    for step in ("fields.writing.StoreWriter.write", "tables.selection.Selector.design"):
         monkeypatch.setattr(f"lenkf_dist.observations.{step}", lambda *_: pytest.fail("it began to ingest"))
     job = make()
     with ulimit(kind, 2**30), pytest.raises(InputError, match="and ulimit leaves"):

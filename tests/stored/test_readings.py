@@ -20,6 +20,16 @@ def test_a_field_store_of_format_2(tmp_path):
     np.testing.assert_array_equal([store.read(0), store.read_weights(0)], [[np.nan, 1, 2, 3], [0, 4, 4, 4]])
 
 
+def test_a_table_store_of_format_2_and_its_logistic_posterior(tmp_path):
+    """Crops fail on 1 of 4 plots of clay and on 3 of 4 of loam."""
+    shutil.unpack_archive(HERE / "table_store_2.zip", tmp_path)
+    settings = {"family": "bernoulli", "link": "logit", "draws": 320}
+    result = lenkf_dist.invert(tmp_path / "table.zarr", tmp_path / "posterior.nc", resume=True, **settings)
+    assert (result["parameter"].values.tolist(), result.event) == (["soil[loam]", "intercept"], "lost")
+    chances = lenkf_dist.predict(result, {"soil": ["loam", "clay"]})["prediction_mean"]
+    np.testing.assert_allclose(chances, [0.75, 0.25], atol=0.02)
+
+
 def test_a_run_of_0_2_0_resumes_although_its_file_would_now_be_read_otherwise(tmp_path):
     """It ran on the first 8 steps, and saw neither latCell nor the dates."""
     shutil.unpack_archive(HERE / "unplaced_0.2.0.zip", tmp_path)

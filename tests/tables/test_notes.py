@@ -39,8 +39,8 @@ def test_remarks_are_left_out(table, name, cells):
     assert store.columns == ["area", "rooms"]
 
 
-def test_an_uncoded_predictor_is_no_remark(table):
-    with pytest.raises(InputError, match="`columns`"):
+def test_a_short_label_is_no_remark(table):
+    with pytest.raises(InputError, match=r"single level 'Bern'.*`columns`"):
         table("area,rooms,price,town", *(f"{row},Bern" for row in ROWS))
 
 

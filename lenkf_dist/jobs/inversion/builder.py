@@ -1,6 +1,8 @@
 """From the user's model and its table to the problem that is sampled, with defaults in the table's units."""
 
 import hashlib
+import json
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +23,8 @@ from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.store import TableStore
 from lenkf_dist.options import RegressionOptions
 from lenkf_dist.results.inversion import labels
+
+logger = logging.getLogger(__name__)
 
 _MOST_CLASSES = 50
 _CHECKED_ROWS = 256
@@ -58,13 +62,17 @@ class Builder:
     @cached_property
     def family(self) -> Family | None:
         settings, table = self.settings, self.table
-        if len(table.categories or ()) > _MOST_CLASSES:
+        classes = table.categories or []
+        family = make_family(settings.family, categories=classes, link=settings.link, **settings.law)
+        if classes and not (family and family.takes_labels and (family.per_class or len(classes) < 3)):
+            fitting = kw("family", "multinomial" if len(classes) > 2 else "bernoulli")
+            raise InputError(
+                f"{self.where} holds the labels {listing(classes, 6)}; pass {fitting}, or check {kw.response}"
+            )
+        if len(classes) > _MOST_CLASSES:
             raise InputError(
                 f"{self.where} has over {_MOST_CLASSES} classes; merge some, or check {kw.family}"
             )
-        family = make_family(settings.family, categories=table.categories or (), **settings.law)
-        if table.categories and not (family and family.takes_labels):
-            raise InputError(f"{self.where} was ingested as categories; pass {kw('family', 'multinomial')}")
         if family:
             family.check_range(table.response_minimum, table.response_maximum, self.where)
         return family
@@ -148,7 +156,7 @@ class Builder:
         settings, table = self.settings, self.table
         return {
             "response": table.response,
-            "columns": None if settings.columns is None else table.columns,
+            "columns": None if settings.columns is None else table.predictors,
             "noise_column": table.noise_column,
             "noise_covariance": None if self.block_root is None else _digest(self.block_root),
             "estimator": settings.estimator,
@@ -171,6 +179,11 @@ class Builder:
         named = {"parameter": model.names, "column": table.columns, "category": table.categories}
         fixed = xr.Dataset(coords={name: labels(values) for name, values in named.items() if values})
         fixed.attrs = {"response": table.response, "rows": table.rows, "dropped_rows": table.dropped_rows}
+        if table.levels:
+            fixed.attrs["levels"] = json.dumps(table.levels)
+        if table.categories and self.family and not self.family.per_class:
+            fixed.attrs["event"] = table.categories[1]
+            logger.info("%s: %r is 1, and %r is 0", table.response, *table.categories[::-1])
         for name, value in model.constants.items():
             if np.ndim(value):
                 fixed[name] = "column", value
@@ -239,7 +252,7 @@ class Builder:
             other = f" or {kw('intercept', False)}" * settings.intercept
             raise InputError(
                 f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with "
-                f"{kw.columns}, or pass {kw.prior_sd}{other}"
+                f"{kw.exclude} or {kw.columns}, or pass {kw.prior_sd}{other}"
             )
         size = len(model.names)
         if settings.prior == "normal" and table.rows < size + bool(settings.estimator):

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from lenkf_dist.methods.sampler.posterior_predictive import PosteriorPredictive
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
 from lenkf_dist.models.regression import LinearModel
-from lenkf_dist.observations.tables.cells import find_column, to_matrix
+from lenkf_dist.observations.tables.cells import find_column, listing, to_matrix
+from lenkf_dist.observations.tables.levels import Levels, predictors_of, to_levels, with_indicators
 from lenkf_dist.observations.tables.origin import locate
 from lenkf_dist.observations.tables.reader import read_batches
 from lenkf_dist.options import PredictOptions, TableOptions
@@ -29,7 +30,8 @@ def predict_rows(result: xr.Dataset, table: Any, options: PredictOptions) -> xr.
     settings, level = json.loads(result.attrs["settings"]), options.level
     predictive = _predictive(result, settings, options.model, level)
     parts, done, step = defaultdict(list), 0, max(_VALUES_AT_ONCE // len(predictive.draws), 1)
-    for x, row_sd in new_rows(table, _texts(result, "column"), settings["noise_column"], options):
+    levels = json.loads(result.attrs.get("levels", "{}"))
+    for x, row_sd in new_rows(table, _texts(result, "column"), levels, settings["noise_column"], options):
         if "block_sd" in result:
             row_sd = result["block_sd"].values.take(done + np.arange(len(x)), mode="wrap")
         for start in range(0, len(x), step):
@@ -41,21 +43,45 @@ def predict_rows(result: xr.Dataset, table: Any, options: PredictOptions) -> xr.
 
 
 def new_rows(
-    table: Any, columns: list[str], noise_column: str | None, options: TableOptions
+    table: Any, columns: list[str], levels: Levels, noise_column: str | None, options: TableOptions
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of checked predictors, and each row's noise sd relative to the result's."""
+    """Batches of checked predictors, and each row's noise sd relative to the result's.
+
+    A bare array of numbers has `columns` themselves, and so indicators in place of text.
+    """
     if isinstance(table, np.ndarray):
-        matrix = table[:, None] if table.ndim == 1 and len(columns) == 1 else np.atleast_2d(table)
-        if matrix.ndim != 2 or matrix.shape[1] != len(columns):
-            raise InputError(f"the new rows must have shape (n, {len(columns)}), not {table.shape}")
-        table = pd.DataFrame(matrix, columns=columns)
-    wanted = [*columns, *filter(None, [noise_column])]
+        levels = {} if table.dtype.kind in "fiub" else levels
+        names = predictors_of(columns, levels)
+        matrix = table[:, None] if table.ndim == 1 and len(names) == 1 else np.atleast_2d(table)
+        if matrix.ndim != 2 or matrix.shape[1] != len(names):
+            raise InputError(f"the new rows must have shape (n, {len(names)}), not {table.shape}")
+        table = pd.DataFrame(matrix, columns=names)
+    predictors = predictors_of(columns, levels)
+    wanted = [*predictors, *filter(None, [noise_column])]
+    numeric = [place for place, name in enumerate(wanted) if name not in levels]
     for batch in read_batches(table, options=options, along=wanted[0] if wanted else None):
         names = [find_column(batch, name, "a predictor") for name in wanted]
-        values = to_matrix(batch, names).astype(float)
+        values = np.empty((len(batch), len(names)))
+        values[:, numeric] = to_matrix(batch, [names[place] for place in numeric])
+        for place, name in enumerate(predictors):
+            if name in levels:
+                values[:, place] = _indexes(batch, names[place], levels[name])
         for position, column in np.argwhere(~np.isfinite(values))[:1]:
             raise InputError(f"{locate(batch, position, names[column])} is missing or infinite; fill it in")
-        yield values[:, : len(columns)], np.abs(values[:, -1]) if noise_column else np.ones(len(batch))
+        x = with_indicators(values[:, : len(predictors)], columns, levels)
+        yield x, np.abs(values[:, -1]) if noise_column else np.ones(len(batch))
+
+
+def _indexes(batch: pd.DataFrame, column: str, levels: Sequence[str]) -> np.ndarray:
+    """Of each cell among the levels, or NaN where it is missing."""
+    codes, labels = to_levels(batch, column)
+    indexes = np.r_[pd.Index(levels).get_indexer(pd.Index(labels, dtype=object)), np.nan][codes]
+    for position in np.flatnonzero(indexes < 0)[:1]:
+        raise InputError(
+            f"{locate(batch, position, column)}: {labels[codes[position]][:60]!r} is a level that the fit "
+            f"has not seen; it knows {listing(levels)}"
+        )
+    return indexes
 
 
 def _predictive(
@@ -66,19 +92,25 @@ def _predictive(
     family = make_family(
         settings["family"],
         categories=_texts(result, "category"),
+        link=settings.get("link", "probit"),
         **{name: settings[name] for name in ("latent_sd", "lower_bound", "upper_bound")},
     )
-    model, flat = _model(result, settings, user), draws.values.reshape(-1, draws.shape[-1])
+    if family and not family.has_latent:
+        sd = 0 * sd
+    classes = _texts(result, "category")[1:] if family and family.per_class else []
+    model, flat = _model(result, settings, user, classes), draws.values.reshape(-1, draws.shape[-1])
     if len(model.names) != flat.shape[1]:
         raise InputError(f"the model has {len(model.names)} parameters, but the result has {flat.shape[1]}")
     return PosteriorPredictive(model, family, flat, sd.values.ravel(), level, settings["seed"])
 
 
-def _model(result: xr.Dataset, settings: dict[str, Any], user: ForwardModel | None) -> Regression:
+def _model(
+    result: xr.Dataset, settings: dict[str, Any], user: ForwardModel | None, classes: list[str]
+) -> Regression:
     columns = _texts(result, "column")
     if settings["model"] == "linear":
         centre = np.zeros(len(columns)) if settings["intercept"] else None
-        return LinearModel(columns, centre, np.dtype(float), _texts(result, "category")[1:])
+        return LinearModel(columns, centre, np.dtype(float), classes)
     if settings["model"] == "network":
         inputs = result["input_centre"].values, result["input_scale"].values
         outputs = float(result.attrs["output_level"]), float(result.attrs["output_scale"])

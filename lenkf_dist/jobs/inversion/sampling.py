@@ -41,7 +41,7 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
     predict, sampler, paths = options.predict, options.only(SamplerOptions), table_paths(table)
     own_model = options.model if isinstance(options.model, ForwardModel) else None
     root = None if options.noise_covariance is None else block_root(options.noise_covariance)
-    family = make_family(options.family, categories=("any", "other"), **options.law)
+    family = make_family(options.family, categories=("any", "other"), link=options.link, **options.law)
     _check_against(family, options)
     selection = options.only(SelectionOptions).replace(
         categorical_response=bool(family and family.per_class), block_size=1 if root is None else len(root)
@@ -54,7 +54,8 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
 
         admit(0)
         store = open_table(table, run.scratch / "table.zarr", selection, admit)
-        for _ in () if predict is None else new_rows(predict, store.columns, store.noise_column, options):
+        shape = store.columns, store.levels, store.noise_column
+        for _ in () if predict is None else new_rows(predict, *shape, options):
             pass  # refuse faulty rows now, not after the run
         regression = options.replace(noise_column=store.noise_column).only(RegressionOptions)
         if (family is None or family.in_data_units) and not (regression.estimator or regression.noises):
@@ -82,6 +83,11 @@ def _check_against(family: Family | None, options: InvertOptions) -> None:
     """Only noise in the response's own units can be given, or be estimated."""
     if family and family.per_class and options.model != "linear":
         raise InputError(f"{kw('family', options.family)} applies only to {kw('model', 'linear')}")
+    if family and not family.has_latent and not options.calibrated:
+        raise InputError(
+            f"{kw('scheme', 'paper')} imputes a Gaussian latent, which {kw('link', options.link)} lacks; "
+            "leave out one of them"
+        )
     if family is None or family.in_data_units:
         return
     for name in {"noise_sd", "estimator"} & options.given.keys():

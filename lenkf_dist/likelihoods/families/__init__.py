@@ -30,6 +30,7 @@ class Family:
     in_data_units = False  # some responses are z itself, so its noise has no default and can be estimated
     takes_labels = False  # a table's response may be class labels
     per_class = False  # it has a predictor for each class after the first
+    has_latent = True  # without one nothing can be imputed, and `respond` takes the predictor itself
 
     @classmethod
     def takes(cls, setting: str) -> bool:
@@ -99,7 +100,9 @@ def family_class(name: str) -> type[Family] | None:
     return getattr(import_module(f"{__name__}.{name}"), name.title().replace("_", ""))
 
 
-def make_family(name: str, *, categories: Sequence[str] = (), **settings: float | None) -> Family | None:
+def make_family(
+    name: str, *, categories: Sequence[str] = (), link: str = "probit", **settings: float | None
+) -> Family | None:
     """The family that the user's settings describe."""
     kind, given = family_class(name), dict[str, Any]()
     for setting, value in settings.items():
@@ -110,6 +113,8 @@ def make_family(name: str, *, categories: Sequence[str] = (), **settings: float 
             given[setting] = value
     if kind is None:
         return None
+    if link == "logit":
+        return import_module(f"{__name__}._logit").Logit()
     return kind.build(**given | ({"categories": tuple(categories)} if kind.per_class else {}))
 
 

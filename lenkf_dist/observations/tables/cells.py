@@ -63,7 +63,9 @@ def find_column(batch: pd.DataFrame, name: str, option: str) -> str:
         return alike[0]
     close = difflib.get_close_matches(wanted, names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
-    if option == kw.columns and all(clean(part) in names for part in name.split(",")):
+    if starts := [other for other in names if other.casefold().startswith(f"{wanted.casefold()} ")]:
+        hint = f"did you mean {starts[0]!r}, in quotes? "
+    if option in (kw.columns, kw.exclude) and all(clean(part) in names for part in name.split(",")):
         hint = "separate columns with spaces, not commas, or "
     raise InputError(
         f"{origin_of(batch).name} has no column {name!r}; {hint}pass one of its columns as {option}: "

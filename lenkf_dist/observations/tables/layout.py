@@ -140,8 +140,10 @@ def _find_header(name: str, records: list[Record], named: Sequence[str]) -> int:
     later = [record for record in records[len(records) // 2 :] if not record.is_comment][:20]
     counts = Counter(index for record in later for index, cell in enumerate(record.cells) if _is_value(cell))
     valued = sorted(index for index, count in counts.items() if 2 * count >= len(later))
+    asked = {clean(word).casefold() for word in named}
     if not valued:
-        return 0
+        names = ({clean(cell).casefold() for cell in record.cells} for record in records)
+        return next((index for index, cells in enumerate(names) if asked and asked <= cells), 0)
     typical = median(record.filled for record in later)
 
     def tally(record: Record) -> tuple[int, int]:
@@ -173,7 +175,6 @@ def _find_header(name: str, records: list[Record], named: Sequence[str]) -> int:
     ]
     wide = [i for i in wide if not above[i].is_comment] or wide
     wide = [i for i in wide if set(above[i].cells) - {"-", *MISSING}] or wide
-    asked = {clean(word).casefold() for word in named}
     wide = [i for i in wide if asked & {clean(cell).casefold() for cell in above[i].cells}] or wide
     wide = [i for i in wide if not _is_units(above[i])] or wide[:1]
     # Names differ from each other, which units and remarks on the columns need not.
@@ -196,10 +197,16 @@ def _past_units(name: str, records: list[Record], header: int) -> int:
             if cells[i] not in ("-", "1", *MISSING) and not _FAULT.fullmatch(cells[i])
         ]
         is_words = len(cells) <= width + 1 and not any(_is_value(cell) for cell in cells if cell != "1")
+        # Levels such as F, m or N are spelt like units, but come again.
+        recurs = any(
+            cell not in ("-", "1", *MISSING) and [cell] == record.cells[i : i + 1]
+            for record in (records[start + 1 :] if is_words and not words else ())
+            for i, cell in enumerate(cells)
+        )
         if (
             records[start].is_comment
             or not is_words
-            or not (words or (count == 1 and _is_units(records[start])))
+            or not (words or (count == 1 and _is_units(records[start]) and not recurs))
         ):
             break
         warn(f"{name}, line {records[start].first_line} is skipped as a row of units")

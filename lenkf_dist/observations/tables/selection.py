@@ -1,49 +1,59 @@
 """Picking the predictors, response and noise out of a table's batches, and checking each cell."""
 
-import re
+import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.observations.fields.sentinels import named_missing, spelt_like_fill
-from lenkf_dist.observations.tables.cells import (
-    clean,
-    find_column,
-    has_numbers,
-    listing,
-    to_labels,
-    to_matrix,
-    to_numbers,
+from lenkf_dist.observations.tables.cells import find_column, listing, to_matrix, to_numbers
+from lenkf_dist.observations.tables.levels import (
+    MOST_LEVELS,
+    Coder,
+    holds_dates,
+    holds_text,
+    indicator_name,
+    with_indicators,
 )
 from lenkf_dist.observations.tables.origin import locate, origin_of
+from lenkf_dist.observations.tables.predictors import choose_predictors, leave_out
 from lenkf_dist.observations.tables.shuffle import take
 from lenkf_dist.options import SelectionOptions
 
-_MOST_CATEGORIES = 10_000
-_REMARKS = re.compile(r"(.*[ _])?(remark|note|comment|description|memo|annotation)s?", re.IGNORECASE)
+logger = logging.getLogger(__name__)
 
 
-def asked_columns(selection: SelectionOptions) -> list[str] | None:
-    """The predictors that were named, as one name or as any collection of them."""
-    asked = selection.columns
-    return None if asked is None else [clean(name) for name in ([asked] if isinstance(asked, str) else asked)]
+@dataclass(frozen=True)
+class Design:
+    """What the records become once all labels are known: indicators in x, and a class's index in y."""
 
+    columns: list[str]
+    dtype: np.dtype
+    levels: dict[str, list[str]]
+    categories: list[str] | None
+    # From provisional codes to sorted ones: by place among the predictors, and of the response.
+    recodes: dict[int, np.ndarray] = field(repr=False)
+    response_recode: np.ndarray = field(repr=False)
 
-def _holds_remarks(batch: pd.DataFrame, column: str) -> bool:
-    """Text that is named so, mostly absent or in sentences. Other text may be an uncoded predictor."""
-    if (is_numeric := has_numbers(batch, column)) or batch[column].dtype.kind in "mM":
-        return False
-    if _REMARKS.fullmatch(column) or is_numeric is None:
-        return bool(_REMARKS.fullmatch(column))
-    codes, labels = to_labels(batch, column)
-    return 2 * int(np.sum(codes < 0)) >= len(codes) or any(len(label.split()) > 3 for label in labels)
+    def arrays(self, records: np.ndarray) -> dict[str, np.ndarray]:
+        arrays = {name: np.array(records[name], order="C") for name in self.dtype.names or ()}
+        for place, recode in self.recodes.items():
+            arrays["x"][:, place] = recode[arrays["x"][:, place].astype(int)]
+        arrays["x"] = np.ascontiguousarray(with_indicators(arrays["x"], self.columns, self.levels))
+        if self.categories is not None:
+            arrays["y"] = self.response_recode[arrays["y"].astype(int)]
+        return arrays
 
 
 class Selector:
-    """Turns batches into records with the fields x, y, row and, if asked for, noise_sd."""
+    """Turns batches into records with the fields x, y, row and, if asked for, noise_sd.
+
+    Text takes one place in a record, as a code, since its last level may come in the last row.
+    """
 
     def __init__(self, selection: SelectionOptions, first: pd.DataFrame) -> None:
         self.selection = selection
@@ -55,15 +65,30 @@ class Selector:
         self.response = find_column(first, selection.response, kw.response)
         noise = selection.noise_column
         self.noise_column = None if noise is None else find_column(first, noise, kw.noise_column)
-        self.columns = self._predictors(first)
-        self._labels: dict[str, int] = {}
-        self._codes_kept: set[float] = set()
-        self.dropped = 0
+        if self.response == self.noise_column:
+            raise InputError(
+                f"{self.response!r} cannot be both the response and its noise; "
+                f"check {kw.response} and {kw.noise_column}"
+            )
+        self.columns = choose_predictors(first, selection, {self.response, self.noise_column})
+        self.kept = self.dropped = 0
         self._fills, self._searches = named_missing(selection)
+        self._fill_labels = {repr(fill).removesuffix(".0") for fill in self._fills}
         self._first_gap = ""
-        single = set(first[self.columns].dtypes) == {np.dtype("float32")}
-        fields = [("x", "<f4" if single else "<f8", (len(self.columns),)), ("y", "<f8"), ("row", "<i8")]
-        self.dtype = np.dtype(fields + ([("noise_sd", "<f8")] if self.noise_column else []), align=True)
+        self._coders: dict[str, Coder] = {}
+        self._unknown = list(self.columns)  # whether they hold numbers or text
+        if selection.categorical_response:
+            self._coders[self.response] = self._coder(self.response)
+        else:
+            self._unknown.append(self.response)
+        self._is_single = set(first[self.columns].dtypes) == {np.dtype("float32")}
+        self.dtype = self._dtype(len(self.columns))
+
+    @property
+    def row_bytes(self) -> int:
+        """With the indicators of the levels seen so far."""
+        more = sum(max(len(coder) - 2, 0) for coder in self._texts.values())
+        return self._dtype(len(self.columns) + more).itemsize
 
     def records(self, batches: Iterable[pd.DataFrame]) -> Iterator[np.ndarray]:
         """Yield the complete rows in order, in whole blocks."""
@@ -78,73 +103,118 @@ class Selector:
             complete = np.repeat((records["row"] >= 0).reshape(-1, size).all(axis=1), size)
             self.dropped += whole - int(complete.sum())
             records = records if complete.all() else take(records, np.flatnonzero(complete))
-            if self.selection.categorical_response:
-                self._codes_kept.update(np.unique(records["y"]).tolist())
+            self.kept += len(records)
+            for place, coder in self._texts.items():
+                coder.keep(records["x"][:, place])
+            if self.response in self._coders:
+                self._coders[self.response].keep(records["y"])
             yield records
         if len(held):
             raise InputError(f"{self.source} has {seen} rows, which do not make whole blocks of {size}")
         if self.dropped == seen:
             raise InputError(
-                f"no row is complete (first gap: {self._first_gap}); choose others with {kw.columns}"
+                f"no row is complete (first gap: {self._first_gap}); "
+                f"leave columns out with {kw.exclude}, or choose others with {kw.columns}"
             )
         if self.dropped:
             blocks = " or in a block with one" if size > 1 else ""
             message = f"dropped {self.dropped} of {seen} rows with a missing cell{blocks}"
             warn(f"{message} (first: {self._first_gap})")
 
-    def categories(self) -> tuple[list[str] | None, np.ndarray]:
-        """The labels of the rows kept, sorted, and the index among them of each provisional code."""
-        if not self.selection.categorical_response:
-            return None, np.empty(0)
-        labels = sorted(label for label, code in self._labels.items() if code in self._codes_kept)
-        with suppress(ValueError):
-            labels = sorted(labels, key=float)
-        recode = np.zeros(len(self._labels))
-        recode[[self._labels[label] for label in labels]] = np.arange(len(labels))
-        return labels, recode
-
-    def _predictors(self, batch: pd.DataFrame) -> list[str]:
-        origin, asked = origin_of(batch), asked_columns(self.selection)
-        if self.response == self.noise_column:
+    def design(self) -> Design:
+        """Once all records have been read."""
+        for coder in self._coders.values():
+            coder.check()
+        texts = {place: coder.sorted() for place, coder in self._texts.items()}
+        levels = {self.columns[place]: labels for place, (labels, _) in texts.items()}
+        self._check_levels(levels)
+        columns: list[str] = []
+        for name in self.columns:
+            columns += [indicator_name(name, one) for one in levels[name][1:]] if name in levels else [name]
+        if repeated := [name for name, count in Counter([*columns, *levels]).items() if count > 1]:
             raise InputError(
-                f"{self.response!r} cannot be both the response and its noise; "
-                f"check {kw.response} and {kw.noise_column}"
+                f"{self.source}: {listing(repeated)} names both a column and a level's indicator; "
+                f"rename the column, or leave it out with {kw.exclude}"
             )
-        taken = {self.response, self.noise_column}
-        for name, refusal in origin.unfilled.items():
-            if asked is None or name in asked:
-                raise InputError(f"{origin.name}: {refusal}, or leave it out of {kw.columns}")
-        if asked is None:
-            others = [name for name in batch.columns if name not in taken]
-            labels = [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]
-            if labels:
-                warn(f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them")
-            if remarks := [name for name in others if name not in labels and _holds_remarks(batch, name)]:
-                warn(f"{origin.name}: {listing(remarks)} left out as remarks")
-            return [name for name in others if name not in (*labels, *remarks)]
-        names, present = [], set(batch.columns)
-        for name in asked:
-            if name in present:
-                names.append(name)
-            else:
-                names += origin.blocks.get(name) or [find_column(batch, name, kw.columns)]
-        if taken & set(names) or len(set(names)) < len(names):
-            raise InputError(f"{kw.columns} must name each predictor once, and not the response or its noise")
-        return names
+        for coder in self._coders.values():
+            coder.warn_of_doubts(self.source)
+        for name, labels in levels.items():
+            logger.info("%s: %d levels, against %r", name, len(labels), labels[0])
+        classes = self._coders.get(self.response)
+        categories, recode = (None, np.empty(0)) if classes is None else classes.sorted()
+        recodes = {place: recode for place, (_, recode) in texts.items()}
+        return Design(columns, self._dtype(len(columns)), levels, categories, recodes, recode)
+
+    def _check_levels(self, levels: dict[str, list[str]]) -> None:
+        faults = {
+            name: f"has the single level {labels[0][:60]!r}"
+            if len(labels) == 1
+            else f"has {len(labels):,} levels in {self.kept:,} rows, too many to estimate"
+            for name, labels in levels.items()
+            if not 1 < len(labels) <= max(self.kept / 2, 2)
+        }
+        if faults:
+            causes = ", and ".join(f"column {name!r} {fault}" for name, fault in faults.items())
+            raise InputError(f"{self.source}: {causes}; {leave_out(faults)}")
+
+    def _dtype(self, width: int) -> np.dtype:
+        fields = [("x", "<f4" if self._is_single else "<f8", (width,)), ("y", "<f8"), ("row", "<i8")]
+        return np.dtype(fields + ([("noise_sd", "<f8")] if self.noise_column else []), align=True)
+
+    @property
+    def _texts(self) -> dict[int, Coder]:
+        """By place among the predictors."""
+        return {place: self._coders[name] for place, name in enumerate(self.columns) if name in self._coders}
+
+    def _coder(self, name: str) -> Coder:
+        is_response = name == self.response
+        is_asked = is_response and self.selection.categorical_response
+        return Coder(name, self._fill_labels, is_response=is_response, is_asked=is_asked)
+
+    def _find_text(self, batch: pd.DataFrame) -> None:
+        """A column's first values tell its kind."""
+        rows = batch[self._unknown]
+        empty, kinds, self._unknown = rows.isna().all().to_numpy(), rows.dtypes.items(), []
+        for (name, kind), is_empty in zip(kinds, empty, strict=True):
+            is_text = None if is_empty else kind.kind != "f" and holds_text(batch, name, self._fill_labels)
+            if is_text is None:
+                self._unknown.append(name)
+            elif is_text:
+                if name != self.response and holds_dates(batch, name):
+                    raise InputError(
+                        f"{origin_of(batch).name}, column {name!r} holds dates or times; "
+                        f"turn them into numbers, {leave_out([name])}"
+                    )
+                self._coders[name] = self._coder(name)
 
     def _convert(self, batch: pd.DataFrame, first_row: int) -> np.ndarray:
         """The batch as records. An incomplete row has the row number -1."""
-        records = np.zeros(len(batch), self.dtype)
-        x = to_matrix(batch, self.columns, remedy=f"correct it, or choose the predictors with {kw.columns}")
-        records["x"] = x
-        if x.itemsize > records["x"].itemsize and not np.array_equal(x, records["x"], equal_nan=True):
+        if self._unknown:
+            self._find_text(batch)
+        records, texts = np.zeros(len(batch), self.dtype), self._texts
+        places = [place for place in range(len(self.columns)) if place not in texts]
+        names = [self.columns[place] for place in places]
+        remedy = f"correct it, leave the column out with {kw.exclude}, or choose others with {kw.columns}"
+        x = to_matrix(batch, names, remedy=remedy)
+        numbers = np.empty(x.shape, records["x"].dtype) if texts else records["x"]
+        numbers[:] = x
+        if x.itemsize > numbers.itemsize and not np.array_equal(x, numbers, equal_nan=True):
             raise InputError(f"{origin_of(batch).name} is more precise than {self.source}; name it first")
-        categorical = self.selection.categorical_response
-        records["y"] = self._codes(batch) if categorical else to_numbers(batch, self.response)
+        self._mark_fills(batch, numbers, names)
+        if texts:
+            records["x"][:, places] = numbers
+        for place, coder in texts.items():
+            records["x"][:, place] = self._codes(batch, coder)
+        if self.response in self._coders:
+            records["y"] = self._codes(batch, self._coders[self.response])
+        else:
+            records["y"] = to_numbers(batch, self.response)
+            self._mark_fills(batch, records["y"][:, None], [self.response])
         complete = self._check(batch, records["x"], self.columns)
         complete &= self._check(batch, records["y"][:, None], [self.response])
         if self.noise_column:
             records["noise_sd"] = noise = to_numbers(batch, self.noise_column)
+            self._mark_fills(batch, noise[:, None], [self.noise_column])
             complete &= self._check(batch, noise[:, None], [self.noise_column])
             if (noise <= 0).any():
                 position = int(np.argmax(noise <= 0))
@@ -153,11 +223,12 @@ class Selector:
         records["row"] = np.where(complete, first_row + np.arange(len(batch)), -1)
         return records
 
+    def _mark_fills(self, batch: pd.DataFrame, values: np.ndarray, names: list[str]) -> None:
+        for fill in self._fills:
+            values[values == values.dtype.type(fill)] = np.nan
+        self._warn_of_fill(batch, values, names)
+
     def _check(self, batch: pd.DataFrame, values: np.ndarray, names: list[str]) -> np.ndarray:
-        if names != [self.response] or not self.selection.categorical_response:
-            for fill in self._fills:
-                values[values == values.dtype.type(fill)] = np.nan
-            self._warn_of_fill(batch, values, names)
         finite = np.isfinite(values)
         if not finite.all():
             position, column = np.unravel_index(np.argmin(finite), finite.shape)
@@ -186,15 +257,12 @@ class Selector:
                     self._searches = False
                     return
 
-    def _codes(self, batch: pd.DataFrame) -> np.ndarray:
-        codes, labels = to_labels(batch, self.response)
-        fills = {repr(fill).removesuffix(".0") for fill in self._fills}
-        known = [
-            np.nan if one in fills else self._labels.setdefault(one, len(self._labels)) for one in labels
-        ]
-        if len(self._labels) > _MOST_CATEGORIES:
-            raise InputError(
-                f"{self.source}, column {self.response!r} has over {_MOST_CATEGORIES:,} distinct values, "
-                f"too many for categories; check {kw.response} and {kw.family}"
-            )
-        return np.array([*known, np.nan])[codes]
+    def _codes(self, batch: pd.DataFrame, coder: Coder) -> np.ndarray:
+        codes = coder.codes(batch)
+        if len(coder) > MOST_LEVELS:
+            coder.check()
+            remedy = f"levels, too many to estimate; {leave_out([coder.column])}"
+            if coder.column == self.response:
+                remedy = f"distinct values, too many for categories; check {kw.response} and {kw.family}"
+            raise InputError(f"{self.source}, column {coder.column!r} has over {MOST_LEVELS:,} {remedy}")
+        return codes

@@ -18,7 +18,7 @@ from lenkf_dist.errors import InputError
 from lenkf_dist.version import __version__
 
 FORMAT = "table-observations"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds `levels`, and a store without them is still written as 1
 STATISTICS = ("mean", "sd", "minimum", "maximum")
 
 
@@ -93,7 +93,7 @@ def write_description(path: Path, description: dict[str, Any], settings: dict[st
         group.create_array(name, data=attributes.pop(name), dimension_names=("column",))
     header: dict[str, Any] = {
         "lenkf_format": FORMAT,
-        "lenkf_format_version": FORMAT_VERSION,
+        "lenkf_format_version": FORMAT_VERSION if "levels" in attributes else 1,
         "lenkf_version": __version__,
     }
     group.attrs.update({**header, **attributes, "settings": json.dumps(settings)})
@@ -113,7 +113,7 @@ def stored_attributes(path: Path) -> dict[str, Any] | None:
 
 def read_store(path: Path, attributes: dict[str, Any]) -> dict[str, Any]:
     """The attributes, with the column names, the statistics and the arrays added."""
-    if attributes.get("lenkf_format_version") != FORMAT_VERSION:
+    if attributes.get("lenkf_format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} was written by lenkf {attributes.get('lenkf_version')}; upgrade lenkf-dist")
     try:
         group: Any = zarr.open_group(path, mode="r")

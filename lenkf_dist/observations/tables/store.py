@@ -5,7 +5,7 @@ import json
 import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
+from lenkf_dist.observations.tables.levels import indicators, predictors_of
+from lenkf_dist.observations.tables.predictors import asked_columns
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
-from lenkf_dist.observations.tables.selection import Selector, asked_columns
+from lenkf_dist.observations.tables.selection import Design, Selector
 from lenkf_dist.observations.tables.shuffle import DiskShuffle, chunk_start, count_chunks, shuffle_in_memory
 from lenkf_dist.observations.tables.summary import ColumnMoments
 from lenkf_dist.options import SelectionOptions
@@ -50,6 +52,14 @@ class TableStore:
     digest: str
     path: Path | None  # None when the table is held in memory
     arrays: dict[str, Any] = field(repr=False)
+    levels: dict[str, list[str]] = field(default_factory=dict, repr=False)  # of each text predictor
+    excluded: list[str] = field(default_factory=list)  # when it was ingested
+    places: list[int] | None = None  # of `columns` among those stored, unless they are all
+
+    @property
+    def predictors(self) -> list[str]:
+        """The source's columns, where `columns` has an indicator for each level but the first."""
+        return predictors_of(self.columns, self.levels)
 
     @property
     def dtype(self) -> np.dtype:
@@ -61,7 +71,8 @@ class TableStore:
             raise IndexError(f"chunk {index} of {self.chunks}")
         start, stop = (chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1))
         values = {name: array[start:stop] for name, array in self.arrays.items()}
-        return Chunk(values["x"], values["y"], values.get("noise_sd"), values["row"])
+        x = values["x"] if self.places is None else values["x"].take(self.places, axis=1)
+        return Chunk(x, values["y"], values.get("noise_sd"), values["row"])
 
 
 def ingest_table(
@@ -80,7 +91,7 @@ def open_table(
     """Use an ingested store in place, hold a small table in memory, or else ingest to `scratch`.
 
     A store needs no options, not even `response`.
-    `admit` is told the number of predictors after the first rows, and may refuse them.
+    `admit` is told the number of predictors after the first rows and after the last, and may refuse them.
     """
     paths = table_paths(source)
     if isinstance(source, TableStore):
@@ -96,11 +107,11 @@ def open_table(
     held: list[np.ndarray] = []
     for batch in records:
         held.append(batch)
-        if sum(part.nbytes for part in held) > _IN_MEMORY_BYTES:
+        if selector.kept * selector.row_bytes > _IN_MEMORY_BYTES:
             with staged_output(scratch, overwrite=True, inputs=paths) as partial:
-                _write(selector, chain(held, records), partial)
+                _write(selector, chain(held, records), partial, admit)
             return _open(Path(scratch))
-    return _hold(selector, np.concatenate(held, dtype=selector.dtype))
+    return _hold(selector, np.concatenate(held, dtype=selector.dtype), admit)
 
 
 def _select(source: Any, options: SelectionOptions) -> tuple[Selector, Iterator[np.ndarray]]:
@@ -114,38 +125,45 @@ def _select(source: Any, options: SelectionOptions) -> tuple[Selector, Iterator[
     return selector, selector.records(chain([first], batches))
 
 
-def _hold(selector: Selector, records: np.ndarray) -> TableStore:
-    rows, size = len(records), selector.selection.block_size
+def _hold(selector: Selector, records: np.ndarray, admit: Callable[[int], None]) -> TableStore:
+    rows, size, design = len(records), selector.selection.block_size, selector.design()
+    admit(len(design.columns))
     records = shuffle_in_memory(records, size)
-    chunks = count_chunks(rows, records.itemsize, size)
+    chunks = count_chunks(rows, design.dtype.itemsize, size)
     parts = np.split(records, [chunk_start(index, rows, chunks, size) for index in range(1, chunks)])
-    arrays = {name: np.empty_like(records[name], order="C") for name in selector.dtype.names or ()}
-    description = _fill(selector, parts, arrays)
+    arrays = {name: np.empty(rows, design.dtype[name]) for name in design.dtype.names or ()}
+    description = _fill(selector, design, parts, arrays)
     for values in arrays.values():
         values.flags.writeable = False
     return TableStore(**description, path=None, arrays=arrays)
 
 
-def _write(selector: Selector, records: Iterable[np.ndarray], path: Path) -> None:
+def _write(
+    selector: Selector,
+    records: Iterable[np.ndarray],
+    path: Path,
+    admit: Callable[[int], None] = lambda _: None,
+) -> None:
     size = selector.selection.block_size
     path.mkdir()
     with tempfile.TemporaryDirectory(dir=path) as folder:
         shuffle = DiskShuffle(records, selector.dtype, Path(folder), size)
-        chunks = count_chunks(shuffle.rows, selector.dtype.itemsize, size)
-        arrays = storage.create_arrays(path, selector.dtype, shuffle.rows, math.ceil(shuffle.rows / chunks))
-        description = _fill(selector, shuffle.chunks(chunks), arrays)
+        design = selector.design()
+        admit(len(design.columns))
+        chunks = count_chunks(shuffle.rows, design.dtype.itemsize, size)
+        arrays = storage.create_arrays(path, design.dtype, shuffle.rows, math.ceil(shuffle.rows / chunks))
+        description = _fill(selector, design, shuffle.chunks(chunks), arrays)
     storage.write_description(path, description, selector.selection.stored | {"columns": None})
 
 
-def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, Any]) -> dict[str, Any]:
+def _fill(
+    selector: Selector, design: Design, chunks: Iterable[np.ndarray], targets: dict[str, Any]
+) -> dict[str, Any]:
     """Write each chunk's fields, and return the description of the table."""
-    categories, recode = selector.categories()
-    predictors, response = ColumnMoments(len(selector.columns)), ColumnMoments(1)
+    predictors, response = ColumnMoments(len(design.columns)), ColumnMoments(1)
     digest, rows, count = hashlib.sha256(), 0, 0
     for records in chunks:
-        arrays = {name: np.ascontiguousarray(records[name]) for name in selector.dtype.names or ()}
-        if categories is not None:
-            arrays["y"] = recode[arrays["y"].astype(int)]
+        arrays = design.arrays(records)
         predictors.add(arrays["x"])
         response.add(arrays["y"][:, None])
         for name, values in arrays.items():
@@ -157,11 +175,13 @@ def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, A
         "chunks": count,
         "block_size": selector.selection.block_size,
         "dropped_rows": selector.dropped,
-        "columns": selector.columns,
+        "columns": design.columns,
         "response": selector.response,
         "noise_column": selector.noise_column,
-        "categories": categories,
+        "categories": design.categories,
     }
+    if design.levels:
+        description["levels"] = design.levels
     digest.update(json.dumps(list(description.values())).encode())
     of_response = {f"response_{name}": float(values[0]) for name, values in response.result().items()}
     return {**description, **predictors.result(), **of_response, "digest": digest.hexdigest()}
@@ -170,17 +190,17 @@ def _fill(selector: Selector, chunks: Iterable[np.ndarray], targets: dict[str, A
 def _open(path: Path) -> TableStore:
     stored = storage.read_store(path, storage.stored_attributes(path) or {})
     stored["path"] = path.resolve()
-    return TableStore(**{entry.name: stored[entry.name] for entry in fields(TableStore)})
+    stored["excluded"] = json.loads(stored.get("settings", "{}")).get("exclude") or []
+    return TableStore(**{one.name: stored[one.name] for one in fields(TableStore) if one.name in stored})
 
 
 def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
     """The store, unless the keywords ask for something other than what was ingested."""
     pairs: dict[str, tuple[Any, Any]] = {
         "response": (asked.response and clean(asked.response), store.response),
-        "columns": (asked_columns(asked), store.columns),
         "noise column": (asked.noise_column and clean(asked.noise_column), store.noise_column),
         "block size": (asked.block_size if asked.block_size > 1 else None, store.block_size),
-        "categorical response": (asked.categorical_response, store.categories is not None),
+        "categorical response": (asked.categorical_response or None, store.categories is not None),
     }
     for name, (wanted, stored) in pairs.items():
         if wanted is not None and wanted != stored:
@@ -188,9 +208,54 @@ def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
                 f"{store.path or 'the table'} was ingested with {name} {stored!r}, not {wanted!r}; "
                 "pass the original table, or ingest it again"
             )
-    ends = np.r_[store.minimum, store.maximum, store.response_minimum, store.response_maximum]
-    if np.isin(named_missing(asked)[0], ends).any():
+    store, coded = _narrowed(store, asked), indicators(store.levels)
+    numeric = np.array([name not in coded for name in store.columns], bool)
+    ends = np.r_[
+        store.minimum[numeric], store.maximum[numeric], store.response_minimum, store.response_maximum
+    ]
+    fills, labels = named_missing(asked)[0], {label for some in store.levels.values() for label in some}
+    if np.isin(fills, ends).any() or any(repr(fill).removesuffix(".0") in labels for fill in fills):
         raise InputError(
             f"{store.path or 'the table'} was ingested without that {kw.missing_value}; ingest it again"
         )
     return store
+
+
+def _narrowed(store: TableStore, asked: SelectionOptions) -> TableStore:
+    """With the predictors that were asked for. A text column's name stands for all its indicators."""
+    places = {name: [place] for place, name in enumerate(store.columns)}
+    for name, (column, _) in indicators(store.levels).items():
+        if name in places:
+            places.setdefault(column, []).extend(places[name])
+    alike = {name.casefold(): name for name in places}
+
+    def found(names: list[str], absent: str) -> list[int]:
+        names = [name if name in places else alike.get(name.casefold(), name) for name in names]
+        if unknown := [name for name in names if name not in places]:
+            raise InputError(
+                f"{store.path or 'the table'} was ingested with columns {store.predictors!r:.300}, "
+                f"not {unknown!r}; {absent}"
+            )
+        return [place for name in names for place in places[name]]
+
+    gone = {clean(name).casefold() for name in (*store.excluded, store.response)}
+    unwanted = [clean(name) for name in asked.exclude or ()]
+    unwanted = [name for name in unwanted if name in places or name.casefold() not in gone]
+    excluded = set(found(unwanted, f"take that out of {kw.exclude}"))
+    wanted = asked_columns(asked)
+    chosen = found(store.columns if wanted is None else wanted, "pass the original table, or ingest it again")
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{kw.columns} must name each predictor once")
+    chosen = [place for place in chosen if place not in excluded]
+    if chosen == list(range(len(store.columns))):
+        return store
+    columns = [store.columns[place] for place in chosen]
+    left = set(predictors_of(columns, store.levels))
+    return replace(
+        store,
+        columns=columns,
+        levels={name: labels for name, labels in store.levels.items() if name in left},
+        places=chosen if store.places is None else [store.places[place] for place in chosen],
+        digest=hashlib.sha256(json.dumps([store.digest, columns]).encode()).hexdigest(),
+        **{name: getattr(store, name)[chosen] for name in storage.STATISTICS},
+    )
