@@ -171,10 +171,10 @@ def test_the_first_rows_do_not_make_levels_of_numbers_and_levels_are_bounded(mon
         (["F", "m", "M"], {}, "'M', 'm' are kept apart", ["a[M]", "a[m]"]),
         (["A", "0", "B", "AB"], {}, "'0' is a level too", ["a[A]", "a[AB]", "a[B]"]),
         (
-            ["b c", " b\u00a0 c ", "a", "0"],
+            ["b ç", " b\u00a0 c\u0327 ", "a", "0"],
             {"missing_value": 0, "drop_missing": True},
             "dropped 4",
-            ["a[b c]"],
+            ["a[b ç]"],
         ),
     ],
 )

@@ -1,6 +1,7 @@
 """Columns of text: telling them from spoilt numbers, coding them, and making indicators of the codes."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -57,9 +58,9 @@ def with_indicators(values: np.ndarray, columns: Sequence[str], levels: Levels) 
 
 
 def to_levels(batch: pd.DataFrame, column: str) -> tuple[np.ndarray, list[str]]:
-    """As `to_labels`, with any run of blanks as one space."""
+    """As `to_labels`, with any run of blanks as one space, and one spelling of each accent."""
     codes, labels = to_labels(batch, column)
-    return codes, [" ".join(label.split()) for label in labels]
+    return codes, [unicodedata.normalize("NFC", " ".join(label.split())) for label in labels]
 
 
 def holds_text(batch: pd.DataFrame, column: str, fills: Collection[str] = ()) -> bool | None:

@@ -131,7 +131,8 @@ def _hold(selector: Selector, records: np.ndarray, admit: Callable[[int], None])
     records = shuffle_in_memory(records, size)
     chunks = count_chunks(rows, design.dtype.itemsize, size)
     parts = np.split(records, [chunk_start(index, rows, chunks, size) for index in range(1, chunks)])
-    arrays = {name: np.empty(rows, design.dtype[name]) for name in design.dtype.names or ()}
+    kinds = {name: design.dtype[name] for name in design.dtype.names or ()}
+    arrays = {name: np.empty((rows, *kind.shape), kind.base) for name, kind in kinds.items()}
     description = _fill(selector, design, parts, arrays)
     for values in arrays.values():
         values.flags.writeable = False
