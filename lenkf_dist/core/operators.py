@@ -4,7 +4,7 @@ Whitening deals with the structure of V once, and makes any subset of rows a val
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import Any, Protocol, Self
 
@@ -134,13 +134,16 @@ class Batch:
 
     operator: Operator
     values: np.ndarray
+    # Where it stands in for other observations: their log-likelihood, less its own −|y − H x|²/2.
+    log_factor: float = field(default=0.0, kw_only=True)
 
     @property
     def count(self) -> int:
         return len(self.values)
 
     def take(self, rows: np.ndarray) -> "Batch":
-        return Batch(self.operator.rows(rows), self.values[rows])
+        factor = self.log_factor * len(rows) / max(self.count, 1)
+        return Batch(self.operator.rows(rows), self.values[rows], log_factor=factor)
 
     def scaled(self, factors: np.ndarray | float) -> Self:
         return type(self)(self.operator.scaled(factors), self.values * factors)
@@ -198,12 +201,12 @@ def dense(matrix: Any) -> np.ndarray:
 def _stack(first: Batch, second: Batch) -> Batch:
     a, b, values = first.operator, second.operator, np.concatenate([first.values, second.values])
     if isinstance(a, Selection) and isinstance(b, Selection):
-        return Batch(Selection(np.r_[a.index, b.index], np.r_[a.weight, b.weight], a.size), values)
-    if sparse.issparse(a.matrix) or sparse.issparse(b.matrix):
-        return Batch(
-            MatrixOperator(sparse.vstack([sparse.csr_array(a.matrix), b.matrix], format="csr")), values
-        )
-    return Batch(MatrixOperator(np.vstack([a.matrix, b.matrix])), values)
+        both: Operator = Selection(np.r_[a.index, b.index], np.r_[a.weight, b.weight], a.size)
+    elif sparse.issparse(a.matrix) or sparse.issparse(b.matrix):
+        both = MatrixOperator(sparse.vstack([sparse.csr_array(a.matrix), b.matrix], format="csr"))
+    else:
+        both = MatrixOperator(np.vstack([a.matrix, b.matrix]))
+    return Batch(both, values, log_factor=first.log_factor + second.log_factor)
 
 
 def _compress(batch: Batch) -> Batch:
@@ -215,10 +218,17 @@ def _compress(batch: Batch) -> Batch:
         index = np.flatnonzero(information)
         weight = np.sqrt(information[index])
         values = np.bincount(operator.index, operator.weight * batch.values, operator.size)[index] / weight
-        return Batch(Selection(index, weight.astype(dtype), operator.size), values.astype(dtype))
+        fitted = np.zeros(operator.size)
+        fitted[index] = values / weight
+        left = batch.values - operator.weight * fitted[operator.index]
+        folded = Selection(index, weight.astype(dtype), operator.size)
+        return Batch(folded, values.astype(dtype), log_factor=batch.log_factor - float(left @ left) / 2)
     size = operator.matrix.shape[1]
     if batch.count <= size or (sparse.issparse(operator.matrix) and size > LARGEST_DENSE_STATE):
         return batch
     stacked = np.column_stack([dense(operator.matrix), batch.values])
-    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
-    return Batch(MatrixOperator(triangle[:, :size].copy()), triangle[:, size].copy())
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    factor = batch.log_factor - float(triangle[size, size]) ** 2 / 2
+    return Batch(
+        MatrixOperator(triangle[:size, :size].copy()), triangle[:size, size].copy(), log_factor=factor
+    )

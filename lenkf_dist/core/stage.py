@@ -3,7 +3,7 @@
 methods/filter.py shows the order in which they are called.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -53,6 +53,7 @@ class Plan:
     burn_in: int
     linear: Batch | None = None  # the likelihood, if it is linear and Gaussian or has been made so
     extras: Arrays = field(default_factory=dict)  # values for the result that are known before the analysis
+    log_evidence: Callable[[], float] | None = None  # gives log π(y_t | y_1:t−1), at a cost
 
     def of_shard(self, forecast: Any, noise: Noise) -> tuple[np.ndarray, Prior, Sequence[Update]]:
         """What `iterate` takes. Override this where it depends on the members, or has latents."""

@@ -18,6 +18,7 @@ from lenkf_dist.core.operators import Batch, MatrixOperator, dense, row_batches
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
+from lenkf_dist.likelihoods.evidence import site_factor
 from lenkf_dist.likelihoods.linearisation import VALUES_AT_ONCE
 from lenkf_dist.likelihoods.metropolis import plan_metropolis
 
@@ -36,6 +37,7 @@ class CustomLikelihood:
     terms: Terms
     count: int
     sites: Batch | None = None  # its Gaussian stand-in under a stage's prior
+    log_constant = 0.0  # the terms are taken as they come
 
     def plan(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
         fitted = replace(self, sites=self._approximate(prior, scheme, stage))
@@ -68,16 +70,22 @@ class CustomLikelihood:
         spread = spread / scales / scales[:, None]
         np.fill_diagonal(spread, 1)
         profile = partial(lines.profile, scales)
-        sites = _sites(profile, np.zeros(self.count), np.ones(self.count))
+        others, variance = np.zeros(self.count), np.ones(self.count)
+        sites, masses = _sites(profile, others, variance)
         for _ in range(_SWEEPS - 1 if self.count > 1 else 0):
             values, inverse = sites[1] / sites[0], np.linalg.inv(spread + np.diag(1 / sites[0]))
             # Each line's law given all terms but its own.
             variance = (1 / inverse.diagonal() - 1 / sites[0]).clip(1e-12, 1)
             others = values - inverse @ values / inverse.diagonal()
-            sites = _DAMPING * sites + (1 - _DAMPING) * _sites(profile, others, variance)
+            found, masses = _sites(profile, others, variance)
+            sites = _DAMPING * sites + (1 - _DAMPING) * found
         weight = np.sqrt(sites[0])
         operator = MatrixOperator(matrix if sparse.issparse(prior.covariance.matrix) else matrix.toarray())
-        return Batch(operator.scaled(weight / scales), sites[1] / weight + weight / scales * (matrix @ mean))
+        return Batch(
+            operator.scaled(weight / scales),
+            sites[1] / weight + weight / scales * (matrix @ mean),
+            log_factor=site_factor(masses, weight, sites[1] / weight, others, variance),
+        )
 
 
 @dataclass(frozen=True)
@@ -139,9 +147,10 @@ def _disjoint(matrix: sparse.csr_array) -> list[np.ndarray]:
     return [np.flatnonzero(groups == group) for group in range(len(taken))]
 
 
-def _sites(profile: Terms, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _sites(profile: Terms, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Precision, and precision times value, of what each term tells a line that is N(mean, variance).
 
+    With them comes the log of each term's mean there.
     The trapezoid rule's nodes close in on the posterior, however sharp or far off it is.
     """
     centre, sd = mean, np.sqrt(variance)
@@ -153,7 +162,7 @@ def _sites(profile: Terms, mean: np.ndarray, variance: np.ndarray) -> np.ndarray
         order = nodes.argsort(axis=0)
         nodes, scores = (np.take_along_axis(part, order, axis=0) for part in (nodes, scores))
         weights = np.exp(scores - scores.max(axis=0)) * np.gradient(nodes, axis=0) + 1e-300
-        weights /= weights.sum(axis=0)
+        weights /= (total := weights.sum(axis=0))
         moved, centre = centre, (weights * nodes).sum(axis=0)
         spread = np.sqrt((weights * np.square(nodes - centre)).sum(axis=0))
         is_inside = abs(centre - moved) < 3 * sd
@@ -161,7 +170,8 @@ def _sites(profile: Terms, mean: np.ndarray, variance: np.ndarray) -> np.ndarray
             break
         sd = np.where(is_inside, np.maximum(spread, sd / 8), 2 * sd)
     precision = np.maximum(np.maximum(spread, sd / 2) ** -2.0 - 1 / variance, _LEAST_PRECISION / variance)
-    return np.array([precision, centre * precision + (centre - mean) / variance])
+    masses = scores.max(axis=0) + np.log(total) - np.log(2 * np.pi * variance) / 2
+    return np.array([precision, centre * precision + (centre - mean) / variance]), masses
 
 
 def _without_last(terms: Terms, extra: int, states: np.ndarray) -> np.ndarray:

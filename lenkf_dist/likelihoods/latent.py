@@ -1,6 +1,7 @@
 """Non-Gaussian observations in a filter, each a function of z = H x + offset + N(0, latent_sd²)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -13,6 +14,7 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
 from lenkf_dist.core.step import FULL_STEP, Update
+from lenkf_dist.likelihoods.evidence import log_evidence, site_factor
 from lenkf_dist.likelihoods.families import Family, slope_and_curvature
 
 _SWEEPS = 4
@@ -52,7 +54,7 @@ class LatentLikelihood:
 
     def plan(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
         """Each iteration imputes z, and then takes the linear step: section 6 of the paper."""
-        covariance, updates = prior.covariance, list[Update]()
+        covariance, updates, evidence = prior.covariance, list[Update](), None
         if not scheme.calibrated:
             for k, (step, rows) in enumerate(scheme.mini_batch_steps(stage, self.count, covariance)):
                 batch = self.take(rows)
@@ -63,8 +65,9 @@ class LatentLikelihood:
         # A member's own anomaly must be independent of the latents that it meets, so it serves last.
         steps, last = scheme.steps(covariance), None if prior.mean is None else scheme.iterations - 1
         if prior.mean is not None:
-            rough = self.approximate(prior.mean, covariance, scheme.seed, stage)
+            rough, *others = self._approximate(prior.mean, covariance, scheme.seed, stage)
             gain = covariance.gain(rough.operator, 1.0)
+            evidence = partial(self._evidence, prior, rough, gain, *others)
             updates.append(Update(FULL_STEP, gain, rough.values, 0, last == 0))
             prior = prior if last else prior.for_gain(gain)
         gains = {step: covariance.gain(self.whitened, step.ridge) for step in set(steps[len(updates) :])}
@@ -72,7 +75,7 @@ class LatentLikelihood:
             updates.append(
                 _Imputation(steps[k], gains[steps[k]], iteration=k, keeps_anomaly=k == last, responses=self)
             )
-        return Plan(prior, updates, scheme.burn_in)
+        return Plan(prior, updates, scheme.burn_in, log_evidence=evidence)
 
     def impute(self, states: np.ndarray, noise: Noise, iteration: int) -> np.ndarray:
         """Each member's own draw of the latents, whitened."""
@@ -86,7 +89,13 @@ class LatentLikelihood:
         return self.approximate(prior.mean, prior.covariance, seed, stage)
 
     def approximate(self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int) -> Batch:
-        """Gaussian observations that move the prior N(mean, covariance) about as these responses do.
+        """Gaussian observations that move the prior N(mean, covariance) about as these responses do."""
+        return self._approximate(mean, covariance, seed, stage)[0]
+
+    def _approximate(
+        self, mean: np.ndarray, covariance: Covariance, seed: int, stage: int
+    ) -> tuple[Batch, np.ndarray, np.ndarray, np.ndarray]:
+        """With each row's weight, and the mean and variance of its predictor given the other responses.
 
         Imputation alone creeps when the latent noise is small, so it starts from their posterior.
         This is expectation propagation (Minka 2001), with the variances that it needs from a few draws.
@@ -108,19 +117,39 @@ class LatentLikelihood:
             others = centre + moves[0] - variance * weight * residuals[0]
             sites = _DAMPING * sites + (1 - _DAMPING) * self._sites(others, variance)
         weight, values = _whiten(sites, dtype)
-        return Batch(operator.scaled(weight), values)
+        return Batch(operator.scaled(weight), values), weight, others, variance
 
-    def _sites(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Precision, and precision times value, of what each response tells a predictor N(mean, variance)."""
+    def _evidence(
+        self,
+        prior: CentredPrior,
+        sites: Batch,
+        gain: Gain,
+        weight: np.ndarray,
+        mean: np.ndarray,
+        variance: np.ndarray,
+    ) -> float:
+        family, predictor, _, _ = self._widened(mean, variance)
+        masses = family.log_likelihood(predictor, self.response)
+        return log_evidence(prior, sites, gain, site_factor(masses, weight, sites.values, mean, variance))
+
+    def _widened(
+        self, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[Family, np.ndarray, np.ndarray, np.ndarray]:
+        """The family and predictor that allow for this variance, the variance as taken, and z's sd."""
         family, shape = self.family, (self.count, *self.family.latent_shape)
         if family.latent_shape:  # a response's predictors share one scale
             variance = np.repeat(variance.reshape(shape).mean(axis=1), shape[1])
         sd = np.sqrt(variance + np.square(family.latent_sd))
         predictor = mean.astype(float) + self.offset
         if family.takes("latent_sd"):
-            slope, curvature = slope_and_curvature(family.with_sd(sd), predictor, self.response)
-        else:  # a probit sees only the ratio of predictor to noise
-            slope, curvature = slope_and_curvature(family, (predictor / sd).reshape(shape), self.response)
+            return family.with_sd(sd), predictor, variance, sd
+        return family, (predictor / sd).reshape(shape), variance, sd  # a probit sees only that ratio
+
+    def _sites(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Precision, and precision times value, of what each response tells a predictor N(mean, variance)."""
+        family, predictor, variance, sd = self._widened(mean, variance)
+        slope, curvature = slope_and_curvature(family, predictor, self.response)
+        if not family.takes("latent_sd"):
             curvature = np.einsum("ikk->ik", curvature) if family.latent_shape else curvature
             slope, curvature = slope.ravel() / sd, curvature.ravel() / sd**2
         curvature = np.clip(curvature, 1e-6 / sd**2, 1 / sd**2)

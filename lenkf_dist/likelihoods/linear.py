@@ -1,6 +1,7 @@
 """y = H x + N(0, I), and the stage that has no observations."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
 from lenkf_dist.core.step import FULL_STEP, Update
+from lenkf_dist.likelihoods.evidence import log_evidence, normal_constant
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class LinearLikelihood(Batch):
     @property
     def log_scale(self) -> float:
         return 0.0 if self.log_sds is None else float(np.add.reduce(self.log_sds))
+
+    @property
+    def log_constant(self) -> float:
+        return normal_constant(self.count, self.log_sds)
 
     def keeping(self, rows: np.ndarray) -> "LinearLikelihood":
         log_sds = None if self.log_sds is None else self.log_sds[rows]
@@ -42,7 +48,9 @@ class LinearLikelihood(Batch):
         ]
         if keeps and len(steps) == 1:
             prior = prior.for_gain(gains[steps[0]])
-        return Plan(prior, updates, scheme.burn_in, batch)
+        full = gains[steps[0]] if steps[0].ridge == FULL_STEP.ridge else None
+        evidence = partial(log_evidence, prior, batch, full, self.log_constant)
+        return Plan(prior, updates, scheme.burn_in, batch, log_evidence=evidence)
 
     def _as_printed(self, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
         """Step 1 of Algorithm 4: each iteration has its own mini-batch and gain, and M is I."""

@@ -1,12 +1,13 @@
 """Nonlinear observations, and the linear ones that stand in for them when a gain is made."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from lenkf_dist.core.operators import LARGEST_DENSE_STATE, Batch, MatrixOperator, row_batches
+from lenkf_dist.likelihoods.evidence import normal_constant
 
 VALUES_AT_ONCE = 2**21
 
@@ -17,6 +18,11 @@ class NonlinearObservations:
 
     function: Callable[[np.ndarray, np.ndarray], np.ndarray]
     values: np.ndarray
+    log_sds: np.ndarray | None = None  # what whitening took from each row's log density, if that is known
+
+    @property
+    def log_constant(self) -> float:
+        return normal_constant(self.count, self.log_sds)
 
     @property
     def count(self) -> int:
@@ -53,7 +59,8 @@ class Linearisation:
         operator = self._slopes(rows)
         missed = self.observations.function(self.samples, rows) - operator.apply(self.samples)
         batch = Batch(operator, self.observations.values[rows] - missed.mean(axis=0))
-        return batch.scaled(1 / np.sqrt(1 + missed.var(axis=0)))
+        scales = 1 / np.sqrt(1 + missed.var(axis=0))
+        return replace(batch.scaled(scales), log_factor=float(np.log(scales).sum()))
 
     def _slopes(self, rows: np.ndarray) -> MatrixOperator:
         """Differences across ±√3 sd, which give a cubic's mean slope under a Gaussian."""

@@ -8,6 +8,7 @@ the same gain at every α. So Metropolis's ratio is that of the true likelihood 
 from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
+from operator import add
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
 from lenkf_dist.core.stage_priors import CentredPrior
 from lenkf_dist.core.step import FULL_STEP, Step, Update, iterate
+from lenkf_dist.likelihoods.evidence import log_evidence, log_mean_exp
 from lenkf_dist.likelihoods.linear import STAY
 from lenkf_dist.likelihoods.linearisation import log_density
 
@@ -38,6 +40,10 @@ class Approximable(Protocol):
     @property
     def count(self) -> int: ...
 
+    @property
+    def log_constant(self) -> float:
+        """What `total_log_likelihood` lacks of a log density."""
+
     def linearised(self, around: np.ndarray) -> Measurement: ...
 
     def log_likelihood(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
@@ -47,9 +53,9 @@ class Approximable(Protocol):
 
 def plan_metropolis(observations: Approximable, prior: CentredPrior, scheme: Scheme, stage: int) -> Plan:
     """The first iteration is a search for good starts, which takes the whole ensemble."""
-    draws = prior.starts
+    draws, mass = prior.starts, None
     if draws is None or (scheme.iterations > 1 and draws.shape[1] <= LARGEST_RESAMPLED_STATE):
-        starts = _resample(observations, prior, scheme, stage)
+        starts, mass = _resample(observations, prior, scheme, stage)
     else:
         starts = solve_linearised(observations, prior, scheme, stage, draws, draws)[0]
     line, count = observations.linearised(starts), observations.count
@@ -62,9 +68,13 @@ def plan_metropolis(observations: Approximable, prior: CentredPrior, scheme: Sch
         updates.append(
             _Proposal(step, gain, folded.values, k + 1, truth=observations, rows=rows, line=checked)
         )
+    constant = observations.log_constant
+    evidence = (
+        partial(log_evidence, prior, folded, gain, constant) if mass is None else partial(add, mass, constant)
+    )
     # Metropolis's rule holds only if each member's noise is its own.
     prior = replace(prior, starts=starts, perturb=partial(Noise.normal, dtype=float))
-    return Plan(prior, updates, scheme.burn_in, folded)
+    return Plan(prior, updates, scheme.burn_in, folded, log_evidence=evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +110,7 @@ def solve_linearised(
     stage: int,
     draws: np.ndarray,
     around: np.ndarray,
-) -> tuple[np.ndarray, Batch]:
+) -> tuple[np.ndarray, Batch, Gain]:
     """One full step from `draws` of the prior, repeated with the same noise until the line settles."""
     noise = Noise(scheme.seed, stage, range(len(draws)))
     for sweep in range(_MOST_LINEARISATIONS):
@@ -111,11 +121,16 @@ def solve_linearised(
         if (np.square(states - around).mean(axis=0) <= 0.05 * states.var(axis=0)).all():
             break
         around = states if sweep < _MOST_LINEARISATIONS // 2 else (around + states) / 2
-    return states, batch
+    return states, batch, gain
 
 
-def _resample(observations: Approximable, prior: CentredPrior, scheme: Scheme, stage: int) -> np.ndarray:
-    """Resample draws of the predictive by their likelihood, which weighs modes that no step would cross."""
+def _resample(
+    observations: Approximable, prior: CentredPrior, scheme: Scheme, stage: int
+) -> tuple[np.ndarray, float | None]:
+    """Resample draws of the predictive by their likelihood, which weighs modes that no step would cross.
+
+    With them comes the log of their mean likelihood, if enough of them carry it.
+    """
     rng, ancestors = generator(scheme.seed, Stream.ANCESTOR, stage), prior.ancestors(scheme.members)
 
     def perturbed(centres: np.ndarray) -> np.ndarray:
@@ -137,12 +152,12 @@ def _resample(observations: Approximable, prior: CentredPrior, scheme: Scheme, s
         np.searchsorted(weights.cumsum(), marks * weights.sum()).clip(max=len(draws) - 1)
     )
     if power == 1:
-        return draws[chosen]
+        return draws[chosen], log_mean_exp(scores)
     # The observations are too sharp for any draw, so solve from the nearest, unless that fits them worse.
     fresh = perturbed(ancestors[chosen % len(ancestors)])
     solved = solve_linearised(observations, prior, scheme, stage, fresh, draws[chosen])[0]
     fit = np.median(observations.total_log_likelihood(solved, scheme.batch_size))
-    return solved if fit > np.median(scores[chosen]) else draws[chosen]
+    return solved if fit > np.median(scores[chosen]) else draws[chosen], None
 
 
 def _weights(scores: np.ndarray) -> np.ndarray:

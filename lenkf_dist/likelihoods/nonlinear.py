@@ -39,7 +39,8 @@ class NonlinearLikelihood(NonlinearObservations):
         return _SplitPlan(prior, updates, scheme.burn_in)
 
     def keeping(self, rows: np.ndarray) -> "NonlinearLikelihood":
-        return NonlinearLikelihood(partial(_among, self.function, rows), self.values[rows])
+        log_sds = None if self.log_sds is None else self.log_sds[rows]
+        return NonlinearLikelihood(partial(_among, self.function, rows), self.values[rows], log_sds)
 
     def padded(self, extra: int) -> "NonlinearLikelihood":
         return replace(self, function=partial(_without_last, self.function, extra))

@@ -19,7 +19,7 @@ from lenkf_dist.core.operators import Batch, Selection
 from lenkf_dist.core.stage import AdditiveModel, Conclusion
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history, with_added_noise
-from lenkf_dist.methods.innovations import GROSS, as_variables, log_density, outliers, summed
+from lenkf_dist.methods.innovations import GROSS, as_variables, outliers, summed
 from lenkf_dist.methods.localisation import EnsembleMemory
 from lenkf_dist.methods.perturbations import decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives.gaussian import EnsemblePredictive
@@ -96,7 +96,7 @@ class _FusedFilter(Filter):
             else ensemble_normals(noise, Stream.ANALYSIS, 0, batch.count),
         )
         extras = as_variables(sums)
-        extras["misfit"], extras["log_likelihood"] = np.array([misfit, log_density(deviance, batch)])
+        extras["misfit"], extras["log_likelihood"] = np.array([misfit, batch.log_constant - deviance / 2])
         conclusion = Conclusion(stage, Estimate(rows[0], rows[1]), Estimate(rows[2], rows[3]), extras)
         record = self.record(conclusion, [[collector.collect([states])] for collector in self.collectors])
         if not fixed:

@@ -6,19 +6,17 @@ that a filter which has lost the truth does not reject the observations that wou
 """
 
 from dataclasses import dataclass, replace
-from math import erf, log, pi, sqrt
+from math import erf, sqrt
 from typing import Any
 
 import numpy as np
 
 from lenkf_dist.compiled import compiled
-from lenkf_dist.core.covariances import DiagonalCovariance
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Selection, row_batches
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import Plan
-from lenkf_dist.core.step import FULL_STEP
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.likelihoods.nonlinear import NonlinearLikelihood
 
@@ -32,15 +30,15 @@ _FEWEST_FOR_A_MEDIAN = 3
 class InnovationCheck:
     limit: float = GROSS
     rejects: bool = False
-    scores: bool = False  # whether the predictive is Gaussian, so that linear observations have a density
+    scores: bool = False  # whether plans have their evidence
 
     def plan(self, likelihood: Any, prior: Any, scheme: Scheme, stage: int) -> Plan:
         """That of the observations which pass, with their statistics."""
         likelihood, extras = self.sift(likelihood, prior, scheme, stage)
         plan = likelihood.plan(prior, scheme, stage)
         if self.scores:
-            extras["log_likelihood"] = np.array(_log_density(likelihood, plan) if likelihood.count else 0.0)
-        return replace(plan, extras=extras)
+            extras["log_likelihood"] = np.array(plan.log_evidence() if plan.log_evidence else 0.0)
+        return replace(plan, extras=extras, log_evidence=None)
 
     def sift(self, likelihood: Any, prior: Any, scheme: Scheme, stage: int) -> tuple[Any, Arrays]:
         if not isinstance(likelihood, LinearLikelihood | NonlinearLikelihood):
@@ -107,26 +105,3 @@ def as_variables(sums: np.ndarray) -> Arrays:
         "innovation_expected_rms": means[2],
         "rank_histogram": sums[5:],
     }
-
-
-def log_density(deviance: float, likelihood: LinearLikelihood) -> float:
-    """In the data's units, from the whitened dᵀ S⁻¹ d + log |S|."""
-    return -(deviance + likelihood.count * log(2 * pi)) / 2 - likelihood.log_scale
-
-
-def _log_density(likelihood: LinearLikelihood, plan: Plan) -> float:
-    """y ~ N(H m, S), with S = H P Hᵀ + I. What folding left out is pure noise."""
-    batch, covariance, first = plan.linear, plan.prior.covariance, plan.updates[0]
-    assert batch is not None and first.gain is not None
-    operator, gain = batch.operator, first.gain
-    if first.step.ridge != FULL_STEP.ridge:
-        gain = covariance.gain(operator, FULL_STEP.ridge)
-    innovation = batch.values - operator.apply(plan.prior.mean[None])
-    deviance = np.vdot(innovation, innovation - operator.apply(gain.apply(innovation)))
-    if batch.count < likelihood.count:
-        deviance += likelihood.values @ likelihood.values - batch.values @ batch.values
-    if isinstance(covariance, DiagonalCovariance) and isinstance(operator, Selection):
-        return log_density(
-            deviance + np.log1p(covariance.variances * operator.information()).sum(), likelihood
-        )
-    return log_density(deviance + gain.log_determinant, likelihood)

@@ -18,6 +18,7 @@ from lenkf_dist.core.moments import Estimate, Moments, merged
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.stage import Blocks, Conclusion, Memory, Plan
 from lenkf_dist.core.stage_priors import DrawnPrior
+from lenkf_dist.likelihoods.evidence import log_evidence
 from lenkf_dist.likelihoods.linear import STAY
 from lenkf_dist.likelihoods.linearisation import NonlinearObservations
 from lenkf_dist.likelihoods.metropolis import solve_linearised
@@ -60,12 +61,13 @@ class IteratedFilter(Filter):
         drawn = DrawnPrior(estimate=Moments.of(forecast).estimate, starts=forecast)
         likelihood, extras = self.screened(stage, drawn)
         if not likelihood.count:
+            extras["log_likelihood"] = np.zeros(())
             memory = self.predictive.learn(own, own.estimate, np.zeros(size), 0.0, 0.0)
             return _SolvedPlan(drawn, [STAY], 0, extras=extras, memory=memory)
         lagged = NonlinearObservations(
             lambda joint, rows: likelihood.function(advance(joint, None), rows), likelihood.values
         )
-        joint, line = solve_linearised(lagged, prior, self.scheme, stage, prior.starts, prior.starts)
+        joint, line, gain = solve_linearised(lagged, prior, self.scheme, stage, prior.starts, prior.starts)
         solved, fitted = Moments.of(joint).estimate, Moments.of(line.operator.apply(joint))
         innovation, residual = line.values - [line.operator.apply(prior.mean[None])[0], fitted.mean]
         pull = line.operator.adjoint(residual[None])[0]
@@ -77,6 +79,7 @@ class IteratedFilter(Filter):
             float(fitted.variance.sum()),
         )
         extras |= {"misfit": np.array(innovation @ residual / line.count)}
+        extras["log_likelihood"] = np.array(log_evidence(prior, line, gain, likelihood.log_constant))
         return _SolvedPlan(replace(drawn, starts=advance(joint)), [STAY], 0, extras=extras, memory=memory)
 
     def share(self, plan: Plan) -> Plan:

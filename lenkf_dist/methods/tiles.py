@@ -19,12 +19,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lenkf_dist.core.covariances import DiagonalCovariance, SparseCovariance
+from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.core.moments import Estimate, Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, places, reach_of
 from lenkf_dist.core.stage import Blocks, Conclusion
 from lenkf_dist.core.step import FULL_STEP, Update, iterate
+from lenkf_dist.likelihoods.evidence import log_determinant, normal_constant
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.innovations import RANKS, as_variables, innovations_of, outliers, summed
 from lenkf_dist.methods.localisation import DistanceTaper, EnsembleMemory
@@ -48,7 +50,9 @@ class _Findings(NamedTuple):
     """What a tile's own components and observations add to the stage's conclusion."""
 
     rows: np.ndarray  # (5, components): both means and variances, and `EnsemblePredictive.sampling_cost`
-    sums: np.ndarray  # the observations' count, their misfit, and the inflation's `moved` and `freedom`
+    sums: (
+        np.ndarray
+    )  # the observations' count, misfit and log density, and the inflation's `moved` and `freedom`
     statistics: np.ndarray  # see `innovations.summed`
 
 
@@ -115,7 +119,7 @@ class TiledFilter(Filter):
         propagated = np.concatenate([forecast.take(components, axis=1) for forecast in forecasts])
         error, draws = _error_at(self.predictive.error(self.model, stage, memory), components, noise)
         prior = predictive.prior(propagated, error, memory, noise, draws)
-        states, pull, sums = prior.starts, np.zeros(len(components)), np.zeros(4)
+        states, pull, sums = prior.starts, np.zeros(len(components)), np.zeros(5)
         statistics = np.zeros(5 + RANKS)
         if batch and self.screen:
             found, mine = (
@@ -136,14 +140,29 @@ class TiledFilter(Filter):
             ).for_gain(gain)
             with np.errstate(over="ignore", invalid="ignore"):  # `record` reports a blow-up
                 (states,) = iterate(states, prior, [Update(FULL_STEP, gain, batch.values, 0, True)], noise)
-        states = self.model.confined(states, components)
+        free, states = states, self.model.confined(states, components)
         analysis = Moments.of(states).estimate
         if batch:
             fitted = Moments.of(batch.operator.apply(states))
             innovation, residual = batch.values - [batch.operator.apply(prior.mean[None])[0], fitted.mean]
-            pull, mine = batch.operator.adjoint(residual[None])[0], np.isin(places(batch.operator), inner)
+            pull, turns = (
+                batch.operator.adjoint(residual[None])[0],
+                self._owners[components[places(batch.operator)]] - index,
+            )
+            mine, density = turns == 0, 0.0
+            if self.screen:
+                left = residual if free is states else batch.values - batch.operator.apply(free).mean(axis=0)
+                spread = _share_of_log_determinant(prior.covariance, batch.operator, gain, turns)
+                density = normal_constant(mine.sum(), likelihood.log_sds[rows[mine]])
+                density -= (innovation[mine] @ left[mine] + spread) / 2
             moved = (pull * (analysis.mean - prior.mean))[inner].sum()
-            sums[:] = mine.sum(), innovation[mine] @ residual[mine], moved, fitted.variance[mine].sum()
+            sums[:] = (
+                mine.sum(),
+                innovation[mine] @ residual[mine],
+                density,
+                moved,
+                fitted.variance[mine].sum(),
+            )
         cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
         tile = Tile(samples=states.take(inner, axis=1), components=own)
         tile.findings = _Findings(
@@ -155,15 +174,14 @@ class TiledFilter(Filter):
         rows = np.empty((5, len(self.model.initial_mean)))
         for tile in tiles:
             rows[:, tile["components"]] = tile.findings.rows
-        count, misfit, moved, freedom = np.sum([tile.findings.sums for tile in tiles], axis=0)
+        count, misfit, density, moved, freedom = np.sum([tile.findings.sums for tile in tiles], axis=0)
         forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
         if self.predictive.adapts(stage):
             memory = self.predictive.adapted(
                 memory, members, moved, freedom, rows[4], forecast.variance, analysis.variance
             )
-        conclusion = Conclusion(
-            stage, forecast, analysis, {"misfit": np.array(misfit / count if count else np.nan)}
-        )
+        extras = {"misfit": np.array(misfit / count if count else np.nan), "log_likelihood": density}
+        conclusion = Conclusion(stage, forecast, analysis, extras)
         conclusion.extras |= as_variables(np.sum([tile.findings.statistics for tile in tiles], axis=0))
         needs_members = any(one.needs_members for one in self.collectors)
         samples = [members_of(tiles, range(members))] if needs_members else []
@@ -190,6 +208,14 @@ class TiledFilter(Filter):
                 DistanceTaper(whole.points[components], whole.radius, True),
             )
         return known[1]
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        """Each component's tile."""
+        owners = np.empty(sum(map(len, self.tiles)), int)
+        for index, tile in enumerate(self.tiles):
+            owners[tile] = index
+        return owners
 
     @cached_property
     def _reach_of_error(self) -> float:
@@ -222,6 +248,23 @@ def _within(batch: Batch | None, near: np.ndarray, size: int) -> tuple[np.ndarra
         near = np.union1d(near, matrix.indices)
         part = MatrixOperator(matrix[:, near])
     return near, rows, Batch(part, batch.values[rows]) if len(rows) else None
+
+
+def _share_of_log_determinant(covariance: Any, operator: Operator, gain: Gain, turns: np.ndarray) -> float:
+    """Of a tile's own observations, given those of earlier tiles, whose `turns` are negative.
+
+    By the chain rule the shares sum to log |H P Hᵀ + I|. The gain's factor has the later tiles' observations
+    too, so theirs is taken away again, given the others that they are correlated with.
+    """
+
+    def of(rows: np.ndarray) -> float:
+        return log_determinant(covariance, operator.rows(np.flatnonzero(rows))) if rows.any() else 0.0
+
+    later, matrix = turns > 0, abs(operator.matrix)
+    reached = np.zeros(matrix.shape[1])
+    reached[covariance.matrix[matrix[later].indices].indices] = 1
+    beside = ~later & (matrix @ reached > 0)
+    return log_determinant(covariance, operator, gain) - of(later | beside) + of(beside) - of(turns < 0)
 
 
 def _error_at(error: Any, components: np.ndarray, noise: Noise) -> tuple[Any, np.ndarray | float]:

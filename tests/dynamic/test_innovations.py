@@ -54,6 +54,8 @@ def test_the_nile_has_its_exact_likelihood():
         ({"observe": np.arange(SIZE) // 2}, {"batch_size": 3}),
         ({"model_noise": sparse.csr_array(BANDED), "initial_covariance": sparse.csr_array(BANDED)}, {}),
         ({}, {"step_size": 1.0, "iterations": 8}),
+        ({"observation_noise": BANDED}, {"iterated": True}),
+        ({"observe": np.arange(SIZE) // 2}, {"iterated": True, "batch_size": 3}),
         ({}, {"estimate": {"observation_noise": 1e-6}, "estimator": "stochastic", "passes": 1}),
     ],
 )

@@ -54,6 +54,36 @@ def test_nonlinear_observations_and_their_intervals(observe, split):
         np.testing.assert_allclose(below, level, atol=0.02)
 
 
+def student(states, values):
+    return stats.t.logpdf(values, 3, states, 0.5)
+
+
+@pytest.mark.parametrize("resampled", [10, 0])
+@pytest.mark.parametrize(
+    ("changes", "family", "law"),
+    [
+        (
+            {"observe": np.sinh, "observation_noise": 0.25},
+            {},
+            lambda y: stats.norm.pdf(y, np.sinh(GRID), 0.5),
+        ),
+        ({"log_likelihood": student}, {}, lambda y: np.exp(student(GRID, y))),
+        ({}, {"family": "bernoulli"}, lambda y: special.ndtr((2 * y - 1) * GRID)),
+        ({"observation_noise": 1e-4}, {"family": "poisson"}, lambda y: stats.poisson.pmf(y, np.exp(GRID))),
+    ],
+)
+def test_the_log_likelihood_is_the_grids(changes, family, law, resampled, monkeypatch):
+    monkeypatch.setattr("lenkf_dist.likelihoods.metropolis.LARGEST_RESAMPLED_STATE", resampled)
+    values = np.array([1.0, 0.0, np.nan, 1.0])
+    likelihoods = np.nan_to_num(law(values[:, None]), nan=1)
+    before = on_a_grid(likelihoods)[:-1] @ stats.norm.pdf(GRID, 0.8 * GRID[:, None], 0.4**0.5)
+    before = np.vstack([stats.norm.pdf(GRID, 0.3), before])
+    exact = np.log((before * likelihoods).sum(axis=1) / before.sum(axis=1))
+    settings = {"members": MEMBERS, "iterations": 3, "predictive": "auto" if resampled else "gaussian"}
+    result = assimilate(values, model=replace(WALK, **changes), **settings, **family)
+    np.testing.assert_allclose(result.log_likelihood, exact, atol=0.1)  # three standard errors
+
+
 def test_the_metropolis_check_corrects_a_linearised_start(monkeypatch):
     monkeypatch.setattr("lenkf_dist.likelihoods.metropolis.LARGEST_RESAMPLED_STATE", 0)
     model = replace(WALK, observe=np.exp, observation_noise=1.0)

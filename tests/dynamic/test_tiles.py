@@ -57,6 +57,8 @@ def test_tiles_match_the_kalman_filter(changes, monkeypatch):
     assert len(made) >= 12
     # The worst of 768 errors, whose sd the gain's own sampling error raises.
     assert max(standard_errors(exact, result, 1000)) < 5.5
+    # About 200 terms, which each err by 1/√1000 or less.
+    assert result.log_likelihood.sum() == pytest.approx(exact[-1], abs=1.3)
 
 
 def test_tiles_leave_no_seam(monkeypatch):
@@ -65,6 +67,23 @@ def test_tiles_leave_no_seam(monkeypatch):
     monkeypatch.setattr(choices, "cut_into_tiles", lambda _: [np.arange(SIZE - 1), np.array([SIZE - 1])])
     monkeypatch.setattr(tiles.TiledFilter, "_near", lambda *_: np.arange(SIZE))
     xr.testing.assert_allclose(tiled, assimilate(VALUES, **settings), atol=2e-3)
+
+
+@pytest.mark.parametrize("side", [SIZE, 12])
+def test_the_tiles_shares_add_up_to_the_whole_states_likelihood(side, monkeypatch):
+    """From the same members, so that only the cut differs."""
+    places = np.column_stack(np.divmod(np.arange(SIZE), side))
+    fields = np.random.default_rng(1).standard_normal((30, SIZE))
+    fields = fields @ np.exp(-np.square(places[:, None] - places).sum(axis=2) / 4)
+    model = StateSpaceModel(
+        propagate=lambda x: x, initial_ensemble=fields, observation_noise=0.5, positions=places
+    )
+    values = fields[:1] + VALUES[1:2]
+    tiled = assimilate([None, *values], model=model, localisation=5).log_likelihood.values
+    monkeypatch.setattr(tiles, "LARGEST_TILE", SIZE)
+    whole = assimilate([None, *values], model=model, localisation=5).log_likelihood.values
+    assert tiled[0] == 0 and tiled[1] != whole[1]
+    assert tiled[1] == pytest.approx(whole[1], abs=0.02)
 
 
 def test_an_observation_of_everything_is_analysed_whole_and_a_resume_crosses_it(tmp_path):

@@ -137,14 +137,17 @@ def _check_together(system: System, options: OwnModelOptions, changed: set[str])
 def _screen(
     choice: FilterChoice, system: System, survey: Survey, options: OwnModelOptions
 ) -> InnovationCheck | None:
-    if system.family or system.model.log_likelihood is not None:
+    if not system.has_gaussian_noise:
         _refuse(
             set(options.changed) & {"reject_beyond", "iterated"}, "needs observations with Gaussian noise"
         )
-        return None
     if options.reject_beyond and survey.correlated:
         raise InputError(f"{kw.reject_beyond} needs independent errors; give observation_noise as variances")
-    scores = choice.is_gaussian and choice.method == "lenkf" and not (choice.iterated or choice.tiles)
+    scores = (
+        choice.method == "lenkf"
+        and options.calibrated
+        and not (system.family and choice.predictive == "mixture")
+    )
     is_wanted = options.diagnostics or options.reject_beyond
     return (
         InnovationCheck(options.reject_beyond or GROSS, bool(options.reject_beyond), scores)

@@ -49,13 +49,14 @@ class Setup:
         estimation = Estimation.choose(system, options)
         choice = choose_filter(system, survey, len(estimation.augmented), options)
         estimation.check(choice, options)
-        frames = StateFrames(series.time, _templates(system, series, choice.screen is not None))
+        innovations = choice.screen is not None and system.has_gaussian_noise
+        frames = StateFrames(series.time, _templates(system, series, innovations))
         layout, collectors = state_space_result(
             options,
             frames,
             observed=system.keeps_observed,
             misfit=choice.is_gaussian and options.method == "lenkf",
-            innovations=choice.screen is not None,
+            innovations=innovations,
             log_likelihood=bool(choice.screen and choice.screen.scores),
             quantiles=not choice.is_gaussian,
             traced=estimation.traced,

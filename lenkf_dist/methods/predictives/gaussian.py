@@ -148,7 +148,7 @@ class EnsemblePredictive(Tuning, Predictive):
         )
 
     def share(self, plan: Plan) -> Plan:
-        prior = plan.prior
+        prior, plan = plan.prior, replace(plan, log_evidence=None)
         drawn = {"estimate": prior.estimate, "perturb": prior.perturb, "starts": prior.starts}
         if all(update.keeps_anomaly and update.step.h == 1 for update in plan.updates):
             return replace(plan, prior=DrawnPrior(**drawn))

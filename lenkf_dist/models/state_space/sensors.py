@@ -74,7 +74,7 @@ class Sensor:
             if self.is_law:
                 return CustomLikelihood(partial(_terms, self.observe, stage, values), len(present))
             predict = partial(_predict, self.observe, self.count, stage, present, noise)
-            return NonlinearLikelihood(predict, noise.whiten(values[present]))
+            return NonlinearLikelihood(predict, noise.whiten(values[present]), _log_sds(noise))
         if self.family:
             return LatentLikelihood(self.observe, values, self.family).take(present)
         operator = _whiten(self.observe.rows(present), noise)

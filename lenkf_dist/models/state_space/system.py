@@ -102,6 +102,10 @@ class System(Tunable):
         return self.propagator.calling.spares_members
 
     @property
+    def has_gaussian_noise(self) -> bool:
+        return self.family is None and self.model.log_likelihood is None
+
+    @property
     def is_bounded(self) -> bool:
         return self.propagator.calling.bounds is not None
 
