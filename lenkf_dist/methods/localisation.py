@@ -21,6 +21,7 @@ from lenkf_dist.compiled import compiled
 _FORGETTING = 0.95
 _ANCHORS, _NEIGHBOURS = 64, 400
 _RINGS_PER_E_FOLD = 20
+_SEVERAL_SPACINGS = 8
 # The radius that best estimates each correlation is too short for the balance between them,
 # unless the ensemble is too small to span a wider neighbourhood.
 _WIDENING = 1.3
@@ -106,6 +107,12 @@ class DistanceTaper:
             self._latest.clear()
             self._latest[radius] = weights
         return weights
+
+    def widened(self, memory: EnsembleMemory) -> "DistanceTaper":
+        """Twice as wide and over several spacings, or as far towards that as a sparse one can afford."""
+        radius, radii = self.radius or float(memory["radius"]), self._survey.radii
+        wider = min(max(2 * radius, _SEVERAL_SPACINGS * radii[0]), radii[-1])
+        return DistanceTaper(self.points, max(wider, radius), self.is_sparse)
 
     def _between_all(self, radius: float) -> Any:
         if not self.is_sparse:

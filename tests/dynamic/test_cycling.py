@@ -25,7 +25,7 @@ from lenkf_dist.core.covariances import SparseCovariance
 from lenkf_dist.core.sparse import factors
 from lenkf_dist.jobs.assimilation import state_space_choices as choices
 from lenkf_dist.methods import fused, tiles
-from pipelines import observation_laws
+from pipelines import lorenz96, observation_laws
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.standard_normal((5, 6))
@@ -55,6 +55,7 @@ ADDITIONS = {
         FROM_MEMBERS | {"bounds": (-1, None), "propagate": lambda x, rng: x / 2 + rng.normal(size=x.shape)},
         {},
     ),
+    "iterated": ({}, {"iterated": True}),
     "failures": ({"propagate": fails_once}, {"replace_failed": True}),
 }
 
@@ -64,7 +65,6 @@ ADDITIONS = {
     ("changes", "settings"),
     [
         ({}, {}),
-        ({}, {"iterated": True}),
         ({}, {"tiled": True}),
         ({"observe": np.tanh}, {"iterations": 3}),
         ({"propagate": lambda x, a: a * x, "parameters": {"a": 0.5}} | FROM_MEMBERS, {"estimate": "a"}),
@@ -144,15 +144,23 @@ def test_the_smoother_is_the_exact_one(case, monkeypatch):
     else:
         model, values, one = MODEL, VALUES, np.eye(6)
         mean, sd = smoothed_exactly(MODEL.propagate(one).T, 0.5 * one, np.zeros(6), one, 1, values)
+    radius = 100 if case == "sparse" else None  # the flow wraps, which these positions do not say
     if case == "sparse":
         monkeypatch.setattr(choices, "LARGEST_DENSE_STATE", 0)
         monkeypatch.setattr(fused, "LARGEST_FUSED_STATE", 0)
-    result = assimilate(
-        values, model=model, members=1000, smooth=True, localisation=None if case == "nile" else 100
-    )
+    result = assimilate(values, model=model, members=1000, smooth=True, localisation=radius)
     assert abs((result.smoothed_mean - mean) / sd).max() < 4 / 1000**0.5
     assert abs(result.smoothed_sd / sd - 1).max() < 4 / 2000**0.5
     assert abs((result.analysis_mean - mean) / sd).max() > 8 / 1000**0.5  # so the pass is needed
+
+
+@pytest.mark.parametrize("members", [7, 40])
+def test_smoothed_intervals_cover_a_chaotic_truth_without_noise(members):
+    data = lorenz96.sakov_oke(0, 300)
+    result = assimilate(data.observations, model=data.model, members=members, smooth=True)
+    errors = {name: (result[f"{name}_mean"] - data.truth)[100:] for name in ("analysis", "smoothed")}
+    assert errors["smoothed"].std() < 0.7 * errors["analysis"].std()
+    assert 0.92 < (abs(errors["smoothed"]) < 1.96 * result.smoothed_sd[100:]).mean() < 0.99
 
 
 def test_an_initial_ensemble_is_the_prior_with_its_correlations():

@@ -87,4 +87,7 @@ def _smooth(run: Run, system: System, setup: Setup, trail: Trail, memory: Any) -
         taper=choice.taper if choice.predictive != "mixture" else None,
         learnt=run.executor.result(memory) if learns else {},
     )
+    _held = run.executor.share(backward)
+    backward = backward.with_best_taper([*map(run.executor.result, backward.trials(run.executor.submit))])
+    del _held
     run.execute(Chain(backward, range(system.stages - 1, -1, -1)), name="smoothing")
