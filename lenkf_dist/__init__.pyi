@@ -1,7 +1,7 @@
 # Written by `make reference`, from the table of options.
 # ruff: noqa
 # fmt: off
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from lenkf_dist.api.cycling import Filter
 from lenkf_dist.errors import DivergenceError, InputError, LenkfError, LenkfWarning, RunError
 from lenkf_dist.models.forward import ForwardModel
@@ -203,13 +203,14 @@ def invert(
     columns: Sequence[str] | None = None, exclude: Sequence[str] | None = None,
     noise_column: str | None = None, missing_value: float | str | Sequence[float | str] | None = None,
     drop_missing: bool | None = False, model: str | ForwardModel | None = 'linear',
-    intercept: bool | None = True, hidden_units: Sequence[int] | None = None,
-    prior: str | Callable[[Any], Any] | None = None, prior_sd: float | None = None,
-    spike_sd: float | None = None, prior_inclusion: float | None = None, noise_sd: float | None = None,
-    noise_covariance: Any = None, estimator: str | None = None, link: str | None = 'probit',
-    method: str | None = 'lenkf', stages: int | None = None, burn_in: int | None = None,
-    step_size: float | None = None, step_decay: float | None = None, step_plateau: int | None = None,
-    split: float | None = 0.9, iterations: int | None = 5, draws: int | None = None, predict: Any = None
+    intercept: bool | None = True, hidden_units: Sequence[int] | None = None, prior: Any = None,
+    prior_sd: float | None = None, prior_mean: Any = None, prior_covariance: Any = None,
+    prior_members: Any = None, spike_sd: float | None = None, prior_inclusion: float | None = None,
+    noise_sd: float | None = None, noise_covariance: Any = None, estimator: str | None = None,
+    link: str | None = 'probit', replace_failed: bool | None = False, method: str | None = 'lenkf',
+    stages: int | None = None, burn_in: int | None = None, step_size: float | None = None,
+    step_decay: float | None = None, step_plateau: int | None = None, split: float | None = 0.9,
+    iterations: int | None = 5, draws: int | None = None, max_calls: int | None = None, predict: Any = None
 ) -> xr.Dataset:
     """Sample the posterior of a regression of `response` on the other columns, or on `columns`.
 
@@ -237,7 +238,7 @@ def invert(
     family: the law of the response (one of gaussian, bernoulli, censored, multinomial, poisson). Default: gaussian
     lower_bound: where censored values stop below. Default: 0 if there is no `upper_bound`, else none
     upper_bound: where censored values stop above. Default: none
-    latent_sd: the latent noise of poisson and censored. Default: 0.3 for poisson; estimated for censored
+    latent_sd: the latent noise of poisson and censored. Default: estimated
     encoding: such as cp1250 or shift_jis. Default: detected
     delimiter: one character, 'tab' or 'space'. Default: detected
     decimal: the decimal point or comma (one of '.', ','). Default: detected
@@ -253,14 +254,18 @@ def invert(
     model: the regression function (one of linear, network, or a ForwardModel). Default: linear
     intercept: fit an intercept. Only with `model="linear"`. Default: on
     hidden_units: the widths of the layers. Only with `model="network"`. Default: 5 5 5
-    prior: the prior of the coefficients (one of normal, spike-slab, or a function that gives its log density's gradient). Default: normal; spike-slab for a network
+    prior: the prior of the coefficients (one of normal, spike-slab, or SciPy distributions, or a function that gives its log density's gradient). Default: normal; spike-slab for a network
     prior_sd: of each coefficient, in the table's units. Only with `prior="normal"` or `prior="spike-slab"`. Default: flat; the slab's is from the data; 1 for a network, and for the slab with `scheme="paper"`
+    prior_mean: a number, or one for each coefficient. Only with `prior="normal"`. Default: 0
+    prior_covariance: of the coefficients: a matrix, or their variances. Only with `prior="normal"`
+    prior_members: draws as rows, whose mean and covariance make the prior. Only with `prior="normal"`
     spike_sd: of an excluded coefficient. Only with `prior="spike-slab"`. Default: a tenth of `prior_sd`, or without it from the noise; for a network, from the rows
     prior_inclusion: the prior chance of the slab. Only with `prior="spike-slab"`. Default: 1/coefficients, at most 0.5; 0.01 for a network
     noise_sd: the sd of a gaussian or censored response's noise. Default: estimated
     noise_covariance: the covariance of each block of rows: a matrix, or its text file. Only with `family="gaussian"`
     estimator: how to estimate the noise sd, from any that is given (one of augmentation, em, stochastic). Default: augmentation, unless the noise is given
     link: logit gives logistic regression (one of probit, logit). Only with `family="bernoulli"`. Default: probit
+    replace_failed: refuse the parameters of a call that fails, and warn
     method: the others are baselines (one of lenkf, sgld, psgld, sgnht). Default: lenkf
     stages: stages after the automatic warm-up. Default: automatic
     burn_in: how many of those to discard. Default: automatic
@@ -270,6 +275,7 @@ def invert(
     split: the variance split of a nonlinear model. Default: 0.9
     iterations: of the printed Algorithm 3, at each stage. Default: 5
     draws: thinned draws to keep, over all members. Default: 6,400, or fewer beyond 625 parameters
+    max_calls: the most calls of a ForwardModel that has no vjp. Default: until it converges, up to about 200,000
     predict: add predictions for this table's rows to the result
     """
 

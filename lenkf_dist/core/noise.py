@@ -38,6 +38,7 @@ class Stream(IntEnum):
     REPLACEMENT = 14
     BACKWARD = 20
     SPIN_UP = 30
+    ACCEPTANCE = 40
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from lenkf_dist.compiled import compiled
 from lenkf_dist.core.regression import ParameterPrior
 from lenkf_dist.errors import InputError, RunError
+from lenkf_dist.models.coordinates import Margins
 
 f32 = np.float32
 
@@ -20,6 +21,9 @@ class NormalPrior(ParameterPrior):
 
     def gradient(self, states: np.ndarray) -> np.ndarray:
         return states * (-self.precision).astype(states.dtype, copy=False)
+
+    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 0) -> np.ndarray:
+        return ((before - after) * (before + after)) @ self.precision / 2
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.precision
@@ -43,6 +47,12 @@ class SpikeSlab(ParameterPrior):
 
     def gradient(self, states: np.ndarray) -> np.ndarray:
         return self._weigh(states, pull=True)
+
+    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 0) -> np.ndarray:
+        """In closed form, since a quadrature could step over the spike."""
+        squares = np.square([before, after])
+        logs = np.log1p(self.odds * np.exp(-self.gap * squares / 2)) - self.slab * squares / 2
+        return (logs[1] - logs[0]).sum(axis=1)
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.slab + self.gap * self._weigh(states, pull=False).mean(axis=0)
@@ -94,18 +104,7 @@ class UserPrior(ParameterPrior):
         return gradient
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """By differences as wide as the posterior, which smooth over kinks."""
-        centre, shifts = states.mean(axis=0), np.diag(spread)
-        scaled = (self.gradient(centre - shifts) - self.gradient(centre + shifts)) * spread / 2
-        if not np.isfinite(scaled).all():
-            raise InputError(
-                "the prior's gradient is not finite near the posterior; it must be defined everywhere, "
-                "so transform bounded parameters, for example to their logarithms"
-            )
-        if np.count_nonzero(scaled) == np.count_nonzero(scaled.diagonal()):
-            return np.maximum(scaled.diagonal(), 0) / spread**2
-        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
-        return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(spread, spread)
+        return _secant_curvature(self, states, spread)
 
     def _at(self, point: np.ndarray) -> np.ndarray:
         try:
@@ -118,3 +117,54 @@ class UserPrior(ParameterPrior):
                 "return one value for each parameter that it is given"
             )
         return gradient
+
+
+@dataclass(frozen=True)
+class MarginalPrior(ParameterPrior):
+    """The prior in the coordinates of `Margins`, times any `prior` of the parameters themselves.
+
+    A normal score is N(0, 1). A flat prior beyond one bound is exp z in the logarithm of the distance.
+    """
+
+    margins: Margins
+    prior: ParameterPrior | None = None
+
+    def gradient(self, states: np.ndarray) -> np.ndarray:
+        gradient = self.margins.is_logarithm - states * (self.margins.laws >= 0)
+        if self.prior:
+            gradient += self.margins.pull(states, self.prior.gradient(self.margins.parameters(states)))
+        return gradient
+
+    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 6) -> np.ndarray:
+        margins = self.margins
+        rise = (after - before) @ margins.is_logarithm + (before**2 - after**2) @ (margins.laws >= 0) / 2
+        if self.prior:
+            rise += self.prior.rise(margins.parameters(before), margins.parameters(after))
+        return rise
+
+    def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        # exp z has no curvature, but a posterior that piles on the bound has a variance of about 1.6 in z.
+        least = np.where(self.margins.laws >= 0, 1.0, self.margins.is_logarithm / 4)
+        if not self.prior:
+            return least
+        spread = np.where(least > 0, np.minimum(spread, 1), spread)
+        bend = _secant_curvature(self, states, spread)
+        return bend + least / 4 if bend.ndim == 1 else bend + np.diag(least / 4)
+
+    def inclusion(self, states: np.ndarray) -> np.ndarray | None:
+        return self.prior.inclusion(self.margins.parameters(states)) if self.prior else None
+
+
+def _secant_curvature(prior: ParameterPrior, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """By differences as wide as the posterior, which smooth over kinks."""
+    centre, shifts = states.mean(axis=0), np.diag(spread)
+    scaled = (prior.gradient(centre - shifts) - prior.gradient(centre + shifts)) * spread / 2
+    if not np.isfinite(scaled).all():
+        raise InputError(
+            "the prior's gradient is not finite near the posterior; it must be defined wherever the "
+            "parameters may go, so give the ForwardModel bounds"
+        )
+    if np.count_nonzero(scaled) == np.count_nonzero(scaled.diagonal()):
+        return np.maximum(scaled.diagonal(), 0) / spread**2
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    return (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(spread, spread)

@@ -6,7 +6,7 @@ An option applies wherever its class is inherited, and a job reads it as an attr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from lenkf_dist.errors import InputError, kw
@@ -333,13 +333,19 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
     intercept: bool = option(SWITCH, None, "fit an intercept", True, needs={"model": ["linear"]})
     hidden_units: Sequence[int] | None = option(kinds.several(whole(1)), "N", "the widths of the layers",
         Rule("5 5 5", lambda o: (5, 5, 5) if o.model == "network" else None), needs={"model": ["network"]})
-    prior: str | Callable[[Any], Any] = option(
-        also(choice("normal", "spike-slab"), "a function that gives its log density's gradient", callable),
+    prior: Any = option(also(choice("normal", "spike-slab"),
+        "SciPy distributions, or a function that gives its log density's gradient", kinds.is_own_prior),
         None, "the prior of the coefficients", Rule("normal; spike-slab for a network",
         lambda o: "spike-slab" if o.model == "network" else "normal"))
     prior_sd: float | None = option(POSITIVE, "S", "of each coefficient, in the table's units",
         Rule(f"flat; the slab's is from the data; 1 for a network, and for the slab with {_PAPER}"),
         needs={"prior": ["normal", "spike-slab"]})
+    prior_mean: Any = option(ANY, None, "a number, or one for each coefficient", Rule("0"),
+        needs={"prior": ["normal"]}, before=None, has_flag=False)
+    prior_covariance: Any = option(ANY, None, "of the coefficients: a matrix, or their variances",
+        needs={"prior": ["normal"]}, has_flag=False)
+    prior_members: Any = option(ANY, None, "draws as rows, whose mean and covariance make the prior",
+        needs={"prior": ["normal"]}, has_flag=False)
     spike_sd: float | None = option(POSITIVE, "S", "of an excluded coefficient",
         Rule(f"a tenth of {kw.prior_sd}, or without it from the noise; for a network, from the rows"),
         needs={"prior": ["spike-slab"]})
@@ -354,7 +360,11 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
     link: str = option(choice("probit", "logit"), None, "logit gives logistic regression", "probit",
         before="probit", needs={"family": ["bernoulli"]})
     noise_column = differs(needs={"family": ["gaussian"]})
-    latent_sd = differs(default=Rule("0.3 for poisson; estimated for censored"))
+    replace_failed: bool = option(SWITCH, None, "refuse the parameters of a call that fails, and warn", False,
+        has_flag=False)
+    _estimates_latent_sd: bool = option(SWITCH, None, "set by the release", True, before=False,
+        has_flag=False)
+    latent_sd = differs(default=Rule("estimated"))
 
     @property
     def noises(self) -> list[str]:
@@ -376,6 +386,8 @@ class SamplerOptions(EnsembleOptions, page="invert.md#what-is-chosen-automatical
     iterations: int = option(whole(1), "K", "of the printed Algorithm 3, at each stage", 5)
     draws: int | None = option(whole(1), "N", "thinned draws to keep, over all members",
         Rule("6,400, or fewer beyond 625 parameters"))
+    max_calls: int | None = option(whole(1), "N", "the most calls of a ForwardModel that has no vjp",
+        Rule("until it converges, up to about 200,000"), before=None, has_flag=False)
     members = differs(default=_AUTOMATIC)
     batch_size = differs(default=_AUTOMATIC)
 

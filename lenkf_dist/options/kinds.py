@@ -1,7 +1,7 @@
 """The kinds of value that options take: how each is checked, and read from a command line."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -76,6 +76,20 @@ def several(kind: Kind) -> Kind:
 def instance_of(name: str) -> Callable[[Any], bool]:
     """By the class's name, since importing it would make the command wait for NumPy."""
     return lambda value: any(base.__name__ == name for base in type(value).__mro__)
+
+
+def is_distribution(value: Any) -> bool:
+    """One of SciPy's that is continuous: frozen, a random variable, or the multivariate normal."""
+    return any(hasattr(value, name) for name in ("icdf", "cov_object")) or (
+        hasattr(value, "ppf") and hasattr(value, "pdf") and not callable(value)
+    )
+
+
+def is_own_prior(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        laws = value.values() if isinstance(value, Mapping) else value
+        return bool(laws) and all(law is None or is_distribution(law) for law in laws)
+    return is_distribution(value) or (callable(value) and not hasattr(value, "rvs"))
 
 
 def is_dotted_name(value: Any) -> bool:

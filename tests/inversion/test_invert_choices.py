@@ -30,6 +30,11 @@ RELEASED = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _pool_small_tables(monkeypatch):
+    monkeypatch.setattr(plan, "_SMALL_TABLE", 0)
+
+
 def change_every_rule(monkeypatch):
     for module, constants in {
         plan: {"_MOST_DENSE": 1, "_DRAWN_VALUES": 10, "_TRACED_VALUES": 10, "_SECONDS_PER_ROUND": 1e-3},

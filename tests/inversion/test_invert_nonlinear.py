@@ -17,9 +17,11 @@ def exact_decay(x, y, noise=0.3, grid=GRID):
 
 
 @pytest.mark.parametrize("split", [0.3, 0.9])
-def test_algorithm_3_matches_quadrature(split):
+def test_algorithm_3_matches_quadrature(split, monkeypatch):
+    monkeypatch.setattr(plan, "_SMALL_TABLE", 0)
     x, y = decay_table()
     result = invert((x, y), model=decay_model(), noise_sd=0.3, prior_sd=2, split=split, shard_size=64)
+    assert result.attrs["route"] == "pooled"
     assert_matches(result, *exact_decay(x, y), bias=0.04)
 
 
@@ -61,6 +63,7 @@ def test_diagonal_metric_for_many_parameters(monkeypatch):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the run has not converged")
 def test_plain_and_jax_functions_agree_with_the_vectorised_one():
     jnp = pytest.importorskip("jax.numpy")
     table, settings = decay_table(40, noise=0.05), {"noise_sd": 0.05, "members": 8, "stages": 100}

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,11 +14,19 @@ import xarray as xr
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
 from lenkf_dist.errors import InputError, kw
+from lenkf_dist.jobs.inversion.parameterisation import (
+    GAUSSIAN_PARTS,
+    covers_intercept,
+    has_distributions,
+    prior_size,
+    reparameterised,
+)
 from lenkf_dist.likelihoods.families import Family, make_family
-from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.problem import HeldTable, Problem
+from lenkf_dist.models.coordinates import Margins, Reparameterised
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
-from lenkf_dist.models.priors import NormalPrior, SpikeSlab, UserPrior
+from lenkf_dist.models.priors import MarginalPrior, NormalPrior, SpikeSlab, UserPrior
 from lenkf_dist.models.regression import INTERCEPT, LinearModel
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.store import TableStore
@@ -46,7 +55,8 @@ class Builder:
         if family and family.in_data_units:
             family = family.with_sd(self.sd)
         prior = self.prior(self.sd)
-        return Problem(self.table, self.model, prior, family, whitener, self.sd, settings.estimator)
+        law = family, whitener, self.sd, settings.estimator, settings.replace_failed
+        return Problem(self.table, self.sampled_model, prior, *law)
 
     @property
     def where(self) -> str:
@@ -99,7 +109,7 @@ class Builder:
         """An estimated noise sd can soak up a blow-up, which then shows only in its size."""
         settings, table = self.settings, self.table
         has_shape = settings.noise_column or self.block_root is not None
-        if self.family or has_shape or callable(settings.prior) or settings.model != "linear":
+        if self.family or has_shape or callable(settings.prior) or not self.sampled_model.is_linear:
             return np.inf
         spare = max(table.rows - len(self.model.names), 1)
         return 3 * np.hypot(table.response_sd, table.response_mean) * (table.rows / spare) ** 0.5
@@ -108,10 +118,12 @@ class Builder:
     def model(self) -> Regression:
         settings, table = self.settings, self.table
         if isinstance(settings.model, ForwardModel):
-            model = UserRegression.build(settings.model)
-            return model.checked(model.initial, self.some_rows)
+            return UserRegression.build(settings.model, prior_size(settings), settings.replace_failed)
         level = self._level if self.calibrated else 0.0
-        centre = np.where(table.sd > 0, table.mean, table.minimum) * self.calibrated
+        is_centred = self.calibrated and (
+            self._is_network or not covers_intercept(settings, len(table.columns))
+        )
+        centre = np.where(table.sd > 0, table.mean, table.minimum) * is_centred
         if settings.hidden_units:
             if not self.calibrated:
                 return Network(table.columns, tuple(settings.hidden_units), centre, np.ones_like(centre))
@@ -130,12 +142,39 @@ class Builder:
         return LinearModel(table.columns, centre if settings.intercept else None, dtype, classes, level)
 
     @cached_property
+    def sampled_model(self) -> Regression:
+        """In coordinates that have no bounds."""
+        first = Noise(0, 0, range(1))
+        if has_distributions(self.settings) and (self._is_network or (self.family and self.family.per_class)):
+            raise InputError(f"a network or a multinomial model takes no distributions as its {kw.prior}")
+        model = reparameterised(self.model, self.settings, self.model.start(first)[0])
+        return model.checked(model.start(first)[0], self.some_rows)
+
+    @cached_property
+    def first_call(self) -> tuple[np.ndarray, float]:
+        """The user's model where it starts, and the seconds that this took."""
+        model, began = self.sampled_model, time.perf_counter()
+        outputs = model.evaluate(model.start(Noise(0, 0, range(1))), model.features(self.some_rows))[0]
+        return outputs, time.perf_counter() - began
+
+    @cached_property
     def some_rows(self) -> np.ndarray:
+        if not self.model.has_gradient:
+            return HeldTable.of(self.table).chunk.x.astype(float)
         block = self.table.block_size
         return self.table.read(0).x[: max(_CHECKED_ROWS // block, 1) * block].astype(float)
 
     def prior(self, sd: float) -> ParameterPrior:
         """`sd` is the noise sd, or an estimate of it, which sets the default width of the spike."""
+        settings, model = self.settings, self.sampled_model
+        if not isinstance(model, Reparameterised):
+            return self._prior_of_parameters(sd)
+        is_further = callable(settings.prior) or settings.prior == "spike-slab"
+        if isinstance(model.coordinates, Margins) and (is_further or model.is_logarithm.any()):
+            return MarginalPrior(model.coordinates, self._prior_of_parameters(sd) if is_further else None)
+        return NormalPrior(model.is_standardised.astype(float))
+
+    def _prior_of_parameters(self, sd: float) -> ParameterPrior:
         settings, covered = self.settings, self.model.coefficients
         if callable(settings.prior):
             return UserPrior(settings.prior, covered)
@@ -162,13 +201,16 @@ class Builder:
             "estimator": settings.estimator,
             "model": settings.model if isinstance(settings.model, str) else "own",
             "prior": settings.prior if isinstance(settings.prior, str) else "own",
-        }
+        } | {name: None if getattr(settings, name) is None else "own" for name in GAUSSIAN_PARTS}
 
     def digests(self) -> dict[str, str]:
         """Code cannot be compared, so a resume compares what it returns."""
-        found, probe = {"the table": self.table.digest}, self.model.start(Noise(0, 0, range(1)))
+        found, probe = {"the table": self.table.digest}, self.sampled_model.start(Noise(0, 0, range(1)))
         if self.model.is_opaque:
-            found["the forward model"] = _digest(self.model.evaluate(probe, self.some_rows)[0])
+            found["the forward model"] = _digest(self.first_call[0])
+        if isinstance(self.sampled_model, Reparameterised):
+            scores = probe + np.array([[-1.0], [0.5], [2.0]]) * np.cos(np.arange(probe.size))
+            found["the bounds or the prior"] = _digest(self.sampled_model.reported(scores))
         if callable(self.settings.prior):
             found["the prior"] = _digest(self.prior(self.sd).gradient(probe + 0.5))
         return found
@@ -244,7 +286,8 @@ class Builder:
     def _check_determined(self) -> None:
         """Without a prior's scale, refuse what the data leave open."""
         settings, table, model = self.settings, self.table, self.model
-        if settings.prior_sd or callable(settings.prior) or self._is_network:
+        is_reparameterised = isinstance(self.sampled_model, Reparameterised)
+        if settings.prior_sd or callable(settings.prior) or self._is_network or is_reparameterised:
             return
         constant = [name for name, size in zip(table.columns, self._column_sizes, strict=True) if not size]
         if constant and model.is_linear:

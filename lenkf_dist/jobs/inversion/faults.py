@@ -2,10 +2,78 @@
 
 import numpy as np
 
-from lenkf_dist.errors import DivergenceError, kw
-from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT, Marginals
+from lenkf_dist.errors import DivergenceError, InputError, kw
+from lenkf_dist.methods.sampler.black_box import Calls
+from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT, MOST_SD_ERROR, Marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble
+from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.propriety import check_plateaus, check_runaways, flat_parameters, tail_errors
+from lenkf_dist.methods.sampler.targets import Controlled
 from lenkf_dist.observations.tables.cells import listing
+from lenkf_dist.options import SamplerOptions
+
+_LEAST_CALLS_PER_MEMBER = 40
+
+
+def check_calls(problem: Problem, settings: SamplerOptions) -> None:
+    """Refuse the settings that a black box cannot honour, or that only it can."""
+    model = problem.model
+    if problem.may_fail and not model.is_opaque:
+        raise InputError(f"{kw.replace_failed} applies only to a ForwardModel; leave it out")
+    if settings.max_calls and model.has_gradient:
+        raise InputError(f"{kw.max_calls} applies only to a ForwardModel without a vjp; limit {kw.stages}")
+    if not problem.needs_check:
+        return
+    what = "a joint prior within bounds" if model.has_gradient else "a ForwardModel without a vjp"
+    is_batched = (settings.batch_size or np.inf) < problem.table.rows
+    for name, is_set in (
+        ("scheme", not settings.calibrated),
+        ("method", settings.method != "lenkf"),
+        ("batch_size", is_batched),
+    ):
+        if is_set:
+            raise InputError(f"{what} has each step checked on the whole table; leave out {kw(name)}")
+    if settings.max_calls and settings.max_calls < (
+        least := _LEAST_CALLS_PER_MEMBER * (settings.members or 5)
+    ):
+        raise InputError(
+            f"{kw.max_calls} must be at least {least}" + f"; or lower {kw.members}" * bool(settings.members)
+        )
+
+
+def check_rows_are_used(problem: Problem, x: np.ndarray) -> None:
+    """Mini-batches are shuffled, so outputs in the table's order would be misread."""
+    model, start = problem.model, problem.initial[None]
+    ahead, behind = (model.evaluate(start, model.features(rows))[0] for rows in (x, x[::-1]))
+    if np.array_equal(ahead, behind) and not np.allclose(ahead, ahead[:, ::-1], atol=0):
+        raise InputError(
+            "the forward model ignores x, but its rows come in random order; pass each observation's index "
+            "as x, and return the outputs for those"
+        )
+
+
+def check_propriety(ensemble: Ensemble) -> None:
+    """After each phase, so that no longer one is spent on a posterior that does not exist."""
+    if not (ensemble.is_checked and isinstance(ensemble.target, Controlled)):
+        return
+    check_runaways(ensemble.problem, ensemble.parameters(), ensemble.target.about)
+    if ensemble.phases[-1].is_sampling:
+        problem, chains = ensemble.problem, ensemble.outcome.chains
+        # So far out, a model may well fail, which shows only that there is no plateau.
+        calls = Calls(problem, ensemble.runner.map, ensemble.runner.remember, 1, count=0, is_probing=True)
+        check_plateaus(problem, ensemble.parameters(), chains["outputs"], chains["sd"], calls)
+        ensemble.calls = np.add(ensemble.calls, (calls.count, 0))
+
+
+def failed_calls(ensemble: Ensemble) -> list[str]:
+    made, failed = ensemble.calls
+    if ensemble.problem.model.has_gradient or not ensemble.problem.may_fail:
+        made, failed = ensemble.outcome.chains.get("total_calls", (0, 0))
+        failed *= ensemble.problem.may_fail or failed > made / 100
+    return [
+        f"{failed:.0f} of {made:.0f} calls of the forward model failed or gave NaN, and their parameters "
+        "were refused; the posterior leaves out any region where it always fails"
+    ] * bool(failed)
 
 
 def check_noise(ensemble: Ensemble, most_plausible_sd: float) -> None:
@@ -25,7 +93,17 @@ def find_faults(summary: Marginals, ensemble: Ensemble) -> list[str]:
             f"means and sds are arbitrary; leave one out with {kw.columns}, or pass {kw.prior_sd}"
         )
     rhat, ess = np.nan_to_num(summary.rhat[:-1], nan=np.inf), np.nan_to_num(summary.ess[:-1])
+    errors, signs = tail_errors(ensemble), []
     if rhat.max() > MOST_RHAT or ess.min() < LEAST_ESS:
+        signs.append(
+            f"R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]}) and the effective sample size down to "
+            f"{ess.min():.0f} ({names[ess.argmin()]})"
+        )
+    elif errors.max() > MOST_SD_ERROR:
+        signs.append(
+            f"{names[errors.argmax()]} has so long a tail that its sd is unsure by {errors.max():.0%}"
+        )
+    for sign in signs:
         advice = (
             f"raise {kw.stages} or {kw.members}"
             if settings.calibrated
@@ -33,10 +111,11 @@ def find_faults(summary: Marginals, ensemble: Ensemble) -> list[str]:
         )
         if problem.model.is_multimodal:
             advice = "a network's members settle in different modes, so judge it by its predictions"
+        elif not problem.model.has_gradient and not settings.stages:
+            advice = f"it made {ensemble.calls[0]} calls; raise {kw.max_calls}"
         elif problem.family and settings.calibrated:
             advice += f", or pass {kw.prior_sd} if a predictor separates the responses"
-        faults.append(
-            f"the run has not converged: R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]}) and the "
-            f"effective sample size down to {ess.min():.0f} ({names[ess.argmin()]}); {advice}"
-        )
+        if ensemble.is_checked and len(flat_parameters(problem)):
+            advice += f". Under a flat prior the posterior may be improper: give a {kw.prior}, or bounds"
+        faults.append(f"the run has not converged: {sign}; {advice}")
     return faults

@@ -2,8 +2,10 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
+import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.method import Arrays, Method
@@ -11,17 +13,26 @@ from lenkf_dist.errors import InputError, LenkfWarning, kw, spelled
 from lenkf_dist.jobs.inversion import frozen_0_1_0
 from lenkf_dist.jobs.inversion.builder import Builder
 from lenkf_dist.jobs.inversion.cost import forecast_cost, least_cost
-from lenkf_dist.jobs.inversion.faults import check_noise, find_faults
+from lenkf_dist.jobs.inversion.faults import (
+    check_calls,
+    check_noise,
+    check_propriety,
+    check_rows_are_used,
+    failed_calls,
+    find_faults,
+)
 from lenkf_dist.jobs.inversion.noise_covariance import block_root
 from lenkf_dist.jobs.inversion.prediction import new_rows, predict_rows
 from lenkf_dist.jobs.inversion.stopping import next_phase
 from lenkf_dist.likelihoods.families import Family, family_class, make_family
+from lenkf_dist.methods.sampler.black_box import Calls, start_black_box
 from lenkf_dist.methods.sampler.diagnostics import marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble, Runner
+from lenkf_dist.methods.sampler.markov import Chains
 from lenkf_dist.methods.sampler.mode import first_fit
 from lenkf_dist.methods.sampler.passes import Expansion
 from lenkf_dist.methods.sampler.plan import InversionPlan, choose_plan
-from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.problem import HeldTable, Problem
 from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.observations.tables.reader import table_paths
 from lenkf_dist.observations.tables.store import open_table
@@ -64,11 +75,16 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
             regression, store, str(paths[0]) if paths else "the table", sampler.calibrated, root
         )
         problem = builder.problem()
+        check_calls(problem, sampler)
         run.describe("inversion", builder.stored, builder.digests)
         # Only release 0.1.0 saved work without a plan.
         rule = frozen_0_1_0.choose_plan if run.has_saved_work else choose_plan
         plan = InversionPlan(**run.choose("plan", lambda: rule(problem, sampler)._asdict()))
-        run.connect(forecast_cost(problem, sampler, plan))
+        if plan.route == "checked":
+            problem = replace(problem, table=HeldTable.of(store))
+        elif own_model:
+            check_rows_are_used(problem, builder.some_rows)
+        run.connect(forecast_cost(problem, sampler, plan, builder.first_call[1] if own_model else 0))
         run.lay_out(inversion_layout(builder.fixed()))
         closing = _closing(_sampled(run, builder, problem, sampler, plan), builder)
         if predict is not None:
@@ -105,14 +121,20 @@ def _sampled(
 
     if builder.family:
         list(run.map(builder.check_chunk, range(builder.table.chunks)))
-    fit = None
-    if plan.is_dense:
+    fit, origin, calls = None, None, np.zeros(2, int)
+    if not problem.model.has_gradient:
+        calling = Calls(problem, run.map, run.remember, plan.shard_size)
+        start = run.remember("start", partial(start_black_box, problem, plan, calling, settings))
+        fit, calls = Expansion.from_arrays(start), start["calls"]
+        origin = cast(Chains, {key: start[key] for key in start.keys() - {"calls", *Expansion._fields}})
+        problem = replace(problem, prior=builder.prior(fit.sd))
+    elif plan.is_dense:
         fit = Expansion.from_arrays(run.remember("mode", lambda: first_fit(problem, run.map).arrays))
         model = problem.model.checked(fit.anchor, builder.some_rows)
         problem = replace(problem, model=model, prior=builder.prior(fit.sd))
     runner = Runner(run.map, run.remember, run.choose, complete)
-    ensemble = Ensemble(problem, settings, plan, runner, fit, builder.dtype)
-    ensemble.run(frozen_0_1_0.next_phase if plan.is_inferred else next_phase)
+    ensemble = Ensemble(problem, settings, plan, runner, fit, builder.dtype, origin, calls)
+    ensemble.run(frozen_0_1_0.next_phase if plan.is_inferred else next_phase, check_propriety)
     return ensemble
 
 
@@ -121,14 +143,22 @@ def _closing(ensemble: Ensemble, builder: Builder) -> xr.Dataset:
     summary = marginals(ensemble.outcome)
     closing = inversion_result(ensemble.outcome, summary, ensemble.traces, ensemble.problem.estimator)
     plan, faults = ensemble.plan, find_faults(summary, ensemble)
-    for fault in faults:
-        warnings.warn(fault, LenkfWarning, stacklevel=4)
+    remarks = faults + failed_calls(ensemble)
+    for remark in remarks:
+        warnings.warn(remark, LenkfWarning, stacklevel=4)
+    if not ensemble.problem.model.has_gradient:
+        closing = closing.assign_attrs(
+            model_calls=int(ensemble.calls[0]), failed_calls=int(ensemble.calls[1])
+        )
+    if ensemble.is_checked:
+        accepted, proposed = ensemble.tallies[-1].accepted.sum(axis=0)
+        closing = closing.assign_attrs(acceptance=float(accepted / proposed))
     return closing.assign_attrs(
-        route=plan.route,
+        route="checked" if ensemble.is_checked else plan.route,
         members=plan.members,
-        batch_size=plan.batch_size,
+        batch_size=ensemble.problem.table.rows if ensemble.is_checked else plan.batch_size,
         step_size=ensemble.phases[-1].schedule.size,
         stages=ensemble.stages_run,
         converged=int(not faults),
-        warnings=spelled("; ".join(faults)),
+        warnings=spelled("; ".join(remarks)),
     )

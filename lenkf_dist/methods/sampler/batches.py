@@ -75,6 +75,10 @@ class Batches:
         return np.concatenate([c.x for c in chunks]), np.concatenate([c.y for c in chunks]), sds
 
 
+def whole_table(problem: Problem) -> Rows:
+    return next(Batches(problem, problem.table.rows, 0)(range(1)))
+
+
 def _run_of_rows(start: int, count: int, rows: int) -> slice | np.ndarray:
     """A slice, which copies nothing, unless the run wraps around the end."""
     start %= rows

@@ -6,19 +6,44 @@ from math import sqrt
 import numpy as np
 
 from lenkf_dist.core.gains import Scaling, ScalingGain
+from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.step import Step, Update, iterate
 from lenkf_dist.methods.sampler.markov import BatchStage, Chains, LocalPrior, MarkovKernel
 from lenkf_dist.methods.sampler.targets import Controlled
 
 
 @dataclass(frozen=True)
-class PooledKernel(MarkovKernel):
-    """The calibrated Algorithms 2 and 3, with all batches pooled into the approximation. This is ours.
+class PooledStep:
+    """The step under an approximation N(0, D⁻¹), whose D is diagonal in its coordinates u.
 
-    The approximation N(0, D⁻¹) has a diagonal D in its coordinates u. The analysis assimilates it as the
-    data 0 = √D u + N(0, I), and is exact for it at any step. The forecast carries the remainder,
-    ∇log posterior + D u.
+    The analysis assimilates it as the data 0 = √D u + N(0, I), and is exact for it at any step. The forecast
+    carries the remainder, ∇log posterior + D u.
     """
+
+    step: Step
+    states: np.ndarray
+    gradient: np.ndarray  # of the log posterior
+    precision: np.ndarray  # D, for each member
+
+    def draw(self, noise: Noise, iteration: int = 0) -> np.ndarray:
+        gain = ScalingGain(Scaling(np.sqrt(self.precision)), self.step.ridge)
+        update = Update(self.step, gain, np.zeros(self.states.shape), iteration)
+        return next(iterate(self.states, LocalPrior(self._remainder), [update], noise))
+
+    def log_density(self, moved: np.ndarray) -> np.ndarray:
+        """Of a draw, up to a term in h and D alone."""
+        h, precision = self.step.h, self.precision
+        scaled = (1 + h * precision) * moved - self.states - h * self._remainder
+        return -(scaled**2 / (h * (2 + h * precision))).sum(axis=1) / 2
+
+    @property
+    def _remainder(self) -> np.ndarray:
+        return _tamed(self.gradient, self.precision, self.step.h) + self.precision * self.states
+
+
+@dataclass(frozen=True)
+class PooledKernel(MarkovKernel):
+    """The calibrated Algorithms 2 and 3, with all batches pooled into the approximation. This is ours."""
 
     target: Controlled
 
@@ -27,11 +52,11 @@ class PooledKernel(MarkovKernel):
         return chains | {"states": self._moved(chains, stage, gradient)}
 
     def _moved(self, chains: Chains, stage: BatchStage, gradient: np.ndarray) -> np.ndarray:
-        states, about, step = chains["states"], self.target.about, Step(self.schedule.at(stage.number))
-        precision = about.prior_share + (about.sd / chains["sd"][:, None]) ** 2 * about.share / self.split
-        remainder = LocalPrior(_tamed(gradient, precision, step.h) + precision * states)
-        update = Update(step, ScalingGain(Scaling(np.sqrt(precision)), step.ridge), np.zeros(states.shape))
-        return next(iterate(states, remainder, [update], stage.noise))
+        step, precision = (
+            Step(self.schedule.at(stage.number)),
+            self.target.precision(chains["sd"], self.split),
+        )
+        return PooledStep(step, chains["states"], gradient, precision).draw(stage.noise)
 
 
 class TuningKernel(PooledKernel):

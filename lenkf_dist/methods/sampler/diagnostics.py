@@ -7,6 +7,7 @@ import numpy as np
 from lenkf_dist.methods.sampler.collector import Outcome
 
 MOST_RHAT = 1.05
+MOST_SD_ERROR = 0.1
 LEAST_ESS = 400
 
 
@@ -62,3 +63,11 @@ def _variance_of_mean(series: np.ndarray) -> np.ndarray:
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:length] / length
     pairs = np.minimum.accumulate(np.maximum(covariances[::2] + covariances[1::2], 0), axis=0)
     return (2 * pairs.sum(axis=0) - covariances[0]) / length
+
+
+def sd_error(outcome: Outcome) -> np.ndarray:
+    """The relative Monte Carlo error of each sd, from independent members. R-hat is blind to a heavy tail."""
+    offsets = outcome.means - outcome.means.mean(axis=(0, 1))
+    squares = (outcome.squares + outcome.half * offsets**2).sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(squares.std(axis=0) / squares.mean(axis=0) / (2 * len(squares) ** 0.5))

@@ -24,6 +24,13 @@ class Chains(TypedDict, total=False):
     total_change: np.ndarray  # (parameters,) squared changes of the remainder
     total_travel: np.ndarray  # (parameters,) squared moves
     total_misfit: np.ndarray  # (2,) the sum and the number of this round's misfits
+    outputs: np.ndarray  # (members, rows) at the states, where the whole table is checked
+    gradient: np.ndarray  # (members, parameters) the log-likelihood's there, times σ²
+    jacobian: np.ndarray  # (members, parameters, rows) the whitened outputs' there
+    tried: np.ndarray  # (members, calls, parameters) a black box's latest calls, or NaN
+    tried_outputs: np.ndarray  # (members, calls, rows)
+    total_accepted: np.ndarray  # (rungs, 2) proposals accepted, and made
+    total_calls: np.ndarray  # (2,) calls made, and failed
 
 
 class BatchStage(NamedTuple):
@@ -40,6 +47,15 @@ class MarkovKernel:
     split: float = 1.0  # α
     iterations: int = 1  # K
     has_batch_gain: ClassVar[bool] = False
+    is_checked: ClassVar[bool] = False  # by Metropolis's rule, so its batch is the whole table
+
+    def prepared(self, chains: Chains, rows: Rows) -> Chains:
+        """With whatever it keeps from stage to stage."""
+        return chains
+
+    def misfit(self, chains: Chains, stage: BatchStage) -> np.ndarray:
+        """Each member's sum of squared residuals, over the table."""
+        return self.target.misfit(chains["states"], chains["sd"], stage.rows, stage.noise)
 
     def factor(self, number: int, rows: Rows) -> np.ndarray:
         """The costly part of a batch's gain, if there is one."""

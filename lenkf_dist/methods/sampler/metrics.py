@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lenkf_dist.errors import InputError
+from lenkf_dist.core.regression import shown
+from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.ensemble import Ensemble
 from lenkf_dist.methods.sampler.mode import Expander, conditional_spread, find_mode
@@ -15,9 +16,11 @@ _MOST_CHEAP_DENSE = 200
 def at_mode(ensemble: Ensemble) -> str:
     target = ensemble.controlled(name := _name(ensemble), lambda: _at_mode(ensemble))
     if target.undetermined and ensemble.problem.model.is_opaque:
+        best = ensemble.problem.model.reported(target.about.anchor[None])[0]
         raise InputError(
-            f"at the best fit found, {target.about.anchor}, the data do not determine "
-            f"{', '.join(target.aliased)}; start from a better `initial`, or give a prior"
+            f"at the best fit found, {shown(best)}, the data do not determine "
+            f"{', '.join(target.aliased)}, so the posterior may be improper; start from a better `initial`, "
+            f"give a {kw.prior}, or give the ForwardModel bounds"
         )
     return name
 
@@ -58,7 +61,7 @@ def _name(ensemble: Ensemble) -> str:
 def _at_mode(ensemble: Ensemble) -> Approximation:
     problem, fit = ensemble.problem, ensemble.fit
     assert fit is not None
-    if problem.prior.relaxed() is not problem.prior:
+    if problem.prior.relaxed() is not problem.prior and problem.model.has_gradient:
         fit = find_mode(Expander(problem, ensemble.runner.map, fit), problem.prior, fit)
     spread = conditional_spread(fit)
     dense = _dense(problem, fit, fit.anchor[None], spread)

@@ -12,7 +12,9 @@ from lenkf_dist.methods.sampler.passes import Expansion, expand
 from lenkf_dist.methods.sampler.problem import Problem
 
 _MOST_STEPS = 200
-_NODES = (np.arange(16) + 0.5) / 16
+_FEW = 50  # parameters
+_RISE, _FALL = 4, 5  # of the damping
+_MOST_SMALL_STEPS = 3000  # a narrow, curved valley takes many
 
 
 @dataclass
@@ -31,6 +33,19 @@ class Expander:
                 return moved
         self._read = expand(self.problem, self.run, anchor, sd, dense=True, probes=probes)
         return self._read
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the search must stop where it is."""
+        return False
+
+    def accepted(self, before: Expansion, trial: Expansion) -> Expansion:
+        """The expansion to go on from, after a step that gained."""
+        return trial
+
+    def measured(self, fit: Expansion) -> Expansion | None:
+        """The same with new derivatives, if its own were only inferred."""
+        return None
 
 
 def degrees_of_freedom(problem: Problem) -> int:
@@ -70,35 +85,55 @@ def _refuse_separation(expander: Expander, fit: Expansion) -> None:
 
 
 def find_mode(expander: Expander, prior: ParameterPrior, fit: Expansion) -> Expansion:
-    """Stops within a tenth of a posterior sd of the mode, or where no step gains."""
-    problem, damping = expander.problem, 0.0
+    """By Levenberg and Marquardt's method, to a tenth of an sd, or until no step gains."""
+    problem, damping, scales = expander.problem, 0.0, np.zeros(expander.problem.size)
     if not _is_finite(fit):
         raise InputError("the likelihood is not finite at the start; rescale the table, or change `initial`")
-    for _ in range(_MOST_STEPS):
+    is_small = problem.size <= _FEW and problem.table.chunks == 1
+    least_damping, least_gain = (1e-14, 1e-9) if is_small else (1e-3, 1e-2)
+    for _ in range(_MOST_SMALL_STEPS if is_small else _MOST_STEPS):
+        if expander.is_spent:
+            break
         bend = as_matrix(prior.curvature(fit.anchor[None], conditional_spread(fit)))
         precision = fit.curvature / fit.sd**2 + bend
         gradient = fit.gradient / fit.sd**2 + prior.gradient(fit.anchor[None])[0]
-        root, null = inverse_root(precision + damping * np.diag(precision.diagonal()))
+        # Moré's scaling, by the most curvature met lately, keeps a parameter from running onto a plateau.
+        scales = np.maximum(scales, precision.diagonal() * fit.sd**2)
+        root, null = inverse_root(precision + damping * np.diag(scales / fit.sd**2))
         step = root @ (gradient @ root)
-        settled = step @ gradient < 0.01
+        settled = step @ gradient < (least_gain if damping else 0.01)
         if not settled:
-            # A step that gains far less than promised may have run onto a plateau, with no way back.
-            trial, promised = expander(fit.anchor + step, fit.sd), step @ (gradient - precision @ step / 2)
-            if not (_is_finite(trial) and _gain(problem, prior, fit, trial) > promised / 4):
-                if damping > 1e8:
-                    break
-                damping = max(10 * damping, 1e-4)
+            promised, is_sound = step @ (gradient - precision @ step / 2), False
+            if (np.abs(step) <= _reach(problem, fit.anchor)).all():
+                # A step that gains far less than promised may have run onto a plateau, with no way back.
+                trial = expander(fit.anchor + step, fit.sd)
+                is_sound = _is_finite(trial) and _gain(problem, prior, fit, trial) > promised / 4
+                if not is_sound and (measured := expander.measured(fit)):
+                    fit = measured
+                    continue
+            if not is_sound:
+                damping = max(_RISE * damping, least_damping)
                 continue
-            fit = trial
+            fit, scales = expander.accepted(fit, trial), scales / 2
         if problem.estimator:
             fitted = len(root) - null.shape[1] - (np.vdot(root, bend @ root) if bend.any() else 0)
             sd = _next_sd(problem, fit, float(fitted))
             if abs(sd / fit.sd - 1) > 0.1 / problem.table.rows**0.5:
                 settled, fit = False, expander(fit.anchor, sd) if problem.family else fit._replace(sd=sd)
-        if settled and not damping:
+        if settled and not (measured := expander.measured(fit)):
             break
-        damping = damping / 10 if damping > 1e-7 and not settled else 0.0
+        fit, damping = (
+            (measured or fit, 0.0) if settled else (fit, damping / _FALL * (damping > least_damping))
+        )
     return fit
+
+
+def _reach(problem: Problem, point: np.ndarray) -> np.ndarray | float:
+    """A user's model is trusted as far as each parameter's own size, which a start at 0 does not tell."""
+    if not problem.model.is_opaque:
+        return np.inf
+    sizes = np.where(problem.initial, np.maximum(np.abs(point), np.abs(problem.initial) / 10), np.inf)
+    return np.where(problem.model.is_standardised, np.maximum(np.abs(point), 3), sizes)
 
 
 def _is_finite(fit: Expansion) -> bool:
@@ -106,9 +141,8 @@ def _is_finite(fit: Expansion) -> bool:
 
 
 def _gain(problem: Problem, prior: ParameterPrior, before: Expansion, after: Expansion) -> float:
-    """The rise in log posterior. A prior has only a gradient, which is integrated along the step."""
-    step = after.anchor - before.anchor
-    rise = prior.gradient(before.anchor + _NODES[:, None] * step).mean(axis=0) @ step
+    """The rise in log posterior."""
+    rise = prior.rise(before.anchor[None], after.anchor[None])[0]
     if problem.family:
         return rise + before.loss - after.loss
     return rise + (before.misfit - after.misfit) / (2 * before.sd**2)
@@ -121,7 +155,7 @@ def _next_sd(problem: Problem, fit: Expansion, fitted: float) -> float:
     # The step can be trusted far only for a Gaussian response with rows to spare.
     least, most = (0.25, 4) if problem.family else (1e-4, 1e4 if fit.weight - fitted > 1 else 2)
     sd = fit.sd * float(np.clip(ratio, least, most)) ** 0.5
-    if sd < 1e-11 * problem.sd:
+    if sd < 1e-14 * problem.sd if problem.model.is_opaque else sd < 1e-11 * problem.sd:
         raise InputError(
             "the model fits the response exactly, so there is no noise to estimate; "
             f"check that no predictor repeats the response, or pass {kw.noise_sd}"

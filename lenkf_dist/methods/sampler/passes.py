@@ -66,6 +66,21 @@ def expand(
     return Expansion(anchor, sd, loss, misfit, weight, gradient, curvature)
 
 
+@np.errstate(all="ignore")
+def expansion_of(
+    problem: Problem, rows: Rows, anchor: np.ndarray, sd: float, outputs: np.ndarray, jacobian: np.ndarray
+) -> Expansion:
+    """From the whole table's outputs at `anchor`, and their (parameters, rows) Jacobian."""
+    size, columns = len(anchor), rows.whiten(jacobian)
+    if not np.isfinite(outputs).all():
+        return Expansion(anchor, sd, np.inf, np.inf, 0.0, np.zeros(size), np.zeros((size, size)))
+    residuals, weights, (loss, misfit, weight) = _Pass(problem, anchor, sd, True, anchor).fit(
+        outputs[None], rows
+    )
+    weighted = columns if weights is None else columns * weights
+    return Expansion(anchor, sd, loss, misfit, weight, columns @ residuals[0], weighted @ columns.T)
+
+
 def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
     """The squared length of a linear model's whitened rows times `root`, weighted toward the longest."""
     first, fourth = np.sum(list(run(partial(_leverages, problem, root), chunk_runs(problem))), axis=0)
@@ -104,14 +119,14 @@ class _Pass:
             for rows in _pieces(self.problem, chunks):
                 features = rows.features.astype(float, copy=False)
                 outputs, pullback = model.evaluate(self.anchor[None], features)
-                residuals, weights, terms = self._fit(outputs, rows)
+                residuals, weights, terms = self.fit(outputs, rows)
                 sums += terms
                 gradient += pullback(rows.whiten(residuals, adjoint=True))[0]
                 for probe in self.probes:
                     self._add_curvature(curvature, rows.whiten(model.jacobian(probe, features).T), weights)
         return [sums, gradient, curvature / len(self.probes)]
 
-    def _fit(self, outputs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray | None, list[float]]:
+    def fit(self, outputs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray | None, list[float]]:
         """Residuals, each row's curvature, and these rows' loss, misfit and weight."""
         problem, sd = self.problem, np.array([self.sd])
         if problem.family is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lenkf_dist.core.method import Arrays, Handle, Submit
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.errors import DivergenceError, kw
+from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import PhaseCollector, split_shard
 from lenkf_dist.methods.sampler.markov import BatchStage, Chains, MarkovKernel
@@ -86,6 +86,7 @@ class Phase:
             for number, rows, factor in zip(numbers, batches, factors or repeat(None), strict=False):
                 noise = Noise(self.batches.seed, self.first + number, members)
                 stage = BatchStage(number, rows, noise, factor)
+                chains = self.kernel.prepared(chains, rows)
                 if self.estimator:
                     chains = self._weigh_noise(self.estimator, chains, stage)
                 chains = self.kernel.advance(chains, stage)
@@ -112,8 +113,7 @@ class Phase:
 
     def _weigh_noise(self, estimator: NoiseEstimator, chains: Chains, stage: BatchStage) -> Chains:
         """Measured before the stage, since the analysis fits its batch better than the table."""
-        target = self.kernel.target
-        misfit = target.misfit(chains["states"], chains["sd"], stage.rows, stage.noise)
+        target, misfit = self.kernel.target, self.kernel.misfit(chains, stage)
         if estimator.is_shared:
             return chains | {"total_misfit": chains["total_misfit"] + (misfit.sum(), len(misfit))}
         if not target.is_dense and self.batches.size < target.problem.table.rows:  # a noisy estimate
@@ -124,7 +124,5 @@ class Phase:
         if not (states.min() > -_DIVERGED and states.max() < _DIVERGED):
             member = stage.noise.members[int(np.argmin((np.abs(states) < _DIVERGED).all(axis=1)))]
             raise DivergenceError(
-                f"the run diverged: member {member} had blown up by stage {stage.noise.stage + 1}; lower "
-                f"{kw.step_size}, or leave it and {kw.scheme} unset. A forward model must be finite "
-                "everywhere"
+                f"the run diverged: member {member} had blown up by stage {stage.noise.stage + 1}"
             )

@@ -7,17 +7,23 @@ resume. So the rules may change, but a field that is added here needs a default.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from lenkf_dist.core.method import cut_into_shards
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.options import SamplerOptions
+from lenkf_dist.options import FEWEST_KEPT, SamplerOptions
 
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
 _DRAWN_VALUES = 4_000_000
 _TRACED_VALUES = 200_000  # in a phase, after burn-in
 _SECONDS_PER_ROUND = 2.0
 _MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and checkpoints wait for its end
+_MOST_BLACK_BOX_STAGES = 6
+_SMALL_TABLE, _MOST_CHECKED_ROWS = 2000, 100_000  # checked from the start, or once mini-batches fail
+_USUAL_MOST_CALLS = 200_000
+_FEW = 32  # parameters of a black box
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
@@ -54,19 +60,78 @@ class PhasePlan:
         return self.name.startswith("sampling")
 
 
+class Planner(NamedTuple):
+    """Makes the plan of the next phase."""
+
+    problem: Problem
+    settings: SamplerOptions
+    plan: InversionPlan
+    done: int  # phases
+
+    def warming(self, kernel: str, metric: str | None, size: float, stages: int) -> PhasePlan:
+        name, length = f"warm-up-{self.done + 1}", self.round_length(stages)
+        return PhasePlan(name, kernel, metric, Schedule(size), 1.0, stages, 0, 20, 1, length)
+
+    def sampling(
+        self,
+        kernel: str,
+        metric: str | None,
+        default: Schedule,
+        kept: int,
+        split: float = 1.0,
+        burn_in_share: float = 0.1,
+    ) -> PhasePlan:
+        """`kept` stages should give enough draws. The user's settings come before it and before `default`."""
+        # A shared estimate of the noise needs time to forget its start.
+        burn_in_share = max(burn_in_share, 0.5 * (self.problem.estimator in SHARED_ESTIMATORS))
+        stages, burn_in = self._span(kept, burn_in_share)
+        sizes = stages, burn_in, self.plan.points, self.plan.draws, self.round_length(stages)
+        return PhasePlan("sampling", kernel, metric, schedule_of(self.settings, default), split, *sizes)
+
+    def round_length(self, stages: int) -> int:
+        return round_length(self.problem, self.settings, self.plan, stages)
+
+    def _span(self, kept: int, burn_in_share: float) -> tuple[int, int]:
+        """Stages and burn-in, given the stages worth keeping and the share to add as burn-in."""
+        stages, burn_in = self.settings.stages, self.settings.burn_in
+        if stages is None:
+            burn_in = round(kept * burn_in_share) if burn_in is None else burn_in
+            return burn_in + kept, burn_in
+        usual = min(int(stages * burn_in_share / (1 + burn_in_share)), stages - FEWEST_KEPT)
+        return stages, usual if burn_in is None else burn_in
+
+
 def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     """From the problem's shape alone."""
     model, size, route = problem.model, problem.size, _route(problem, settings)
     usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
     members = settings.members or usual.get(route, 32 if problem.family else 64)
+    if not (model.has_gradient or settings.members):
+        # Many parameters mix slowly, so the calls are better spent on more members that start well.
+        members = int(np.clip(most_calls(settings) // 160 // 8 * 8, 8, 64 if size <= _FEW else 256))
     # Matrix products want large shards, and costlier work gains from many.
     usual_shard = 16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
-    shard = settings.shard_size or usual_shard
-    draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // size, 4 * members))) // members)
-    points = max(min(_TRACED_VALUES // size, 200), 50, draws + 1)
-    is_dense = route in ("pooled", "batched") and size <= _MOST_DENSE
+    if route == "checked":
+        usual_shard = 32 if model.is_vectorized else 16 if model.has_gradient else 8
+    shard, reported = settings.shard_size or usual_shard, len(model.names)
+    draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // reported, 4 * members))) // members)
+    points = max(min(_TRACED_VALUES // reported, 200), 50, draws + 1)
+    is_dense = route == "checked" or (route in ("pooled", "batched") and size <= _MOST_DENSE)
     batch = _batch_size(problem, settings, route)
     return InversionPlan(route, is_dense, members, shard, batch, draws, points)
+
+
+def most_calls(settings: SamplerOptions) -> int:
+    """Of a black box."""
+    return settings.max_calls or _USUAL_MOST_CALLS + (settings.stages or 0) * (settings.members or 256)
+
+
+def may_check(problem: Problem, settings: SamplerOptions, most_rows: int = _MOST_CHECKED_ROWS) -> bool:
+    """Whether the whole table can be one batch, on which each step of a nonlinear model is checked."""
+    model, rows = problem.model, problem.table.rows
+    fits = rows <= (settings.batch_size or most_rows) and problem.size <= _MOST_DENSE
+    is_default = settings.calibrated and settings.method == "lenkf"
+    return is_default and fits and not (model.is_linear or model.is_multimodal)
 
 
 def schedule_of(settings: SamplerOptions, default: Schedule) -> Schedule:
@@ -93,7 +158,7 @@ def stage_seconds(problem: Problem, settings: SamplerOptions, plan: InversionPla
 def round_length(problem: Problem, settings: SamplerOptions, plan: InversionPlan, stages: int) -> int:
     length = int(_SECONDS_PER_ROUND / (1e-4 + stage_seconds(problem, settings, plan) * len(plan.shards[0])))
     if problem.model.is_opaque:
-        length = min(length, _MOST_USER_STAGES)
+        length = min(length, _MOST_USER_STAGES if problem.model.has_gradient else _MOST_BLACK_BOX_STAGES)
     if problem.estimator in SHARED_ESTIMATORS:
         length = min(length, max(stages // _UPDATES_OF_NOISE, 4))
     return max(length, 1)
@@ -102,6 +167,8 @@ def round_length(problem: Problem, settings: SamplerOptions, plan: InversionPlan
 def _route(problem: Problem, settings: SamplerOptions) -> str:
     if not settings.calibrated:
         return "printed"
+    if problem.needs_check or may_check(problem, settings, _SMALL_TABLE):
+        return "checked"
     fits = problem.size <= _MOST_DENSE and not problem.model.is_multimodal
     if problem.is_linear_gaussian and settings.method == "lenkf" and (settings.batch_size or not fits):
         return "batched"
@@ -110,6 +177,8 @@ def _route(problem: Problem, settings: SamplerOptions) -> str:
 
 def _batch_size(problem: Problem, settings: SamplerOptions, route: str) -> int:
     rows, block, size, quiet = problem.table.rows, problem.table.block_size, problem.size, 256
+    if route == "checked":
+        return rows
     if route == "pooled":
         # The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another.
         quiet = min(64 * (max(size**2 // rows, 1) if problem.model.is_linear else max(size, 4)), 8192)

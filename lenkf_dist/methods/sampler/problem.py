@@ -13,7 +13,7 @@ import numpy as np
 
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import Chunk, ParameterPrior, Regression
-from lenkf_dist.likelihoods.families import Family
+from lenkf_dist.likelihoods.families import Family, slope_and_curvature
 
 
 class Table(Protocol):
@@ -29,6 +29,37 @@ class Table(Protocol):
     def block_size(self) -> int: ...
 
     def read(self, index: int) -> Chunk: ...
+
+
+@dataclass(frozen=True)
+class HeldTable(Table):
+    """A whole table in the order of its source, in which a simulator returns its outputs."""
+
+    chunk: Chunk
+    block: int
+
+    @classmethod
+    def of(cls, table: Table) -> "HeldTable":
+        columns = list(zip(*map(table.read, range(table.chunks)), strict=True))
+        order = np.argsort(np.concatenate(columns[-1]))
+        x, y, sd, row = (None if parts[0] is None else np.concatenate(parts)[order] for parts in columns)
+        assert x is not None and y is not None and row is not None
+        return cls(Chunk(x, y, sd, row), table.block_size)
+
+    @property
+    def rows(self) -> int:
+        return len(self.chunk.y)
+
+    @property
+    def chunks(self) -> int:
+        return 1
+
+    @property
+    def block_size(self) -> int:
+        return self.block
+
+    def read(self, index: int) -> Chunk:
+        return self.chunk
 
 
 @dataclass(frozen=True)
@@ -59,10 +90,11 @@ class Problem:
     block_whitener: np.ndarray | None
     sd: float  # σ, or where its estimate starts
     estimator: str | None  # None: σ is known
+    may_fail: bool = False  # the user allows calls of the model to
 
     @cached_property
     def size(self) -> int:
-        return len(self.model.names)
+        return self.model.size
 
     @property
     def initial(self) -> np.ndarray:
@@ -71,6 +103,11 @@ class Problem:
     @property
     def is_linear_gaussian(self) -> bool:
         return self.model.is_linear and self.family is None
+
+    @property
+    def needs_check(self) -> bool:
+        """Only Metropolis's rule can do without a gradient, or keep members within a joint prior's bounds."""
+        return self.model.is_truncated or not self.model.has_gradient
 
     def rows(self, x: np.ndarray, y: np.ndarray, noise_sd: np.ndarray | None) -> Rows:
         return Rows(self.model.features(x), y, self.block_whitener if noise_sd is None else 1 / noise_sd)
@@ -84,6 +121,24 @@ class Problem:
         if self.family is None:
             return rows.whiten(rows.response - outputs)
         return self.family_at(sd[:, None]).moments(outputs, rows.response)[0] - outputs
+
+    def log_likelihood(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray) -> np.ndarray:
+        """Each member's, less a Gaussian's term in σ alone. Outputs that are not finite have −∞."""
+        is_finite, sd = np.isfinite(outputs).all(axis=1), np.broadcast_to(sd, len(outputs))
+        logs, outputs, sd = np.full(len(outputs), -np.inf), outputs[is_finite], sd[is_finite]
+        if self.family is None:
+            logs[is_finite] = -np.square(self.residuals(outputs, rows, sd)).sum(axis=1) / (2 * sd**2)
+        elif len(outputs):
+            logs[is_finite] = self.family_at(sd[:, None]).log_likelihood(outputs, rows.response).sum(axis=1)
+        return np.where(np.isnan(logs), -np.inf, logs)
+
+    def slopes_and_weights(
+        self, outputs: np.ndarray, rows: Rows, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood's gradient in each whitened output, and minus its curvature."""
+        if self.family:
+            return slope_and_curvature(self.family_at(sd[:, None]), outputs, rows.response)
+        return self.residuals(outputs, rows, sd) / sd[:, None] ** 2, sd[:, None] ** -2.0
 
     def impute(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray, noise: Noise, draw: int) -> np.ndarray:
         """The Gaussian response: the data, or a draw of the latent for each member."""

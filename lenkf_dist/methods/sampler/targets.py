@@ -109,10 +109,14 @@ class Controlled:
         return gradients @ self.about.root if self.is_dense else gradients * self.about.root
 
     def prior_drift(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        drift = self._prior_gradient(states) * sd**2 + self.about.slope * self.sd**2
+        drift = self.prior_gradient(states) * sd**2 + self.about.slope * self.sd**2
         return drift.astype(states.dtype, copy=False)
 
-    def _prior_gradient(self, states: np.ndarray) -> np.ndarray:
+    def precision(self, sd: np.ndarray, split: float = 1.0) -> np.ndarray:
+        """The approximation's for each member's σ, which is diagonal in u."""
+        return self.about.prior_share + (self.about.sd / sd[:, None]) ** 2 * self.about.share / split
+
+    def prior_gradient(self, states: np.ndarray) -> np.ndarray:
         if self.problem.prior.is_normal and self.is_dense:
             return self.about.prior_slope - self.about.prior_share * states
         return self.pull(self.problem.prior.gradient(self.parameters(states)))
@@ -122,7 +126,7 @@ class Controlled:
     ) -> np.ndarray:
         problem, about = self.problem, self.about
         modelled = about.slope - about.share * states if problem.model.is_linear else about.slope
-        gradient = self._prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
+        gradient = self.prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
         if self.is_quadratic:
             return gradient
         outputs, pullback = problem.model.evaluate(self.parameters(states), rows.features)
