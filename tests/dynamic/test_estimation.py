@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dynamic import nile
 from linear_gaussian import kalman_filter
 from scipy import sparse
 from scipy.optimize import minimize
@@ -106,6 +107,16 @@ def test_ems_log_likelihood_counts_correlated_noise_and_gaps(values, form):
     stages = [(row, OPERATOR, noise) for row in values[:30]]
     exact = kalman_filter(0.85 * ROTATION, 0.25 * np.eye(2), np.zeros(2), np.eye(2), stages)[4]
     assert result.log_likelihood_trace[0] == pytest.approx(exact, abs=0.5)
+
+
+@pytest.mark.filterwarnings("error::lenkf_dist.LenkfWarning")
+def test_the_stochastic_update_reaches_the_niles_maximum_or_warns():
+    settings = {"model": replace(nile.MODEL, model_noise=1, observation_noise=1), "estimator": "stochastic"}
+    result = assimilate(nile.FLOW, estimate=NAMES[:2], **settings)
+    for name in NAMES[:2]:
+        assert result[f"{name}_lower"] < getattr(nile.MODEL, name) < result[f"{name}_upper"]
+    with pytest.warns(LenkfWarning, match="has not settled"):
+        assimilate(nile.FLOW, estimate=NAMES[:2], passes=2, **settings)
 
 
 def test_em_says_when_it_has_not_converged(values, best):

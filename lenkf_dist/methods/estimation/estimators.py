@@ -30,6 +30,7 @@ class Progress(EnsembleMemory, total=False):
     information: np.ndarray
     observations: np.ndarray
     pass_information: np.ndarray  # the stochastic approximation's, summed over its pass as the score is
+    pass_moment: np.ndarray  # Σ information · parameters, which says where those scores were taken
     # The rest is EM's.
     likelihoods: np.ndarray  # (passes,)
     best: np.ndarray
@@ -44,6 +45,7 @@ class Progress(EnsembleMemory, total=False):
 def about_unknowns(progress: Any) -> Arrays:
     """What the passes have learnt, less what is about the ensemble."""
     names = {"parameters", "information", "trace", "steps", "best", "offset_sd", "likelihoods", "converged"}
+    names |= {"score", "pass_information", "pass_moment"}
     return {name: progress[name] for name in names & progress.keys()}
 
 
@@ -51,7 +53,14 @@ def distance_to_maximum(progress: Any) -> float:
     """In standard errors, by the score of a stochastic pass over which the estimate has moved little."""
     if "pass_information" not in progress:
         return 0.0
-    return float(progress["score"] @ _newton(progress["pass_information"], progress["score"], np.inf)) ** 0.5
+    score = _score_of_pass(progress)
+    return float(score @ _newton(progress["pass_information"], score, np.inf)) ** 0.5
+
+
+def _score_of_pass(progress: Any) -> np.ndarray:
+    """Carried to the present parameters along the information. Release 0.3.0 kept no moment."""
+    here = progress["pass_information"] @ progress["parameters"]
+    return progress["score"] + progress.get("pass_moment", here) - here
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +79,8 @@ class _Estimator(SensitivityFilter):
 class StochasticApproximation(_Estimator):
     """Recursive maximum likelihood (Ljung and Söderström 1983), with a gain of 2/t to forget a poor start.
 
-    After every stage, θ ← θ + (2/t) (information a stage)⁻¹ score.
+    After every stage, θ ← θ + (2/t) (information a stage)⁻¹ score. That creeps along a ridge, so
+    from the second pass on, each also leads to a scoring step on all its stages together.
     """
 
     def initial_memory(self) -> Progress:
@@ -79,8 +89,12 @@ class StochasticApproximation(_Estimator):
     def conclude(self, stage: int, plan: Any, reports: list[Report]) -> tuple[Progress, Arrays]:
         progress, record = super().conclude(stage, plan, reports)
         if stage == 0:
+            if len(progress["trace"]) > 1 and "pass_moment" in progress:
+                step = _newton(progress["pass_information"], _score_of_pass(progress), _STEP_PER_PASS)
+                progress = progress | {"parameters": progress["parameters"] + step}
             progress = progress | {"trace": np.vstack([progress["trace"], progress["parameters"]])}
             progress |= {"score": 0 * progress["parameters"], "pass_information": 0 * progress["information"]}
+            progress["pass_moment"] = progress["score"]
         # Far from the maximum, a stage claims so much information that it would freeze the estimate for good.
         fresh = plan.evidence.information / max(plan.misfit / _WORST_MISFIT, 1)
         if "pass_information" in progress:
@@ -88,6 +102,8 @@ class StochasticApproximation(_Estimator):
                 "score": progress["score"] + plan.evidence.score,
                 "pass_information": progress["pass_information"] + fresh,
             }
+        if "pass_moment" in progress:
+            progress["pass_moment"] = progress["pass_moment"] + fresh @ progress["parameters"]
         steps = progress["steps"] + 1
         information = progress["information"] * (1 - 1 / steps) + fresh
         offsets = progress["parameters"] + _newton(information, plan.evidence.score, _STEP_PER_STAGE)
