@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -58,6 +59,65 @@ def test_a_job_submitted_to_slurm_submits_its_workers(slurm, project, winds):
     assert "Traceback" not in log
     assert "Start worker at: tls://" in " ".join(next(project.glob("build/logs/*.err")).read_text().split())
     assert not list(project.rglob("*.pem"))
+
+
+RIVER = """
+import os
+from pathlib import Path
+
+import lenkf_dist
+
+
+def flow(levels, rng):
+    Path(__file__).with_name(f"ran-in-{os.environ.get('SLURM_JOB_ID')}").touch()
+    return 0.8 * levels + 0.3 * rng.standard_normal(levels.shape)
+
+
+MODEL = lenkf_dist.StateSpaceModel(
+    propagate=flow, initial_mean=[0, 0, 0], initial_covariance=1, observation_noise=0.5
+)
+"""
+RIVER_JOB = """
+[assimilate]
+inputs = "levels.nc"
+output = "result.zarr"
+model = "basin.river:MODEL"
+members = 20
+shard_size = 10
+smooth = true
+resume = true
+
+[cluster]
+kind = "slurm"
+cores = 2
+memory = "2GB"
+interface = "lo"
+"""
+
+
+def test_a_users_model_beside_its_job_file_runs_under_slurm(slurm, tmp_path, monkeypatch):
+    folder = tmp_path / "my project"
+    (folder / "basin").mkdir(parents=True)
+    (folder / "basin/river.py").write_text(RIVER)
+    (folder / "job.toml").write_text(RIVER_JOB)
+    levels = xr.DataArray(
+        np.random.default_rng(0).standard_normal((6, 3)), dims=("time", "gauge"), name="level"
+    )
+    monkeypatch.chdir(tmp_path)
+    for stages in (4, 6):
+        levels[:stages].to_netcdf(folder / "levels.nc")
+        ended = subprocess.run(
+            ["lenkf", "run", folder / "job.toml"], capture_output=True, text=True, timeout=400
+        )
+        assert ended.returncode == 0, ended.stderr
+    assert len({*folder.glob("basin/ran-in-[0-9]*")}) == 2
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
+    alone = lenkf_dist.assimilate(
+        levels, model="basin.river:MODEL", members=20, shard_size=10, smooth=True, workers=0
+    )
+    xr.testing.assert_equal(xr.open_zarr("result.zarr"), alone)
+    wait_until(lambda: not slurm("squeue", "--noheader"))
 
 
 def test_a_slurm_job_that_ends_is_replaced(slurm, tmp_path, monkeypatch):
