@@ -131,6 +131,22 @@ def test_too_confident_a_filter_warns_even_in_a_short_run(changes, settings, adv
         assimilate(simulate(16), model=replace(MODEL, model_noise=0.001, **changes), **settings)
 
 
+@pytest.mark.filterwarnings("error::lenkf_dist.LenkfWarning")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_too_confident_a_filter_warns_under_any_law(family):
+    rng = np.random.default_rng(0)
+    truth = 3 + 0.3 * rng.standard_normal((100, 2)).cumsum(axis=0)
+    values = (
+        rng.poisson(np.exp(truth)) if family == "poisson" else truth + 0.2 * rng.standard_t(3, truth.shape)
+    )
+    law = {"log_likelihood": lambda x, y: -2 * np.log1p((y - x) ** 2 / 0.12)} if family == "gaussian" else {}
+    model = StateSpaceModel(propagate=lambda x: x, initial_mean=[3, 3], initial_covariance=1, **law)
+    settings = {"family": family, "members": 40, "iterations": 1}
+    assimilate(values, model=replace(model, model_noise=0.09), **settings)
+    with pytest.warns(LenkfWarning, match="too narrow there; check the model and its law"):
+        assimilate(values, model=replace(model, model_noise=1e-4), **settings)
+
+
 def test_a_square_root_update_is_exact_and_the_same_in_every_form(monkeypatch):
     """Untapered, its members have the Kalman filter's covariance for their own forecast."""
     model, values = replace(MODEL, model_noise=0), simulate(3)[:, :] * [[1], [0.5], [0.5]]

@@ -1,11 +1,11 @@
 """What a user should be told of a finished run: outliers, failures, overconfidence and drift."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from lenkf_dist.core.moments import Z95
 from lenkf_dist.core.unknowns import VARIANCES, Unknown
@@ -19,6 +19,7 @@ from lenkf_dist.results.state_space import ESTIMATE_ENDS
 _WORST_RATIO, _CHANCE = 3.0, 1e-5
 _WINDOWS, _SHORTEST_WINDOW = (20, 200), 3
 _FEW_MEMBERS = 20
+_WORST_PERSISTENCE, _MOST_JUDGED = 0.4, 256  # of the moves; and the components of a variable that are read
 _READ = (
     "misfit",
     "observation_count",
@@ -28,14 +29,35 @@ _READ = (
     "failed_members",
 )
 # In standard errors. New data alone move an estimate by about two after the first quarter of a single pass.
-_LARGEST_DISTANCE, _LARGEST_DRIFT = 1.0, 5.0
+_LARGEST_DISTANCE, _LARGEST_DRIFT = 0.5, 5.0
 
 Statistics = Mapping[str, np.ndarray]
 
 
 def statistics_of(result: xr.Dataset) -> dict[str, np.ndarray]:
-    found = (name for name in _READ if name in result)
-    return {name: result[name].variable.compute(scheduler="synchronous").values for name in found}
+    found = {name: _loaded(result[name]) for name in _READ if name in result}
+    return found if found.keys() & {"misfit", "innovation_rms"} else found | _moves_of(result)
+
+
+def _moves_of(result: xr.Dataset) -> dict[str, np.ndarray]:
+    """(stages, components): how far each analysis moved the mean, and the share of variance that it took."""
+
+    def some(end: str) -> np.ndarray:
+        arrays = (array for name, array in result.items() if str(name).endswith(end))
+        thinned = (one.thin(dict.fromkeys(one.dims[1:], _stride(one))) for one in arrays)
+        return np.hstack([_loaded(one).reshape(len(one), -1) for one in thinned])
+
+    sd = np.where((sd := some("forecast_sd")) > 0, sd, np.inf)
+    taken = np.where(sd < np.inf, 1 - np.square(some("analysis_sd") / sd), 0)
+    return {"moves": (some("analysis_mean") - some("forecast_mean")) / sd, "taken": taken}
+
+
+def _stride(array: xr.DataArray) -> int:
+    return int(np.ceil((array.size / len(array) / _MOST_JUDGED) ** (1 / max(array.ndim - 1, 1))))
+
+
+def _loaded(array: xr.DataArray) -> np.ndarray:
+    return array.variable.compute(scheduler="synchronous").values
 
 
 def warn_of(message: str | None) -> None:
@@ -77,8 +99,7 @@ def about_settling(result: xr.Dataset, unknowns: Sequence[Unknown], distance: fl
 
 
 def _drift(result: xr.Dataset, unknown: Unknown) -> float:
-    arrays = (result[f"{unknown.name}_trace{end}"].variable for end in ESTIMATE_ENDS)
-    rows = np.array([array.compute(scheduler="synchronous").values for array in arrays])
+    rows = np.array([_loaded(result[f"{unknown.name}_trace{end}"]) for end in ESTIMATE_ENDS])
     trace, lower, upper = np.log(rows) if unknown.name in VARIANCES else rows
     return abs(trace[-1] - trace[len(trace) // 4]) / (upper[-1] - lower[-1]) * 2 * Z95
 
@@ -87,6 +108,13 @@ def about_confidence(
     found: Statistics, system: System, options: OwnModelOptions, first: int = 0
 ) -> str | None:
     """Medians over windows of stages, so that a moment's surprise is no alarm."""
+    if "moves" in found:
+        if (window := _unsound_moves(found["moves"], found["taken"], options.members)) is None:
+            return None
+        return (
+            f"from stage {first + window[0]} to {first + window[-1]} the observations move the filter "
+            f"further than it expects, so its intervals are too narrow there; {_advice(system, options)}"
+        )
     if "innovation_rms" in found:
         actual, expected = found["innovation_rms"] ** 2, found["innovation_expected_rms"] ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -98,9 +126,7 @@ def about_confidence(
         ratio = misfit = found.get("misfit", np.zeros(0))
         freedom = np.ones(len(misfit))
     scored = np.flatnonzero(~np.isnan(misfit + ratio))
-    for length in (min(longest, max((len(scored) + 1) // 2, _SHORTEST_WINDOW)) for longest in _WINDOWS):
-        if not len(windows := scored[len(scored) % length :].reshape(-1, length)):
-            continue
+    for windows in _windows(scored):
         ratios, medians = np.median(ratio[windows], axis=1), np.median(misfit[windows], axis=1)
         count = freedom[windows].sum(axis=1)
         if (is_clear := (ratios > _WORST_RATIO) & (chdtrc(count, count * medians) < _CHANCE)).any():
@@ -110,6 +136,30 @@ def about_confidence(
                 f"forecast errors are {medians[worst]:.3g} times what the filter expects, so its intervals "
                 f"are too narrow there; {_advice(system, options)}"
             )
+    return None
+
+
+def _windows(stages: np.ndarray) -> Iterator[np.ndarray]:
+    """For each length, the stages in rows of so many."""
+    for length in (min(longest, max((len(stages) + 1) // 2, _SHORTEST_WINDOW)) for longest in _WINDOWS):
+        if len(windows := stages[len(stages) % length :].reshape(-1, length)):
+            yield windows
+
+
+def _unsound_moves(moves: np.ndarray, taken: np.ndarray, members: int) -> np.ndarray | None:
+    """Under any law, a sound filter's moves are uncorrelated in time, with the variance that they take."""
+    squares, expected = np.square(moves).mean(axis=1), taken.mean(axis=1)
+    products = np.append(0, (moves[1:] * moves[:-1]).mean(axis=1))
+    for windows in _windows(np.flatnonzero(squares > 1e-20)):
+        # The members' own sampling moves the mean too.
+        ratios = np.median(squares[windows], axis=1) / (expected[windows].mean(axis=1).clip(0) + 2 / members)
+        is_large = (ratios > _WORST_RATIO) & (chdtrc(windows.shape[1], windows.shape[1] * ratios) < _CHANCE)
+        along, scatter = products[windows].sum(axis=1), np.linalg.norm(products[windows], axis=1) + 1e-300
+        persists = (along > _WORST_PERSISTENCE * squares[windows].sum(axis=1)) & (
+            ndtr(-along / scatter) < _CHANCE
+        )
+        if (is_clear := is_large | persists).any():
+            return windows[is_clear.argmax()]
     return None
 
 
@@ -125,7 +175,9 @@ def _advice(system: System, options: OwnModelOptions) -> str:
     if members < _FEW_MEMBERS or (system.points is None and system.size > members):
         remedies.append(f"raise {kw.members}")
     larger = "raise" if system.model_noise.variances.any() else "give the model a"
+    errors = "observation_noise" if system.has_gaussian_noise else "law of observations"
     remedies.append(
-        f"check the model and its observation_noise, or {larger} model_noise, which {kw.estimate} can fit"
+        f"check the model and its {errors}, or {larger} model_noise"
+        + f", which {kw.estimate} can fit" * system.has_gaussian_noise
     )
     return "; or ".join(remedies)
