@@ -25,7 +25,14 @@ def _invert(args: Namespace) -> None:
     with lenkf_dist.invert(**keywords(args)) as result, _reading_here():
         print(_parameter_table(result))
         if "noise_sd_trace" in result:
-            print(f"noise sd, estimated: {float(result['noise_sd']):.5g}")
+            name = "latent" if args.family == "poisson" else "noise"
+            ends = [
+                f"{float(result[end]):.5g}" for end in ("noise_sd_lower", "noise_sd_upper") if end in result
+            ]
+            print(
+                f"{name} sd, estimated: {float(result['noise_sd']):.5g}"
+                + f" ({' to '.join(ends)})" * bool(ends)
+            )
     print(f"wrote {args.output}")
 
 

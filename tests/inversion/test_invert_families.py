@@ -41,7 +41,7 @@ def test_poisson():
         rates = np.exp((b @ with_ones(x).T)[..., None] + 0.3 * NODES)
         return np.log(stats.poisson.pmf(y[:, None], rates) @ WEIGHTS + 1e-300).sum(1)
 
-    result = invert((x, y), family="poisson", shard_size=64)
+    result = invert((x, y), family="poisson", latent_sd=0.3, shard_size=64)
     assert_matches(result, *quadrature(log_density, *around(result)), bias=0.04)
 
 

@@ -69,7 +69,10 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
         for _ in () if predict is None else new_rows(predict, *shape, options):
             pass  # refuse faulty rows now, not after the run
         regression = options.replace(noise_column=store.noise_column).only(RegressionOptions)
-        if (family is None or family.in_data_units) and not (regression.estimator or regression.noises):
+        is_free = (
+            not family or family.in_data_units or (family.has_own_scatter and options._estimates_latent_sd)
+        )
+        if is_free and not (regression.estimator or regression.noises):
             regression = regression.replace(estimator="augmentation")
         builder = Builder(
             regression, store, str(paths[0]) if paths else "the table", sampler.calibrated, root

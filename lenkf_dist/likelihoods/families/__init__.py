@@ -28,6 +28,7 @@ class Family:
 
     latent_sd: Any = 1.0  # one number, or for a scalar latent one per row
     in_data_units = False  # some responses are z itself, so its noise has no default and can be estimated
+    has_own_scatter = False  # given z the response is random, and a regression estimates the excess
     takes_labels = False  # a table's response may be class labels
     per_class = False  # it has a predictor for each class after the first
     has_latent = True  # without one nothing can be imputed, and `respond` takes the predictor itself

@@ -21,6 +21,7 @@ class Poisson(Family):
     """y ~ Poisson(exp z). A smaller `latent_sd` is nearer the plain Poisson, and imputation mixes slower."""
 
     latent_sd: float | np.ndarray = 0.3
+    has_own_scatter = True
 
     def check(self, response: np.ndarray, where: str) -> None:
         advice = (

@@ -4,12 +4,13 @@ The calibrated scheme samples in its coordinates u, where θ = anchor + R u. The
 whatever the table's units and correlations, and the curvatures of likelihood and prior are diagonal.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from lenkf_dist.methods.sampler.dispersion import DispersionSums
 from lenkf_dist.methods.sampler.passes import Expansion
 
 # An eigenvalue this small of a matrix with a unit diagonal is lost in rounding.
@@ -27,6 +28,9 @@ class Approximation:
     prior_slope: np.ndarray
     undetermined: np.ndarray  # how many directions neither data nor prior constrain
     aliased: np.ndarray  # which parameters have a part in those
+    # Where the latent sd of counts is estimated: the `DispersionSums`, and how the best u moves with σ².
+    dispersion: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shear: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def dense(cls, fit: Expansion, prior_gradient: np.ndarray, prior: np.ndarray) -> "Approximation":
@@ -39,7 +43,8 @@ class Approximation:
             root, share = root @ vectors, np.clip(1 - values, 0, 1)
         slope, aliased = fit.gradient @ root / fit.sd**2, np.square(null).sum(axis=1) > 1e-6
         parts = fit.sd, fit.misfit, slope, share, prior_gradient @ root, null.shape[1], aliased
-        return cls(fit.anchor, root, *map(np.asarray, parts))
+        shear = fit.cross @ root if fit.cross.size else fit.cross
+        return cls(fit.anchor, root, *map(np.asarray, (*parts, fit.dispersion, shear)))
 
     @classmethod
     def diagonal(
@@ -57,6 +62,38 @@ class Approximation:
     def prior_share(self) -> np.ndarray:
         """The prior's curvature in u, if R is a matrix."""
         return 1 - self.share
+
+    @cached_property
+    def dispersion_sums(self) -> DispersionSums:
+        return DispersionSums(*self.dispersion)
+
+    @cached_property
+    def sd_information(self) -> float:
+        """The likelihood's about the latent variance of counts, along the ridge."""
+        return self.dispersion_sums.profiled(np.square(self.shear) @ (1 + self.prior_share))
+
+    def sharpness(self, sd: np.ndarray) -> np.ndarray:
+        """The likelihood's curvature at each σ over that at its own, as a column."""
+        if not self.dispersion.size:
+            return (self.sd / sd[:, None]) ** 2
+        return 1 / (
+            1 + (sd[:, None] ** 2 - self.sd**2) / max(self.dispersion_sums.total_variance, self.sd**2)
+        )
+
+    def unsheared(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Where the states would be at its own σ."""
+        return states - np.outer(sd**2 - self.sd**2, self.shear) if self.shear.size else states
+
+    def log_likelihood_of_sd(self, states: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Of counts, along the ridge through each state: the law of a Gaussian's variance, matched here."""
+        sums, sharpness, offsets = self.dispersion_sums, self.sharpness(sd)[:, 0], self.unsheared(states, sd)
+        total, growth = max(sums.total_variance, float(self.sd) ** 2), -np.log(sharpness)
+        slope = total * (sums.score + self.slope @ self.shear)
+        bend = max(total**2 * self.sd_information - slope, total**2 * sums.squares / 8)
+        slopes = slope + total * offsets @ (self.prior_share * self.shear)
+        return (
+            slopes * growth - bend * (sharpness + growth) - sharpness * (np.square(offsets) @ self.share) / 2
+        )
 
 
 def as_matrix(curvature: np.ndarray) -> np.ndarray:

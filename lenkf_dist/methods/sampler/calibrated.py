@@ -66,9 +66,10 @@ class TuningKernel(PooledKernel):
         target, states = self.target, chains["states"]
         gradient = target.gradient(states, chains["sd"], stage.rows, stage.noise, self.split)
         moved = self._moved(chains, stage, gradient)
+        offsets = target.about.unsheared(states, chains["sd"])
         if target.problem.estimator:  # a change in σ is no fault of the step
-            gradient = target.gradient(states, np.full(len(states), target.sd), stage.rows, stage.noise, 1.0)
-        remainder = gradient + states
+            gradient = target.gradient(offsets, np.full(len(states), target.sd), stage.rows, stage.noise, 1.0)
+        remainder = gradient + offsets
         change = np.square(remainder - chains.get("remainder", remainder)).sum(axis=0)
         return chains | {
             "states": moved,

@@ -77,7 +77,7 @@ class CheckedKernel(MarkovKernel):
         """Times σ², so that it outlasts a new draw of σ."""
         problem, about = self.target.problem, self.target.about
         if pullback is None or not problem.model.has_gradient:
-            return about.sd**2 * (about.slope - about.share * states)
+            return about.sharpness(sd) * sd[:, None] ** 2 * (about.slope - about.share * states)
         is_finite = np.isfinite(outputs).all(axis=1, keepdims=True)
         residuals = problem.residuals(np.where(is_finite, outputs, 0), rows, sd)
         return self.target.pull(pullback(rows.whiten(residuals, adjoint=True)))

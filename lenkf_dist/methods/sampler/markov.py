@@ -17,6 +17,7 @@ class Chains(TypedDict, total=False):
     states: Required[np.ndarray]  # (members, parameters), in the target's coordinates
     sd: Required[np.ndarray]  # (members,) of the noise
     misfit: np.ndarray  # (members,) a running mean, from which each draws its sd
+    information: np.ndarray  # (members,) a running mean, which scales the steps of a latent sd
     square: np.ndarray  # (members, parameters) pSGLD's mean square gradient
     momentum: np.ndarray  # (members, parameters) SGNHT's
     friction: np.ndarray  # (members, 1) likewise

@@ -8,6 +8,7 @@ from lenkf_dist.core.method import Map
 from lenkf_dist.core.regression import ParameterPrior
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.methods.sampler.approximation import as_matrix, inverse_root
+from lenkf_dist.methods.sampler.dispersion import DispersionSums
 from lenkf_dist.methods.sampler.passes import Expansion, expand
 from lenkf_dist.methods.sampler.problem import Problem
 
@@ -117,8 +118,13 @@ def find_mode(expander: Expander, prior: ParameterPrior, fit: Expansion) -> Expa
             fit, scales = expander.accepted(fit, trial), scales / 2
         if problem.estimator:
             fitted = len(root) - null.shape[1] - (np.vdot(root, bend @ root) if bend.any() else 0)
-            sd = _next_sd(problem, fit, float(fitted))
-            if abs(sd / fit.sd - 1) > 0.1 / problem.table.rows**0.5:
+            if problem.is_dispersed:
+                if moved := _along_ridge(expander, fit, root, float(fitted)):
+                    settled, fit = False, moved
+            elif (
+                abs((sd := _next_sd(problem, fit, float(fitted))) / fit.sd - 1)
+                > 0.1 / problem.table.rows**0.5
+            ):
                 settled, fit = False, expander(fit.anchor, sd) if problem.family else fit._replace(sd=sd)
         if settled and not (measured := expander.measured(fit)):
             break
@@ -146,6 +152,17 @@ def _gain(problem: Problem, prior: ParameterPrior, before: Expansion, after: Exp
     if problem.family:
         return rise + before.loss - after.loss
     return rise + (before.misfit - after.misfit) / (2 * before.sd**2)
+
+
+def _along_ridge(expander: Expander, fit: Expansion, root: np.ndarray, fitted: float) -> Expansion | None:
+    """At the next latent sd of counts, unless it has settled. A linear model's parameters follow it."""
+    sums, shear = DispersionSums(*fit.dispersion), fit.cross @ root
+    variance = sums.next_variance(fit.sd**2, shear @ shear, fitted)
+    change = variance - fit.sd**2
+    if change**2 * (sums.profiled(shear @ shear) + variance**-2 / 2) < 0.01:
+        return None
+    moved = expander(fit.anchor + expander.problem.model.is_linear * change * (root @ shear), variance**0.5)
+    return moved if _is_finite(moved) else None
 
 
 def _next_sd(problem: Problem, fit: Expansion, fitted: float) -> float:

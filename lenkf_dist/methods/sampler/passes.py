@@ -10,6 +10,7 @@ from scipy.linalg.blas import dsyrk
 
 from lenkf_dist.core.method import Arrays, Map
 from lenkf_dist.likelihoods.families import slope_and_curvature
+from lenkf_dist.methods.sampler.dispersion import DispersionSums
 from lenkf_dist.methods.sampler.problem import Problem, Rows
 
 _CHUNKS_PER_TASK = 8
@@ -26,6 +27,9 @@ class Expansion(NamedTuple):
     weight: float  # how many Gaussian rows would say as much about σ
     gradient: np.ndarray
     curvature: np.ndarray  # Gauss–Newton: a matrix, or its diagonal
+    # Where the latent sd of counts is estimated: the `DispersionSums`, and ∂²/∂θ∂σ² of the log-likelihood.
+    dispersion: np.ndarray = np.empty(0)
+    cross: np.ndarray = np.empty(0)
 
     @property
     def arrays(self) -> Arrays:
@@ -33,9 +37,8 @@ class Expansion(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Expansion":
-        return cls._make(
-            arrays[name].copy() if arrays[name].ndim else float(arrays[name]) for name in cls._fields
-        )
+        parts = (arrays.get(name, np.empty(0)) for name in cls._fields)  # earlier runs lack the last two
+        return cls._make(part.copy() if part.ndim else float(part) for part in parts)
 
     def moved(self, anchor: np.ndarray) -> "Expansion":
         """Exact for a linear Gaussian model with the whole matrix, which so needs no further pass."""
@@ -60,10 +63,10 @@ def expand(
     totals = next(parts)
     for part in parts:
         totals = [total + more for total, more in zip(totals, part, strict=True)]
-    (loss, misfit, weight), gradient, curvature = totals
+    sums, gradients, curvature = totals
     if dense:
         curvature = np.triu(curvature) + np.triu(curvature, 1).T
-    return Expansion(anchor, sd, loss, misfit, weight, gradient, curvature)
+    return _assembled(anchor, sd, sums, gradients, curvature)
 
 
 @np.errstate(all="ignore")
@@ -74,11 +77,20 @@ def expansion_of(
     size, columns = len(anchor), rows.whiten(jacobian)
     if not np.isfinite(outputs).all():
         return Expansion(anchor, sd, np.inf, np.inf, 0.0, np.zeros(size), np.zeros((size, size)))
-    residuals, weights, (loss, misfit, weight) = _Pass(problem, anchor, sd, True, anchor).fit(
-        outputs[None], rows
-    )
+    residuals, weights, sums = _Pass(problem, anchor, sd, True, anchor).fit(outputs[None], rows)
     weighted = columns if weights is None else columns * weights
-    return Expansion(anchor, sd, loss, misfit, weight, columns @ residuals[0], weighted @ columns.T)
+    return _assembled(
+        anchor, sd, sums, np.array([columns @ one[0] for one in residuals]), weighted @ columns.T
+    )
+
+
+def _assembled(
+    anchor: np.ndarray, sd: float, sums: np.ndarray, gradients: np.ndarray, curvature: np.ndarray
+) -> Expansion:
+    loss, misfit, weight = sums[:3]
+    return Expansion(
+        anchor, sd, loss, misfit, weight, gradients[0], curvature, sums[3:], gradients[1:].ravel()
+    )
 
 
 def typical_leverage(problem: Problem, run: Map, root: np.ndarray) -> float:
@@ -113,30 +125,37 @@ class _Pass:
     probes: np.ndarray
 
     def expand(self, chunks: range) -> list[np.ndarray]:
-        model, size, sums = self.problem.model, len(self.anchor), np.zeros(3)
-        gradient, curvature = np.zeros(size), np.zeros((size, size) if self.dense else size, order="F")
+        model, size, is_dispersed = self.problem.model, len(self.anchor), self.problem.is_dispersed
+        sums, gradients = (
+            np.zeros(3 + len(DispersionSums._fields) * is_dispersed),
+            np.zeros((1 + is_dispersed, size)),
+        )
+        curvature = np.zeros((size, size) if self.dense else size, order="F")
         with np.errstate(all="ignore"):  # a trial point may overflow, and is then rejected
             for rows in _pieces(self.problem, chunks):
                 features = rows.features.astype(float, copy=False)
                 outputs, pullback = model.evaluate(self.anchor[None], features)
                 residuals, weights, terms = self.fit(outputs, rows)
                 sums += terms
-                gradient += pullback(rows.whiten(residuals, adjoint=True))[0]
+                gradients += [pullback(rows.whiten(one, adjoint=True))[0] for one in residuals]
                 for probe in self.probes:
                     self._add_curvature(curvature, rows.whiten(model.jacobian(probe, features).T), weights)
-        return [sums, gradient, curvature / len(self.probes)]
+        return [sums, gradients, curvature / len(self.probes)]
 
-    def fit(self, outputs: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray | None, list[float]]:
-        """Residuals, each row's curvature, and these rows' loss, misfit and weight."""
+    def fit(self, outputs: np.ndarray, rows: Rows) -> tuple[list[np.ndarray], np.ndarray | None, np.ndarray]:
+        """What gives `gradient` and any `cross`, each row's curvature, and the sums from the loss on."""
         problem, sd = self.problem, np.array([self.sd])
         if problem.family is None:
             residuals = problem.residuals(outputs, rows, sd)
-            return residuals, None, [0.0, np.square(residuals).sum(), len(rows.response)]
+            return [residuals], None, np.array([0, np.square(residuals).sum(), len(rows.response)])
         family = problem.family_at(self.sd)
         slope, curvature = slope_and_curvature(family, outputs, rows.response)
         loss, weights = -family.log_likelihood(outputs, rows.response).sum(), self.sd**2 * curvature[0]
+        if problem.is_dispersed:
+            sums, change = DispersionSums.of(family, outputs, rows.response, slope, curvature)
+            return [self.sd**2 * slope, change], weights, np.array([loss, 0, weights.sum(), *sums])
         misfit = problem.expected_misfit(outputs, rows, sd)[0] if problem.estimator else 0.0
-        return self.sd**2 * slope, weights, [loss, misfit, weights.sum()]
+        return [self.sd**2 * slope], weights, np.array([loss, misfit, weights.sum()])
 
     @staticmethod
     def _add_curvature(total: np.ndarray, columns: np.ndarray, weights: np.ndarray | None) -> None:

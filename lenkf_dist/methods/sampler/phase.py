@@ -12,6 +12,7 @@ from lenkf_dist.core.noise import Noise
 from lenkf_dist.errors import DivergenceError
 from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.methods.sampler.collector import PhaseCollector, split_shard
+from lenkf_dist.methods.sampler.latent_sd import with_new_latent_sd
 from lenkf_dist.methods.sampler.markov import BatchStage, Chains, MarkovKernel
 from lenkf_dist.methods.sampler.noise_sd import NoiseEstimator
 from lenkf_dist.methods.sampler.problem import Rows
@@ -113,7 +114,9 @@ class Phase:
 
     def _weigh_noise(self, estimator: NoiseEstimator, chains: Chains, stage: BatchStage) -> Chains:
         """Measured before the stage, since the analysis fits its batch better than the table."""
-        target, misfit = self.kernel.target, self.kernel.misfit(chains, stage)
+        if (target := self.kernel.target).problem.is_dispersed:
+            return with_new_latent_sd(target, chains, stage)
+        misfit = self.kernel.misfit(chains, stage)
         if estimator.is_shared:
             return chains | {"total_misfit": chains["total_misfit"] + (misfit.sum(), len(misfit))}
         if not target.is_dense and self.batches.size < target.problem.table.rows:  # a noisy estimate

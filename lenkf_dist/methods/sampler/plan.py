@@ -22,6 +22,7 @@ _SECONDS_PER_ROUND = 2.0
 _MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and checkpoints wait for its end
 _MOST_BLACK_BOX_STAGES = 6
 _SMALL_TABLE, _MOST_CHECKED_ROWS = 2000, 100_000  # checked from the start, or once mini-batches fail
+_FEW_COUNTS = 400  # rows: only from more is the likelihood of their latent sd well approximated
 _USUAL_MOST_CALLS = 200_000
 _FEW = 32  # parameters of a black box
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
@@ -178,6 +179,8 @@ def _route(problem: Problem, settings: SamplerOptions) -> str:
 def _batch_size(problem: Problem, settings: SamplerOptions, route: str) -> int:
     rows, block, size, quiet = problem.table.rows, problem.table.block_size, problem.size, 256
     if route == "checked":
+        return rows
+    if problem.is_dispersed and route == "pooled" and rows <= _FEW_COUNTS and not settings.batch_size:
         return rows
     if route == "pooled":
         # The control variate leaves noise of p²/nN for a linear predictor, and of p/n for another.

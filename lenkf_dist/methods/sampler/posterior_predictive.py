@@ -35,7 +35,7 @@ class PosteriorPredictive:
         fitted, responses = outputs, outputs + sd * noise.normal(Stream.PREDICTION, 0, len(self.draws))
         variance = outputs.var(axis=1) + np.square(sd).mean(axis=1)
         if family:
-            family = family.with_sd(sd) if family.in_data_units else family
+            family = family.with_sd(sd) if family.in_data_units or family.has_own_scatter else family
             fitted = family.expected(outputs, 0.0)
             responses = family.respond(responses, noise.uniform(Stream.PREDICTION, 1, len(self.draws)))
             variance = responses.var(axis=1)

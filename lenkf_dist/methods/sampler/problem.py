@@ -105,6 +105,11 @@ class Problem:
         return self.model.is_linear and self.family is None
 
     @property
+    def is_dispersed(self) -> bool:
+        """σ is estimated, and the responses scatter even without it."""
+        return bool(self.estimator and self.family and self.family.has_own_scatter)
+
+    @property
     def needs_check(self) -> bool:
         """Only Metropolis's rule can do without a gradient, or keep members within a joint prior's bounds."""
         return self.model.is_truncated or not self.model.has_gradient
@@ -114,7 +119,7 @@ class Problem:
 
     def family_at(self, sd: np.ndarray | float) -> Family:
         assert self.family is not None
-        return self.family.with_sd(sd) if self.family.in_data_units else self.family
+        return self.family.with_sd(sd) if self.family.in_data_units or self.estimator else self.family
 
     def residuals(self, outputs: np.ndarray, rows: Rows, sd: np.ndarray) -> np.ndarray:
         """Whitened. A latent response takes its conditional mean, which leaves no imputation noise."""
@@ -144,8 +149,9 @@ class Problem:
         """The Gaussian response: the data, or a draw of the latent for each member."""
         if self.family is None:
             return rows.response
-        if self.estimator is None:
-            return self.family.impute(outputs, rows.response, noise, draw)
+        if self.estimator is None or self.is_dispersed:
+            family = self.family_at(sd[:, None]) if self.estimator else self.family
+            return family.impute(outputs, rows.response, noise, draw)
         alone = [replace(noise, members=range(member, member + 1)) for member in noise.members]
         return np.concatenate(
             [

@@ -114,7 +114,7 @@ class Controlled:
 
     def precision(self, sd: np.ndarray, split: float = 1.0) -> np.ndarray:
         """The approximation's for each member's σ, which is diagonal in u."""
-        return self.about.prior_share + (self.about.sd / sd[:, None]) ** 2 * self.about.share / split
+        return self.about.prior_share + self.about.sharpness(sd) * self.about.share / split
 
     def prior_gradient(self, states: np.ndarray) -> np.ndarray:
         if self.problem.prior.is_normal and self.is_dense:
@@ -126,15 +126,17 @@ class Controlled:
     ) -> np.ndarray:
         problem, about = self.problem, self.about
         modelled = about.slope - about.share * states if problem.model.is_linear else about.slope
-        gradient = self.prior_gradient(states) + (about.sd / sd[:, None]) ** 2 * modelled
+        gradient = self.prior_gradient(states) + about.sharpness(sd) * modelled
         if self.is_quadratic:
             return gradient
         outputs, pullback = problem.model.evaluate(self.parameters(states), rows.features)
         residuals = _split_residuals(problem, outputs, rows, sd, noise, split)
+        # The anchor's residuals are in units of its own σ², and the members' in theirs.
+        scale = about.sharpness(sd) * (sd[:, None] / about.sd) ** 2 if problem.is_dispersed else 1
         if problem.model.is_linear:
-            left = pullback(residuals - self._linearised_residuals(outputs, rows))
+            left = pullback(residuals - scale * self._linearised_residuals(outputs, rows))
         else:
-            left = pullback(rows.whiten(residuals, adjoint=True)) - self._anchor_gradient(rows)
+            left = pullback(rows.whiten(residuals, adjoint=True)) - scale * self._anchor_gradient(rows)
         return gradient + self.pull(left) / (problem.fraction(rows) * sd[:, None] ** 2)
 
     def misfit(self, states: np.ndarray, sd: np.ndarray, rows: Rows, noise: Noise) -> np.ndarray:
