@@ -1,4 +1,4 @@
-"""Small calls that, between them, use every keyword and job key of 0.1.0 and give every kind of result."""
+"""Small calls that, between them, use every released keyword and job key and give every kind of result."""
 
 import json
 from functools import partial
@@ -29,8 +29,14 @@ FIELD = {"inputs": "grid.nc", "var": "x", "model": "field", "members": 8, "model
 LSTM = {"inputs": "grid.nc", "var": "x", "model": "lstm", "hidden_units": 2, "lags": 1, "iterations": 2}
 OWN = {"inputs": "series.nc", "var": "x", "model": own(model=PLAIN).settings["model"], "members": 8}
 TABLE = {"table": "table.csv", "response": "x", "columns": ["lat", "lon"], "members": 8, "stages": 8}
+NAMED_MODEL = own(model=PLAIN | {"positions": np.arange(4)}).settings["model"]  # by job files
 LETKF = own(model={"positions": np.arange(4)}).settings["model"]
 NONLINEAR = own(model={"observe": np.arcsinh}).settings["model"]
+WORKBOOK = {"sheet": "one"}
+STATIONS = WORKBOOK | {"inputs": "readings.xlsx", "station_var": "site", "stations": "sites.csv"}
+NAMED = {"inputs": "month_*.nc", "time_from_name": "%Y%m"}
+SMOOTHED = {"smooth": True, "advection": False, "quantiles": "0.1,0.9", "draws": 2, "mask": "all"}
+WATCHED = {"diagnostics": True, "reject_beyond": 6, "replace_failed": True}
 
 # By the set of keywords that they draw on, and then by name.
 EXAMPLES = {
@@ -39,11 +45,15 @@ EXAMPLES = {
         "paper": FIELD | GRID | CHAIN | GIVEN | {"predictive": "mixture", "obs_error_sd": 0.5},
         "censored": FIELD | BOUNDS | SCORED | {"var": "count", "latent_sd": 1, "iterations": 2},
         "multinomial": FIELD | {"var": "count", "family": "multinomial", "iterations": 2},
+        "stations": FIELD | STATIONS | {"transform": "none", "smooth": False, "advection": False},
+        "smoothed": FIELD | NAMED | SMOOTHED | {"var": "count", "transform": "sqrt", "model_error_sd": None},
     },
     "assimilate lstm": {
         "points": LSTM | POINTS | RUNNING | SCORED | {"members": 4},
         "paper": LSTM | GRID | CHAIN | {"split": 0.8, "noise_variance": 1e-3},
         "sgd": LSTM | {"method": "sgd"},
+        "stations": LSTM | STATIONS | {"method": "sgd"},
+        "named": LSTM | NAMED | {"method": "sgd"},
     },
     "assimilate own": {
         "draws": OWN | RUNNING | {"keep_draws": True, "timeout": 60},
@@ -54,6 +64,8 @@ EXAMPLES = {
         "augmentation": OWN | {"estimate": {"decay": 0.1}, "estimator": "augmentation"},
         "em": OWN | {"estimate": NOISES, "estimator": "em", "passes": 2},
         "stochastic": OWN | {"estimate": NOISES, "estimator": "stochastic", "passes": 2},
+        "smoothed": OWN | WATCHED | {"smooth": True},
+        "iterated": OWN | {"iterated": True},
     },
     "invert": {
         "linear": TABLE | TEXT | RUNNING | {"drop_missing": True, "predict": "table.csv"},
@@ -63,17 +75,36 @@ EXAMPLES = {
         "noise covariance": TABLE | {"noise_covariance": "covariance.txt"},
         "censored": TABLE | BOUNDS | {"response": "count", "latent_sd": 1, "predict": "table.csv"},
         "multinomial": TABLE | {"response": "count", "family": "multinomial", "predict": "table.csv"},
+        "poisson": TABLE
+        | WORKBOOK
+        | {"table": "table.xlsx", "response": "count", "family": "poisson"}
+        | {"missing_value": -999},
     },
     "ingest field": {
         "points": POINTS | {"output": "out.zarr", "overwrite": True},
         "grid": GRID | {"output": "out.zarr"},
+        "stations": STATIONS
+        | {name: RUNNING[name] for name in RUNNING.keys() - {"seed"}}
+        | {"output": "out.zarr"},
+        "named": NAMED | {"var": "x", "output": "out.zarr"},
     },
     "ingest table": {
         "classes": TEXT
         | {"inputs": "table.csv", "output": "out.zarr", "response": "count", "columns": ["lat"]}
         | {"categorical_response": True, "drop_missing": True, "noise_column": "sd", "block_size": 2},
+        "workbook": WORKBOOK
+        | {
+            "inputs": "table.xlsx",
+            "output": "out.zarr",
+            "response": "x",
+            "missing_value": -999,
+            "overwrite": True,
+        },
     },
-    "predict": {"draws": TEXT | {"table": "table.csv", "level": 0.9, "keep_draws": True}},
+    "predict": {
+        "draws": TEXT | {"table": "table.csv", "level": 0.9, "keep_draws": True},
+        "workbook": WORKBOOK | {"table": "table.xlsx", "model": None},
+    },
 }
 
 QUEUE = {"cores": 2, "memory": "4GB", "jobs": 2, "walltime": "00:10:00", "queue": "short", "account": "a1"}
@@ -96,6 +127,12 @@ def write_inputs():
     points = grid.to_dataframe().reset_index().assign(sd=0.5)
     points.to_csv("points.csv", index=False)
     points.drop(columns="time")[:24].to_csv("table.csv", index=False)
+    pd.read_csv("table.csv").to_excel("table.xlsx", sheet_name="one", index=False)
+    readings = points.assign(site=[f"s{row % 12}" for row in range(len(points))])
+    readings[["time", "site", "x"]].to_excel("readings.xlsx", sheet_name="one", index=False)
+    readings[["site", "lat", "lon"]][:12].to_csv("sites.csv", index=False)
+    for month in range(7):
+        grid.isel(time=month, drop=True).to_netcdf(f"month_2000{month + 1:02}.nc")
     pd.DataFrame(np.eye(2) + 0.5).to_csv("covariance.txt", header=False, index=False)
 
 

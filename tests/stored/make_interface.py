@@ -33,6 +33,7 @@ def public_names():
             for name in module.__all__
         ),
         "lenkf_dist:ForwardModel.from_jax",
+        *(f"lenkf_dist:Filter.{name}" for name in dir(lenkf_dist.Filter) if not name.startswith("_")),
         "lenkf_dist.models.lorenz96:lorenz96_step",
         "lenkf_dist.cli.main:main",
     ]
@@ -56,39 +57,26 @@ def described(thing):
 
 def keywords():
     """What each function takes through `**`, with its default."""
-    run, text = "runtime.options.RunOptions", "observations.tables.reader.TableOptions"
-    grid, job = "observations.fields.FieldOptions", "api.assimilation.{0}.assimilate_{0}".format
-    model, sampler = "api.inversion.settings.ModelSettings", "methods.inversion.settings.SamplerSettings"
-    tables = {
-        "assimilate field": [run, grid, job("field")],
-        "assimilate lstm": [run, grid, job("lstm")],
-        "assimilate own": [run, job("state_space")],
-        "invert": [run, text, model, sampler],
-        "ingest field": [grid],
-        "ingest table": [text, "observations.tables.selection.Selection"],
-        "predict": [text],
-    }
-    return {
-        entry: {
-            name: one.default
-            for path in paths
-            for name, one in inspect.signature(internal(path)).parameters.items()
-            if one.default is not one.empty and not name.startswith("_")
-        }
-        for entry, paths in tables.items()
-    }
+    functions, found = internal("options.commands.FUNCTIONS"), {}
+    labels = {"own": "own model", "table": "tables"}
+    for entry in EXAMPLES:
+        function, _, label = entry.partition(" ")
+        label = "fields" if entry == "ingest field" else labels.get(label, label)
+        known = functions[function].keywords()
+        found[entry] = {name: one.default for name, one in known.items() if label in one.uses}
+    return found
 
 
 def commands():
     """Each command's flags as they may be written, with every choice, and its keys in a job file."""
     found = {}
     for command in internal("cli.main.COMMANDS"):
-        parser = internal("cli.jobs.steps.StepParser")(command)
+        parser = internal("cli.job_files.steps.StepParser")(command)
         required, uses = [], []
-        for action in parser.keys.values():
+        for action in parser._actions:
             if action.required:
                 required += [*action.option_strings[:1], "x"]
-            value = {int: "2", float: "0.5", None: "x"}[action.type]
+            value = {int: "2", None: "x"}.get(action.type, "0.5")
             values = [[]] if action.nargs == 0 else [[choice] for choice in action.choices or [value]]
             values += [[value, value]] * (action.nargs == "+")
             uses += [[flag, *words] for flag in action.option_strings for words in values]
@@ -103,10 +91,10 @@ def commands():
 def cluster_keys():
     started = {
         kind: [one.name for one in fields(made)]
-        for kind, made in internal("cli.jobs.cluster._STARTED").items()
+        for kind, made in internal("cli.job_files.cluster._STARTED").items()
     }
-    kinds = internal("cli.jobs.cluster._BY_FLAGS") | started
-    return {kind: [*internal("cli.jobs.cluster._ANY_KIND"), *keys] for kind, keys in kinds.items()}
+    kinds = internal("cli.job_files.cluster._BY_FLAGS") | started
+    return {kind: [*internal("cli.job_files.cluster._ANY_KIND"), *keys] for kind, keys in kinds.items()}
 
 
 def outline_of(entry, example):

@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-from stored.runs import ARCHIVED, LORENZ, RUNS, STEPS, STORED_STEPS, departures
+from stored.runs import ARCHIVED, CYCLED, LORENZ, RUNS, STEPS, STORED_STEPS, cycled, departures
 
-from lenkf_dist import __version__
+from lenkf_dist import Filter, __version__
 
 CONTINUATIONS, NETWORK_CONTINUATIONS, TRIALS = 40, 200, 10
 NEW_TRACE_POINTS = 8
@@ -58,7 +58,8 @@ def write_inputs(folder):
     )
     a, b = rng.standard_normal((2, 100))
     columns = {"a": a, "b": b, "y": noisy(1 + a), "growth": noisy(np.exp(a / 2), 0.3)}
-    pd.DataFrame(columns | {"sign": 1 * (noisy(a) > 0)}).round(3).to_csv(folder / "table.csv", index=False)
+    columns |= {"sign": 1 * (noisy(a) > 0), "visits": rng.poisson(np.exp(noisy(1 + a / 2)))}
+    pd.DataFrame(columns).round(3).to_csv(folder / "table.csv", index=False)
 
 
 def store(run, inputs, folder):
@@ -72,7 +73,7 @@ def store(run, inputs, folder):
 
     def save_then_stop(self, marker, state):
         save(self, marker, state)
-        if (self.folder.name, marker.rounds_done) == run.stop:
+        if (self.folder.name.partition("@")[0], marker.rounds_done) == run.stop:
             raise KeyboardInterrupt
 
     with patch.object(OnDisk, "save", save_then_stop), suppress(KeyboardInterrupt):
@@ -81,9 +82,10 @@ def store(run, inputs, folder):
 
 
 def continuations(run, inputs, stored, count):
-    """Each draws other noise, under another seed, and hides the same patches. None writes, for speed."""
+    """Each draws other noise, under another seed, and hides the same patches. Only a smoother writes."""
     from lenkf_dist.models.field.patches import Patches
     from lenkf_dist.results.store import MemoryResult
+    from lenkf_dist.runtime.manifest import as_json
 
     before = xr.open_zarr(next(stored.rglob("result.zarr")), chunks=None).load()
 
@@ -95,18 +97,19 @@ def continuations(run, inputs, stored, count):
         return result
 
     replacements = {
-        "runtime.run.ZarrResult": in_memory,
-        "runtime.checkpoints.OnDisk.save": lambda *_: None,
-        "runtime.manifest.Manifest.changes": lambda *_: [],
+        "runtime.run.as_json": lambda settings: as_json(settings | {"seed": 0}),
         "jobs.assimilation.gridded.Patches": lambda share, scale, _, stream: Patches(share, scale, 0, stream),
     }
+    if not run.smooths:
+        replacements["runtime.run.ZarrResult"] = in_memory
+        replacements["runtime.checkpoints.OnDisk.save"] = lambda *_: None
     with ExitStack() as patches:
         for name, replacement in replacements.items():
             patches.enter_context(patch(f"lenkf_dist.{name}", replacement))
         for seed in range(1, count + 1):
             with tempfile.TemporaryDirectory() as folder:
                 shutil.copytree(stored, folder, dirs_exist_ok=True)
-                yield run(inputs, Path(folder), resume=True, seed=seed)
+                yield run(inputs, Path(folder), resume=True, seed=seed).load()
 
 
 def spread_of_members(result, name):
@@ -147,13 +150,15 @@ def expectation(run, results):
         is_new = xr.DataArray(np.arange(STEPS) >= written, dims="time")
         for name in names:
             independent = spread_of_members(first, name) ** 2 / json.loads(first.settings)["members"]
-            variance[name] += independent * (is_new if "time" in mean[name].dims else spread[name] > 1e-12)
+            is_random = is_new if "time" in mean[name].dims else spread[name] > 1e-12
+            variance[name] += independent * (is_random | name.startswith("smoothed"))
     rounding = 1e-5 * abs(mean).max() + 1e-12
     return xr.concat([mean, np.sqrt(variance) + rounding], pd.Index(["mean", "error"], name="moment"))
 
 
 def write_runs(folder):
     write_inputs(inputs := folder / "inputs")
+    write_filter(folder)
     for name in ARCHIVED[__version__]:
         run = RUNS[name]
         store(run, inputs, folder / name)
@@ -163,6 +168,19 @@ def write_runs(folder):
         expected.to_netcdf(folder / name / "expected.nc")
         worst = max(max(departures(result, expected).values()) for result in results[count:])
         print(f"{name}: other continuations depart by up to {worst:.1f} errors", flush=True)
+
+
+def write_filter(folder):
+    """One continuation stands for all, so its own error is added to that of the next."""
+    cycle = Filter(**CYCLED.settings)
+    cycled(cycle, folder / "inputs", STORED_STEPS)
+    cycle.save(folder / "filter.npz")
+    result = cycled(cycle, folder / "inputs", STEPS)
+    mean = result[[name for name in result if name.endswith(("analysis_mean", "forecast_mean", "_sd"))]]
+    error = mean.map(
+        lambda one: spread_of_members(result, one.name) * (2 / CYCLED.settings["members"]) ** 0.5
+    )
+    xr.concat([mean, error], pd.Index(["mean", "error"], name="moment")).to_netcdf(folder / "filter.nc")
 
 
 def without_owner(entry):

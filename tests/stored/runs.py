@@ -30,6 +30,10 @@ class Run:
     def is_inversion(self):
         return "stages" in self.settings
 
+    @property
+    def smooths(self):
+        return self.settings.get("smooth", False)
+
     def __call__(self, inputs, folder, steps=STEPS, **more):
         settings = self.settings | {"output": folder / self.output, "workers": 0} | more
         if self.is_inversion:
@@ -136,6 +140,33 @@ RUNS["default"] = Run("field", {"members": 400})
 RUNS["default-finished"] = Run("field", stop=None)
 ARCHIVED["0.2.0"] = ["default", "default-finished", "field", "field-poisson", "lstm", "own-stochastic"]
 ARCHIVED["0.2.0"] += ["own-finished", "pooled-em", "diagonal"]
+
+SHORT = {"estimator": "em", "stages": 160, "burn_in": 40}  # a shared estimate of the noise cuts the rounds
+BOUNDED = {"transform": "sqrt", "lower_bound": 0, "quantiles": [0.1, 0.9], "draws": 2}
+NEW_IN_0_3_0 = {
+    "smoothed": Run("field", {"members": 128, "smooth": True}),
+    "smoothed-finished": Run("field", {"smooth": True}, None),
+    "smoothed-halfway": gridded("field", smooth=True, **NOISY),
+    "smoothed-bounded": gridded("counts", smooth=True, **BOUNDED | SLOW),
+    "own-smoothed": own(smooth=True),
+    "own-iterated": own("lorenz96", LORENZ, iterated=True),
+    "batched-em": table("y", ("sampling", 20), batch_size=20, step_size=0.1, **SHORT),
+    "printed-em": table("y", ("sampling", 20), scheme="paper", **SHORT),
+    "poisson-warming": table("visits", ("warm-up-1", 1), family="poisson", members=32, stages=40),
+    "poisson-finished": table("visits", None, family="poisson", stages=20),
+    "poisson-printed": table("visits", SAMPLING, family="poisson", scheme="paper", stages=700, burn_in=500),
+}
+RUNS |= NEW_IN_0_3_0
+RUNS["smoothed-halfway"] = replace(RUNS["smoothed-halfway"], stop=("smoothing", 4))
+ARCHIVED["0.3.0"] = [*NEW_IN_0_3_0, "own-lorenz96", "pooled-em", "pooled-forward", "diagonal"]
+
+# A `Filter` of this run's model and settings was saved after STORED_STEPS, by these releases.
+CYCLED, SAVED_FILTERS = RUNS["own-augmentation"], ["0.3.0"]
+
+
+def cycled(cycle, inputs, steps):
+    values = xr.load_dataset(inputs / "series.nc")[CYCLED.variable].values
+    return xr.concat([cycle.step(one) for one in values[cycle.stage : steps]], "time")
 
 
 def departures(result, expected):

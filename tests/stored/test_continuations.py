@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from stored.runs import ARCHIVED, LIMIT, RUNS, departures
+from stored.runs import ARCHIVED, CYCLED, LIMIT, RUNS, SAVED_FILTERS, STEPS, cycled, departures
 
 import lenkf_dist
 
@@ -75,11 +75,21 @@ def test_a_stored_run_continues_within_its_monte_carlo_error(name, archive, fold
     assert after.status == "complete"
     found = departures(after, xr.load_dataset(folder / "expected.nc"))
     assert max(found.values()) < LIMIT, found
+    if run.smooths and run.stop is None:  # new steps revise the smoothed estimate
+        before = before.drop_vars([one for one in before if "smoothed" in one]).drop_sel(estimate="smoothed")
+        after = after.drop_sel(estimate="smoothed")
     for variable, stored in before.items():
         if run.is_inversion or "time" in stored.dims:
             now = after[variable].isel(time=slice(before.sizes.get("time")), missing_dims="ignore")
             written = stored.notnull().values
             np.testing.assert_allclose(now.values[written], stored.values[written], 1e-6, err_msg=variable)
+
+
+@pytest.mark.parametrize("release", SAVED_FILTERS)
+def test_a_saved_filter_continues(archive):
+    cycle = lenkf_dist.Filter.load(archive / "filter.npz", CYCLED.settings["model"])
+    found = departures(cycled(cycle, archive / "inputs", STEPS), xr.load_dataset(archive / "filter.nc"))
+    assert max(found.values()) < LIMIT, found
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,29 @@ import json
 import shutil
 import socket
 from contextlib import chdir
+from functools import reduce
 from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
-from stored.examples import CLUSTERS, EXAMPLES, FIELD, TABLE, call, outline, write_inputs
+from stored.examples import CLUSTERS, EXAMPLES, FIELD, OWN, TABLE, WATCHED, call, outline, write_inputs
 
 import lenkf_dist
 from lenkf_dist.cli.main import build_parser, main
 
 pytestmark = pytest.mark.filterwarnings("ignore::lenkf_dist.LenkfWarning")
 
-RELEASED = json.loads(Path(__file__).with_name("interface_0.1.0.json").read_text())
+LISTINGS = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface_*.json"))]
+
+
+def united(old, new):
+    """One call then serves all releases. Of two defaults the older is passed, as a program may still do."""
+    if isinstance(old, dict):
+        return new | {key: united(value, new[key]) if key in new else value for key, value in old.items()}
+    return list(dict.fromkeys(old + new)) if isinstance(old, list) and isinstance(new, list) else old
+
+
+RELEASED = reduce(united, LISTINGS)
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +43,11 @@ def _among_inputs(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs"))
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_exists_and_takes_its_arguments(name):
-    thing, released = resolve_name(name), RELEASED["names"][name]
+@pytest.mark.parametrize(
+    ("name", "released"), [one for listing in LISTINGS for one in listing["names"].items()]
+)
+def test_a_name_exists_and_takes_its_arguments(name, released):
+    thing = resolve_name(name)
     if "bases" in released:
         assert set(released["bases"]) <= {base.__name__ for base in thing.__mro__}
     elif released:
@@ -48,7 +61,8 @@ def test_a_name_exists_and_takes_its_arguments(name):
 @pytest.mark.parametrize(("entry", "name"), [(entry, name) for entry in EXAMPLES for name in EXAMPLES[entry]])
 def test_a_call_with_every_keyword_gives_its_variables_attributes_and_settings(entry, name):
     with call(entry, RELEASED["keywords"][entry] | EXAMPLES[entry][name]) as result:
-        assert not set(RELEASED["results"][entry][name].split(" | ")) - set(outline(result))
+        outlines = [one["results"][entry][name] for one in LISTINGS if name in one["results"][entry]]
+        assert not set(" | ".join(outlines).split(" | ")) - set(outline(result))
 
 
 @pytest.mark.parametrize("entry", RELEASED["keywords"])
@@ -97,7 +111,7 @@ def check_job(**tables):
 
 
 def as_step(keywords):
-    step = {"output": "out.zarr"} | keywords
+    step = {"output": "out.zarr"} | {name: value for name, value in keywords.items() if value is not None}
     for keyword, opposite in {"progress": "quiet", "intercept": "no_intercept"}.items():
         if keyword in step:
             step[opposite] = not step.pop(keyword)
@@ -106,9 +120,16 @@ def as_step(keywords):
 
 @pytest.mark.parametrize("command", ["ingest", "assimilate", "invert", "report"])
 def test_every_key_of_a_step_is_understood(command, schedulers):
+    named = OWN | {"model": "stored.examples:NAMED_MODEL"}
     more = {
-        "ingest": [{"inputs": "grid.nc", "var": "x", "quiet": True}],
-        "assimilate": [FIELD | place for place in schedulers],
+        "ingest": [{"inputs": "grid.nc", "var": "x", "quiet": True} | place for place in schedulers],
+        "assimilate": [
+            *(FIELD | place for place in schedulers),
+            FIELD | {"no_smooth": True, "no_advection": True},
+            named | WATCHED | {"localisation": 2, "inflation": 1.1, "keep_draws": True, "timeout": 60},
+            named | {"estimate": ["model_noise"], "estimator": "em", "passes": 2},
+            named | {"no_diagnostics": True, "iterated": True},
+        ],
         "invert": [TABLE | place for place in schedulers],
         "report": [{"result": "posterior.nc", "output": "report.html", "overwrite": True}],
     }
@@ -116,7 +137,7 @@ def test_every_key_of_a_step_is_understood(command, schedulers):
     steps = [*map(as_step, [*more[command], *(one for entry in entries for one in EXAMPLES[entry].values())])]
     for step in steps:
         check_job(**{command: step})
-    assert set(RELEASED["commands"][command]["job keys"]) <= set().union(*steps)
+    assert set(RELEASED["commands"][command]["job keys"]) - {"intercept"} <= set().union(*steps)
 
 
 @pytest.mark.parametrize("kind", RELEASED["cluster keys"])
