@@ -37,6 +37,7 @@ class Stream(IntEnum):
     PROPAGATOR = 13
     REPLACEMENT = 14
     BACKWARD = 20
+    COMMON = 21
     SPIN_UP = 30
     ACCEPTANCE = 40
 

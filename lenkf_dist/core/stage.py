@@ -66,6 +66,13 @@ class Likelihood(Protocol):
     def plan(self, prior: Any, scheme: Scheme, stage: int) -> Plan: ...
 
 
+class Linearisable(Likelihood, Protocol):
+    """What a backward pass needs of one."""
+
+    def as_gaussian(self, prior: Any, seed: int, stage: int) -> Batch:
+        """Gaussian observations that move this prior as the likelihood does."""
+
+
 class Analysis(NamedTuple):
     """One shard after its iterations."""
 
@@ -148,16 +155,26 @@ class AdditiveModel(DynamicModel):
     def model_error(self, stage: int) -> Covariance:
         raise NotImplementedError
 
-    def transition(self, stage: int) -> LinearMap:
-        """U^-1/2 A from stage − 1 to `stage`, if g is a matrix A. Only a backward pass needs it."""
-        raise NotImplementedError
-
     def initial(self, noise: Noise) -> Blocks:
         return {"samples": np.tile(self.initial_mean, (len(noise.members), 1))}
 
     def forecast(self, blocks: Blocks, noise: Noise) -> np.ndarray:
         samples = blocks["samples"]
         return self.propagate(noise.stage, noise.members, samples) if noise.stage else samples
+
+
+class LinearModel(AdditiveModel):
+    """One whose g is a matrix A, which a backward pass can smooth."""
+
+    def transition(self, stage: int) -> LinearMap:
+        """U^-1/2 A, from stage − 1 to `stage`."""
+        raise NotImplementedError
+
+    def likelihood(self, stage: int) -> Linearisable:
+        raise NotImplementedError
+
+    def interpret_smoothed(self, conclusion: Conclusion) -> Conclusion:
+        return self.interpret(conclusion)
 
 
 class Predictive:

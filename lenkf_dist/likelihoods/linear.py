@@ -61,7 +61,6 @@ class LinearLikelihood(Batch):
         return Plan(prior, updates, scheme.burn_in)
 
     def as_gaussian(self, prior: CentredPrior, seed: int, stage: int) -> Batch:
-        """Gaussian observations that move this prior as the likelihood does."""
         return self
 
     def predict(self, states: np.ndarray) -> np.ndarray:

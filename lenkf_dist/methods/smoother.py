@@ -23,11 +23,11 @@ from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Stacked
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.stage import (
-    AdditiveModel,
     Blocks,
     Collector,
     Conclusion,
     DynamicModel,
+    LinearModel,
     Memory,
     Plan,
     Predictive,
@@ -40,14 +40,14 @@ from lenkf_dist.methods.filter import Filter
 
 def smoother(forward: Filter, trail: Trail, collectors: Sequence[Collector], draws: int = 0) -> Filter:
     """Run it over descending stages. A chain that starts before the record's end needs a spin-up."""
-    assert isinstance(forward.model, AdditiveModel)
+    assert isinstance(forward.model, LinearModel)
     scheme = replace(forward.scheme.one_full_step, members=max(forward.scheme.members, draws))
     return Filter(_Reversed(forward.model), _Recalled(forward.predictive, trail), scheme, collectors)
 
 
 @dataclass(frozen=True)
 class _Reversed(DynamicModel):
-    forward: AdditiveModel
+    forward: LinearModel
 
     @property
     def stages(self) -> int:
@@ -63,7 +63,7 @@ class _Reversed(DynamicModel):
         return _WithNextState(self.forward)
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
-        return self.forward.interpret(conclusion)
+        return self.forward.interpret_smoothed(conclusion)
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ class _Recalled(Predictive):
 
 @dataclass(frozen=True)
 class _WithNextState:
-    model: AdditiveModel
+    model: LinearModel
 
     def plan(self, prior: GaussianPrior, scheme: Scheme, stage: int) -> Plan:
         model, error = self.model, None
-        observed = model.likelihood(stage).as_gaussian(prior, scheme.seed, stage)  # type: ignore[attr-defined]
+        observed = model.likelihood(stage).as_gaussian(prior, scheme.seed, stage)
         operator: Any = observed.operator
         if stage + 1 < model.stages:
             operator, error = Stacked(operator, model.transition(stage + 1)), model.model_error(stage + 1)

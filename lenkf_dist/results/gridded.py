@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from lenkf_dist.core.laws import nearest_turn
 from lenkf_dist.core.method import Arrays
-from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.stage import Conclusion
-from lenkf_dist.models.field.climatology import Climatology
-from lenkf_dist.models.field.interpolation import Interpolation, sample_of
+from lenkf_dist.models.field.baselines import Baselines
+from lenkf_dist.models.field.interpolation import sample_of
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.observations.fields.store import FieldStore
 from lenkf_dist.options.declaring import Options
@@ -19,22 +20,31 @@ from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_
 from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import ESTIMATES, INTERPOLATIONS, SCORES, TARGETS, gaussian_scores
 
-_PERSISTENCE_LOOKS_BACK = 3
 # Storms reach WILD now and then. Twice as far is more likely a fault, and is worth a warning.
 SUSPECT = 2 * WILD
+
+
+class GriddedResult(NamedTuple):
+    layout: Layout
+    maps: list[ResultCollector]
+    scores: "GriddedScores"
+    quantiles: list[ResultCollector]
+
+    @property
+    def collectors(self) -> list[ResultCollector]:
+        return [*self.maps, self.scores, *self.quantiles]
 
 
 def gridded_result(
     options: Options,
     store: FieldStore,
     series: FieldSeries,
-    climatology: Climatology,
-    basis: np.ndarray,
+    baselines: Baselines,
     *,
     latent: bool = False,
     interpolates: bool = False,
     categories: np.ndarray | None = None,
-) -> tuple[Layout, list[ResultCollector]]:
+) -> GriddedResult:
     """`latent` is for a response family. With `categories`, a cell has a value for each."""
     sizes = {store.time_dim: store.stages} | dict(zip(store.space_dims, store.space_shape, strict=True))
     sizes, units = {dim: sizes[dim] for dim in store.input_dims}, store.attrs.get("units")
@@ -48,10 +58,8 @@ def gridded_result(
     place = partial(_on_grid, store, series, 1 if categories is None else len(categories))
     frame = Frame(sizes, store.time_dim, units, store.dtype, place)
     # A long tail is no fault in a count.
-    collectors = [
-        *state_collectors(frame, options),
-        GriddedScores(frame, series, climatology, basis, counts_wild=not latent, interpolates=interpolates),
-    ]
+    scores = GriddedScores(frame, series, baselines, counts_wild=not latent, interpolates=interpolates)
+    collectors, quantiles = state_collectors(frame, options), list[ResultCollector]()
     if latent and categories is None:
         names = {"latent_mean": "mean", "latent_sd": "standard deviation"}
         maps = {
@@ -61,7 +69,7 @@ def gridded_result(
         collectors.append(Extras(frame, maps))
     more = {"estimate": len(estimates)}
     if levels := getattr(options, "quantiles", None):
-        collectors.append(PredictedQuantiles(frame, np.array(levels)))
+        quantiles.append(PredictedQuantiles(frame, np.array(levels)))
         fixed.coords["quantile"] = (
             "quantile",
             list(levels),
@@ -69,7 +77,8 @@ def gridded_result(
         )
         fixed["quantile"].encoding["_FillValue"] = None
         more["quantile"] = len(levels)
-    return frame.layout(fixed, collectors, **more), collectors
+    layout = frame.layout(fixed, [*collectors, scores, *quantiles], **more)
+    return GriddedResult(layout, collectors, scores, quantiles)
 
 
 def _on_grid(store: FieldStore, series: FieldSeries, layers: int, values: np.ndarray) -> np.ndarray:
@@ -101,8 +110,7 @@ class GriddedScores(ResultCollector):
     """The observations, their errors, and how well each of `ESTIMATES` predicts them."""
 
     series: FieldSeries
-    climatology: Climatology
-    basis: np.ndarray
+    baselines: Baselines
     counts_wild: bool
     interpolates: bool
 
@@ -130,9 +138,14 @@ class GriddedScores(ResultCollector):
         return variables
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
-        noise = conclusion.noise
-        (visible, hidden), baselines = self.series.split(conclusion.stage), self._baselines(conclusion.stage)
-        anomalies = visible.values - baselines[0].mean[visible.cells]
+        stage, noise, period = (
+            conclusion.stage,
+            conclusion.noise,
+            conclusion.law.period if conclusion.law else None,
+        )
+        (visible, hidden), baselines = self.series.split(stage), self.baselines.forecasts(stage)
+        usual = baselines[0].mean[visible.cells]
+        anomalies = (nearest_turn(visible.values, usual, period) if period else visible.values) - usual
         is_wild = anomalies**2 > SUSPECT**2 * (baselines[0].variance[visible.cells] + visible.known)
         record, maps = {"wild_count": np.array(is_wild.sum())}, {"obs_error_sd": np.sqrt(noise)}
         interpolated = self.interpolated(conclusion, visible, hidden)
@@ -150,7 +163,6 @@ class GriddedScores(ResultCollector):
                 else gaussian_scores(observed.values, e.mean[cells], e.variance[cells] + errors)
                 for e, law in own
             ]
-            period = conclusion.law.period if conclusion.law else None
             rows += [
                 gaussian_scores(observed.values, e.mean[cells], e.variance[cells], period) for e in baselines
             ]
@@ -166,8 +178,8 @@ class GriddedScores(ResultCollector):
         if not self.interpolates:
             return {target: [] for target in TARGETS}
         scored = sample_of(self.shown(visible)), self.shown(hidden)
-        estimates = Interpolation(self.series, self.climatology, self.basis).estimates(
-            conclusion.stage, visible, np.concatenate([one.cells for one in scored])
+        estimates = self.baselines.interpolations(
+            conclusion.stage, np.concatenate([one.cells for one in scored])
         )
         period, cut = conclusion.law.period if conclusion.law else None, len(scored[0].cells)
         return {
@@ -177,15 +189,3 @@ class GriddedScores(ResultCollector):
 
     def shown(self, observed: Observed) -> Observed:
         return observed if self.series.wanted is None else observed.where(self.series.wanted[observed.cells])
-
-    def _baselines(self, stage: int) -> list[Estimate]:
-        """Climatology, and persistence of the latest visible anomaly, which falls back on climatology."""
-        climatology, size = self.climatology, self.series.size
-        mean, variance = climatology.mean(self.basis[stage]), climatology.sd(self.basis[stage]) ** 2
-        anomaly, share = np.zeros(size), np.ones(size)
-        for earlier in range(max(stage - _PERSISTENCE_LOOKS_BACK, 0), stage):
-            cells, values, *_ = self.series.read(earlier)
-            anomaly[cells] = values - climatology.mean(self.basis[earlier])[cells]
-            steps = self.series.elapsed[stage] - self.series.elapsed[earlier]
-            share[cells] = 2 * (1 - climatology.memory[cells] ** steps)
-        return [Estimate(mean, variance), Estimate(mean + anomaly, variance * share)]

@@ -9,8 +9,9 @@ import xarray as xr
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.stage import Conclusion, Samples
+from lenkf_dist.models.field.draws import DrawScores
 from lenkf_dist.results.collectors import ResultCollector
-from lenkf_dist.results.gridded import GriddedScores, PredictedQuantiles
+from lenkf_dist.results.gridded import GriddedResult, GriddedScores
 from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import ESTIMATES, SCORES
 
@@ -36,7 +37,7 @@ class SmoothedMoments(ResultCollector):
 class SmoothedDraws(ResultCollector):
     """The members themselves, with each cell's spread and shape made those of its calibrated law."""
 
-    lasting: np.ndarray  # (draws, components): standard normals for the errors that all stages share
+    scores: DrawScores
 
     def variables(self) -> dict[str, Variable]:
         return {"smoothed_draws": self.frame.maps("member", "draws of the field given all the observations")}
@@ -46,10 +47,7 @@ class SmoothedDraws(ResultCollector):
 
     def record(self, conclusion: Conclusion, parts: Sequence[np.ndarray]) -> Arrays:
         assert conclusion.law is not None
-        members = np.concatenate(parts)
-        anomalies = members - members.mean(axis=0)
-        scores = anomalies[: len(self.lasting)] / np.sqrt(np.square(anomalies).mean(axis=0) + 1e-30)
-        scores = np.sqrt(1 - conclusion.lasting) * scores + np.sqrt(conclusion.lasting) * self.lasting
+        scores = self.scores.mixed(conclusion, parts)
         return {"smoothed_draws": self.frame.place(conclusion.law.draws(scores))}
 
 
@@ -110,31 +108,23 @@ class Smoothing:
     """A result that a backward pass completes."""
 
     layout: Layout
-    forward: list[ResultCollector]
-    backward: list[ResultCollector]
+    forward: Sequence[ResultCollector]
+    backward: Sequence[ResultCollector]
     trail: Layout
 
     @classmethod
-    def of(
-        cls,
-        layout: Layout,
-        forward: list[ResultCollector],
-        vectors: dict[str, int],
-        lasting: np.ndarray | None = None,
-    ) -> "Smoothing":
-        """From the filter's result and the lengths of its trail's vectors. `lasting` asks for draws."""
-        (scores,) = (one for one in forward if isinstance(one, GriddedScores))
+    def of(cls, filtered: GriddedResult, vectors: dict[str, int], draws: DrawScores | None) -> "Smoothing":
+        """From the filter's result and the lengths of its trail's vectors."""
+        layout, scores = filtered.layout, filtered.scores
         frame, labels = scores.frame, layout.fixed["estimate"]
         leave = LeaveTrail(frame, replace(scores, interpolates=False))
-        forward = [leave if one is scores else one for one in forward]
-        backward = [SmoothedMoments(frame), SmoothedScores(frame, scores)]
+        forward = [*filtered.maps, leave]
         # Quantiles are given all the data that the run uses.
-        backward += [one for one in forward if isinstance(one, PredictedQuantiles)]
-        forward = [one for one in forward if not isinstance(one, PredictedQuantiles)]
+        backward = [SmoothedMoments(frame), SmoothedScores(frame, scores), *filtered.quantiles]
         sizes = layout.sizes | {"estimate": len(labels) + 1}
-        if lasting is not None:
-            backward.append(SmoothedDraws(frame, lasting))
-            sizes["member"] = len(lasting)
+        if draws:
+            backward.append(SmoothedDraws(frame, draws))
+            sizes["member"] = draws.count
         # Last, so that the others keep the places that they have without it.
         fixed = layout.fixed.assign_coords(estimate=("estimate", [*labels.values, "smoothed"], labels.attrs))
         whole = frame.layout(fixed, [*backward, *forward], **sizes)

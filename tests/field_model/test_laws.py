@@ -121,6 +121,7 @@ def test_a_bounded_field_is_honest_at_every_level_and_never_impossible(latent, m
     with caplog.at_level(logging.INFO, "lenkf_dist"):
         result = assimilate(truth.where(seen), quantiles=LEVELS, draws=8)
     assert "x is kept at least 0" in caplog.text and result.fitted_lower_bound == 0
+    assert ("is censored there" in caplog.text) == result.fitted_censored
     assert all(values.min() >= 0 and values.max() <= highest for values in in_data_units(result))
     assert result.predicted_quantile.dims == ("quantile", *truth.dims)
     assert (result.predicted_quantile.diff("quantile") >= 0).all()
@@ -146,6 +147,8 @@ def test_directions_are_filled_across_north(latent):
     assert float(np.sqrt((errors**2).mean())) < 10
     scores = result.sel(estimate="smoothed")
     assert scores.overall_holdout_rmse < 10 and 0.9 < scores.overall_holdout_coverage < 0.99
+    # Taken as plain numbers, values on both sides of north would be over 100° off.
+    assert (result.overall_holdout_rmse < 30).all() and (result.overall_holdout_coverage > 0.85).all()
 
 
 def test_a_guessed_bound_gives_way_to_a_new_value_and_a_given_one_does_not(latent, tmp_path):

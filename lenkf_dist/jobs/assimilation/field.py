@@ -9,7 +9,7 @@ from lenkf_dist.core.method import Pace
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.jobs.assimilation.field_responses import check_responses, fit_baseline, response_model
+from lenkf_dist.jobs.assimilation.field_responses import check_responses, fit_baselines, response_model
 from lenkf_dist.jobs.assimilation.field_scales import check_given_bounds, check_scale_options, tell_of_scale
 from lenkf_dist.jobs.assimilation.field_trials import fit_gaussian_field
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
@@ -20,16 +20,16 @@ from lenkf_dist.likelihoods.families import make_family
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
+from lenkf_dist.models.field.baselines import Baselines, DirectionBaselines
 from lenkf_dist.models.field.directions import on_scale
+from lenkf_dist.models.field.draws import DrawScores
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.observations.fields.ingestion import check_reading
 from lenkf_dist.observations.fields.mask import mask_files
 from lenkf_dist.observations.fields.opening import input_paths
 from lenkf_dist.options import FieldModelOptions, FitOptions
 from lenkf_dist.outputs import is_csv
-from lenkf_dist.results.collectors import ResultCollector
-from lenkf_dist.results.gridded import gridded_result
-from lenkf_dist.results.layout import Layout
+from lenkf_dist.results.gridded import GriddedResult, gridded_result
 from lenkf_dist.results.smoothed import Smoothing
 from lenkf_dist.runtime.blocks import is_worth_spreading
 from lenkf_dist.runtime.cost import Cost
@@ -65,27 +65,29 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         model: FieldModel
         if response is None:
             run.connect(_cost(data.series.size, data.store.stages, settings, options))
-            model, (layout, collectors) = _gaussian_model(run, data, options)
+            model, filtered = _gaussian_model(run, data, options)
         else:
             categories = check_responses(run, data, response, categorical)
             cells = data.series.size * (1 if categories is None else len(categories) - 1)
             run.connect(_cost(cells, data.store.stages, settings, options))
-            model, (layout, collectors) = response_model(
+            model, filtered = response_model(
                 run, data, response, categories, overrides.replace(obs_error_sd=options.latent_sd)
             )
-        forward = Filter(model, make_predictive(predictive, model), settings, collectors)
-        pace = Pace(stage_seconds(model.series.size, settings), layout.stages_per_chunk("analysis_mean"))
+        forward = Filter(model, make_predictive(predictive, model), settings, filtered.collectors)
+        pace = Pace(
+            stage_seconds(model.series.size, settings), filtered.layout.stages_per_chunk("analysis_mean")
+        )
         memory, cells = model.fit.dynamics.memory(), model.series.size
         segments = Segments.choose(run, data.series.elapsed, memory, cells, pace, may_cut=_forgets(options))
         if options.smooth:
-            lasting = model.lasting_errors(options.seed, options.draws) if options.draws else None
-            result = Smoothing.of(layout, collectors, dict.fromkeys(_TRAIL, model.series.size), lasting)
+            draws = DrawScores(model, options.seed, options.draws) if options.draws else None
+            result = Smoothing.of(filtered, dict.fromkeys(_TRAIL, model.series.size), draws)
             run.lay_out(result.layout)
             trail = run.lay_out_trail(result.trail)
             run.execute(*segments.forward(replace(forward, collectors=result.forward)))
             smooth(run, smoother(forward, trail, result.backward, options.draws or 0), segments)
         else:
-            run.lay_out(layout)
+            run.lay_out(filtered.layout)
             run.execute(*segments.forward(forward))
         if not settings.calibrated and response is None:
             _warn_if_unmoved(run.written())
@@ -94,19 +96,20 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
 
 def _gaussian_model(
     run: Run, data: GriddedData, options: FieldModelOptions
-) -> tuple[FieldModel, tuple[Layout, list[ResultCollector]]]:
+) -> tuple[FieldModel, GriddedResult]:
     check_given_bounds(data, options)
     fit = FieldFit.from_arrays(
         run.fit("model", lambda reduce: fit_gaussian_field(run, data, options, reduce).to_arrays())
     )
     tell_of_scale(data, fit)
-    series, basis, baseline = on_scale(data.series, fit.transform), data.clock.basis, fit.climatology
-    if series is not data.series:
-        baseline = fit_baseline(run, data, data.series, options.harmonics)
-    model = FieldModel(fit, series, basis(fit.climatology.waves), range(data.store.stages))
-    return model, gridded_result(
-        options, data.store, data.series, baseline, basis(baseline.waves), interpolates=data.interpolates
-    )
+    series, basis = on_scale(data.series, fit.transform), data.clock.basis(fit.climatology.waves)
+    baselines = Baselines(series, fit.climatology, basis)
+    if fit.transform.name == "circular":
+        baselines = DirectionBaselines(series, fit.climatology, basis, fit.transform)
+    elif fit.transform.bends:
+        baselines = fit_baselines(run, data, data.series, options.harmonics)
+    result = gridded_result(options, data.store, data.series, baselines, interpolates=data.interpolates)
+    return FieldModel(fit, series, basis, range(data.store.stages)), result
 
 
 def _warn_if_unmoved(result: xr.Dataset) -> None:

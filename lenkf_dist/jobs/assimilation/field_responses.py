@@ -10,15 +10,14 @@ from lenkf_dist.errors import InputError, kw
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.likelihoods.families._refusals import refuse, refuse_single_class
+from lenkf_dist.models.field.baselines import Baselines
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology
 from lenkf_dist.models.field.latent_fitting import fit_latent_field
 from lenkf_dist.models.field.model import FieldFit
 from lenkf_dist.models.field.responses import CategorySeries, LatentFieldModel
 from lenkf_dist.models.field.series import FieldSeries
 from lenkf_dist.options import FitOptions
-from lenkf_dist.results.collectors import ResultCollector
-from lenkf_dist.results.gridded import gridded_result
-from lenkf_dist.results.layout import Layout
+from lenkf_dist.results.gridded import GriddedResult, gridded_result
 from lenkf_dist.runtime.run import Run
 
 _MOST_CATEGORIES = 20
@@ -35,6 +34,7 @@ def check_responses(run: Run, data: GriddedData, family: Family, categorical: bo
         )
     if categorical:
         categories = run.fit("categories", lambda reduce: {"values": _categories(data, reduce)})["values"]
+    # The one pass checks every value, and finds the range of those that a holdout leaves to the fit.
     check = partial(_check_stages, data, family, categories)
     ranges = np.array(list(run.map(check, data.series.blocks(store.stages))))
     lowest, highest = ranges[:, 0].min(), ranges[:, 1].max()
@@ -59,14 +59,14 @@ def _check_stages(
             cause = f"an unknown category: the training steps have only {known}; correct it, or refit on it"
             refuse(values, ~np.isin(values, categories), where, cause)
         if stage < data.training:
-            visible = data.series.read(stage).values
+            visible = data.series.read(stage).values if data.series.patches else values[np.isfinite(values)]
             lowest, highest = visible.min(initial=lowest), visible.max(initial=highest)
     return lowest, highest
 
 
 def response_model(
     run: Run, data: GriddedData, family: Family, categories: np.ndarray | None, overrides: FitOptions
-) -> tuple[LatentFieldModel, tuple[Layout, list[ResultCollector]]]:
+) -> tuple[LatentFieldModel, GriddedResult]:
     modelled = scored = data.series
     if categories is not None:
         modelled, scored = (
@@ -79,7 +79,7 @@ def response_model(
         ).to_arrays()
 
     fit = FieldFit.from_arrays(run.fit("model", fit_latents))
-    baseline = fit_baseline(run, data, scored, overrides.harmonics)
+    baselines = fit_baselines(run, data, scored, overrides.harmonics)
     basis, layers = data.clock.basis, 0 if categories is None else len(categories)
     model = LatentFieldModel(
         fit, modelled, basis(fit.climatology.waves), range(data.store.stages), family, layers
@@ -88,20 +88,19 @@ def response_model(
         run.options,
         data.store,
         scored,
-        baseline,
-        basis(baseline.waves),
+        baselines,
         latent=True,
         categories=categories,
         interpolates=data.interpolates,
     )
 
 
-def fit_baseline(run: Run, data: GriddedData, series: FieldSeries, harmonics: int | None) -> Climatology:
+def fit_baselines(run: Run, data: GriddedData, series: FieldSeries, harmonics: int | None) -> Baselines:
     """In the data's units, for the scores of a model that works on another scale."""
     arrays = run.fit(
         "baseline", lambda reduce: vars(fit_climatology(series, data.clock, data.training, harmonics, reduce))
     )
-    return Climatology(**arrays)
+    return Baselines(series, Climatology(**arrays), data.clock.basis(arrays["waves"]))
 
 
 def _categories(data: GriddedData, reduce: Reduce) -> np.ndarray:

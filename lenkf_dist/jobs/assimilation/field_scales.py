@@ -70,6 +70,7 @@ def tell_of_scale(data: GriddedData, fit: FieldFit) -> None:
                     f"The value stands, and the bound gives way at such steps; "
                     f"{kw('overwrite', True)} refits the model"
                 )
+        parts += ["is censored there"] * bool(fit.censored == 1)
         parts += [f"is modelled on the {transform.name} scale"] * transform.bends
     if parts:
         overrule = f"{kw.transform}, {kw.lower_bound} and {kw.upper_bound} overrule that"

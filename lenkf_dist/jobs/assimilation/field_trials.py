@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenkf_dist.core.method import Chain, Pace
+from lenkf_dist.core.method import Arrays, Chain, Pace
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.jobs.assimilation.field_scales import Scales, choose_scales
@@ -17,8 +17,10 @@ from lenkf_dist.jobs.assimilation.segments import stage_seconds
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
-from lenkf_dist.models.field.calibration import Checks, HiddenValues, calibration_folds, odds_of_gaps
+from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps
+from lenkf_dist.models.field.checks import Checks, HiddenDraws, HiddenValues
 from lenkf_dist.models.field.directions import on_scale
+from lenkf_dist.models.field.draws import DrawScores
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.fitting import fit_field
 from lenkf_dist.models.field.likelihood import Dependence
@@ -37,6 +39,7 @@ logger = logging.getLogger(__name__)
 _CLEARLY = 0.99
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
+_MEMBERS = 32
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -51,8 +54,10 @@ class Variant(NamedTuple):
 
 class Tried(NamedTuple):
     variant: Variant  # with what its fit chose
-    fit: FieldFit  # calibrated
+    fit: FieldFit
     loss: float
+    forward: list[list[Arrays]]  # the records of each fold
+    backward: list[list[Arrays]]
 
     @property
     def drift(self) -> Drift | None:
@@ -64,7 +69,7 @@ def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, 
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
     scales = choose_scales(data, options)
     trials, first = (
-        _Trials(run, data, scales, reduce),
+        _Trials(run, data, scales, reduce, bool(options.draws)),
         Variant(scales.candidates[0], options.only(FitOptions), data.pooling),
     )
     # A given model error is the user's statement of the spread, and is left alone.
@@ -79,6 +84,7 @@ class _Trials:
     data: GriddedData
     scales: Scales
     reduce: Reduce
+    for_draws: bool
 
     def best(self, first: Variant) -> Tried:
         """Change one part at a time, and keep what helps."""
@@ -128,15 +134,25 @@ class _Trials:
                 for one, trail in zip(filters, forward, strict=True)
             ]
             backward = self.run.collect(chains, name="calibration backwards")
-        later = [fold[1:] for fold in forward]  # the first stage has no forecast
-        gap = Checks.of(later if any(later) else forward, "analysis")
-        checks = gap, Checks.of(later, "forecast"), Checks.of(backward, "analysis")
-        found = [one.calibration(transform, self.scales.is_crowded) for one in checks]
-        return Tried(
-            variant,
-            fit.calibrated(transform, self.data.training, *found),
-            checks[2].loss(*found[2], transform),
+        checks = Checks.of(backward, "analysis")
+        loss = checks.loss(checks.calibration(transform, self.scales.is_crowded), transform)
+        return Tried(variant, fit, loss, forward, backward)
+
+    def calibrated(self, trial: Tried) -> FieldFit:
+        transform, later = trial.variant.transform, [fold[1:] for fold in trial.forward]  # with a forecast
+        smoothed, points = Checks.of(trial.backward, "analysis"), on_scale(self.data.series, transform).points
+        is_censored = self.scales.is_crowded and smoothed.favours_censoring(transform)
+        fit = trial.fit.calibrated(
+            transform,
+            self.data.training,
+            Checks.of(later if any(later) else trial.forward, "analysis").calibration(transform, is_censored),
+            Checks.of(later, "forecast").calibration(transform, is_censored),
+            found := smoothed.calibration(transform, is_censored),
         )
+        if self.for_draws:
+            scores = np.concatenate([record["scores"] for fold in trial.backward for record in fold], axis=-1)
+            fit = replace(fit, coherence=smoothed.coherence(found, transform, scores, points))
+        return replace(fit, censored=float(is_censored)) if self.scales.is_crowded else fit
 
     def filter(self, fit: FieldFit, transform: Transform, patches: Patches) -> Filter:
         data = self.data
@@ -145,18 +161,20 @@ class _Trials:
             patches.stages or range(data.training),
         )
         model = FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
-        ensemble = FilterOptions(members=64, shard_size=WIDTH if series.size > 5000 else 64)
+        ensemble = FilterOptions(members=_MEMBERS, shard_size=WIDTH if series.size > 5000 else _MEMBERS)
         scheme = choose_scheme(ensemble, is_linear_gaussian=True)
-        hidden = HiddenValues(series, fit.climatology.varies, self.cell_odds)
-        return Filter(model, make_predictive("gaussian", model), scheme, [hidden])
+        hidden = HiddenValues(model, self.cell_odds)
+        draws = [HiddenDraws(hidden, DrawScores(model, 0, _MEMBERS))] * self.for_draws
+        return Filter(model, make_predictive("gaussian", model), scheme, [hidden, *draws])
 
     def final(self, trial: Tried) -> FieldFit:
+        fit = self.calibrated(trial)
         if len(self.folds) == 1:
-            return trial.fit
+            return fit
         # So small a data set cannot spare the hidden values.
         whole = self.fit(trial.variant, self.data.series)[0]
         return replace(
-            trial.fit,
+            fit,
             climatology=whole.climatology,
             anomalies=whole.anomalies,
             mean_error=whole.mean_error,

@@ -13,6 +13,7 @@ from lenkf_dist.errors import kw, warn
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.methods.filter import Filter
+from lenkf_dist.models.field.baselines import Baselines
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology, is_one_step
 from lenkf_dist.models.lstm.calibrated import CalibratedLstm
 from lenkf_dist.models.lstm.model import LstmModel, TransitionPredictive
@@ -42,10 +43,10 @@ def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
         run.connect(_cost(network, scheme, data.store.stages, pooled=False))
         _warn_of_what_is_ignored(data)
         series = _scaled(run, data, scheme)
-        layout, collectors = gridded_result(
-            options, data.store, data.series, series.climatology, series.basis, interpolates=data.interpolates
-        )
-        run.lay_out(layout)
+        baselines = Baselines(data.series, series.climatology, series.basis)
+        result = gridded_result(options, data.store, data.series, baselines, interpolates=data.interpolates)
+        collectors = result.collectors
+        run.lay_out(result.layout)
         alone = Filter(_model(series, network, options), TransitionPredictive(), scheme, collectors)
         # The pooled stages are written over the first attempt's, which cannot be taken up again.
         if pooled := run.has_begun("pooled-stages") or _needs_pool(run, run.execute(alone)):

@@ -51,6 +51,10 @@ class Neighbours:
             counts[:, None, None].astype(float), totals[:, None], np.array([strength]), pooling
         )[:, 0]
 
+    def departures(self, values: np.ndarray) -> np.ndarray:
+        """From the neighbours' mean, roughly."""
+        return self._laplacian @ values
+
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """Each column's mean squared difference between neighbours."""
         return 2 * (values * (self._laplacian @ values)).mean(axis=0)

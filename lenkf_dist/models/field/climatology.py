@@ -34,6 +34,7 @@ class Climatology:
     memory: np.ndarray  # the anomalies' correlation with the step before
     varies: np.ndarray  # false where the values never change, as under ice
     counts: np.ndarray | float = np.inf  # of the values that each cell's mean rests on
+    own_counts: np.ndarray | float = np.inf  # of its own values, which are fewer if all cells are alike
 
     @classmethod
     def of_means(cls, waves: np.ndarray, coefficients: np.ndarray, scale: float = 1.0) -> "Climatology":
@@ -90,8 +91,8 @@ def fit_with_error(
         variance = residual / max(counts.sum() - np.minimum(counts / 2, len(strengths)).sum(), 1)
         waves, kept = useful_waves(waves, coefficients, gram / max(variance, 1e-300))
         if not kept.all():
-            gram = gram[:, kept][:, :, kept]
-            coefficients = neighbours.regress(gram, moment[:, kept], strengths[kept], alike)
+            gram, moment, strengths = gram[:, kept][:, :, kept], moment[:, kept], strengths[kept]
+            coefficients = neighbours.regress(gram, moment, strengths, alike)
     coefficients[:, 0] += origin
     fit, basis = Climatology.of_means(waves, coefficients), clock.basis(waves)[:stages]
     if may_trend and not alike and clock.allows_trend(stages):
@@ -100,8 +101,13 @@ def fit_with_error(
     fit = refit_spread(fit, series, clock, stages, reduce, alike=alike)
     if alike:
         return fit, MeanError.none()
-    roughness = neighbours.roughness(coefficients)
-    return fit, MeanError.fit(series.points, basis, gram, coefficients, roughness)
+
+    def refit(cells: np.ndarray) -> np.ndarray:
+        found = neighbours.regress(gram * cells[:, None, None], moment * cells[:, None], strengths)
+        found[:, 0] += origin
+        return found
+
+    return fit, MeanError.fit(series.points, basis, gram, coefficients, refit)
 
 
 def useful_waves(
@@ -131,6 +137,7 @@ def refit_spread(
         series.blocks(stages),
         each(np.add, np.add, np.fmin, np.fmax),
     )
+    own_counts = counts
     if alike:  # each cell gets the whole field's sums
         counts, squares, pairs, products, pair_squares, seasonal, seasonal_counts = (
             np.broadcast_to(sums.sum(axis=0), sums.shape)
@@ -152,7 +159,8 @@ def refit_spread(
     scale /= np.sqrt(np.i0(2 * np.hypot(*cycle.T)))  # the year's mean variance stays as it was
     constants = np.outer(lowest, np.arange(basis.shape[1]) == 0)
     coefficients = np.where(varies[:, None], climatology.coefficients, constants)
-    return Climatology(climatology.waves, coefficients, scale, cycle, memory.clip(0, 0.999), varies, counts)
+    memory = memory.clip(0, 0.999)
+    return Climatology(climatology.waves, coefficients, scale, cycle, memory, varies, counts, own_counts)
 
 
 def _anomaly_sums(climatology: Climatology, series: FieldSeries, basis: np.ndarray, stages: range) -> Sums:

@@ -1,17 +1,24 @@
 """The error of a seasonal mean where a cell's own data do not fix it: new stations, polar night, ice.
 
-Elsewhere that error is small, and calibration covers it. Here calibration cannot, having no value to hide.
+Elsewhere that error is small, and calibration covers it. Here there is no value to hide, so other cells'
+means are hidden in the same pattern, and taken from their neighbours too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from lenkf_dist.core.moments import Z95
+from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.geometry import spacing
 
 # A cell's data fix its mean in a season whose leverage is within this many times their average.
 _USUAL_LEVERAGE = 4
+_ROUGHNESS_STRENGTH = 4.0  # how many cells' worth the neighbours' roughness is
+_HALF_TRUST = 10  # in hidden cells
+_TRIED_SHIFTS, _AROUND = 8, 4
 
 
 @dataclass(frozen=True)
@@ -31,21 +38,29 @@ class MeanError:
         basis: np.ndarray,
         gram: np.ndarray,
         coefficients: np.ndarray,
-        roughness: np.ndarray,
+        refit: Callable[[np.ndarray], np.ndarray],
     ) -> "MeanError":
+        """`refit` gives the coefficients from the data of only the cells that it is told to keep."""
         terms = gram.shape[1]
         usual = np.minimum(_USUAL_LEVERAGE * terms / np.maximum(gram[:, :1, :1], 1), 1.5)
         leverages = np.linalg.inv(gram + 1e-6 * np.eye(terms)) / usual
         rows = basis[np.random.default_rng(0).permutation(len(basis))[:48]]
         products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
         weak = (leverages.reshape(len(gram), -1) @ products.T).max(axis=1) > 1
-        steps = np.ones((weak.sum(), 1))
+        if not weak.any():
+            return cls.none()
         # If hardly any cell is sure, the data are sparse throughout, and calibration does see that.
-        if weak.any() and weak.mean() < 0.9:
-            steps = np.maximum(KDTree(points[~weak]).query(points[weak], [1])[0] / spacing(points), 1)
-        # Coefficients drift from the nearest sure ones as between neighbours, up to the field's range.
-        drifts = np.minimum(roughness * steps**2, 2 * coefficients.var(axis=0) + roughness)
-        return cls(np.flatnonzero(weak), leverages[weak], drifts)
+        if weak.mean() >= 0.9:
+            drifts = np.tile(Neighbours(points).roughness(coefficients), (len(weak), 1))
+            return cls(np.flatnonzero(weak), leverages[weak], drifts[weak])
+        drifts, hidden = _drifts(points, coefficients, weak), _moved(points, weak)
+        if hidden.any() and not (weak | hidden).all():
+            without = refit(~hidden)
+            guessed = _drifts(points, without, weak | hidden)[hidden] @ rows.T**2
+            needed = ((without - coefficients)[hidden] @ rows.T / Z95) ** 2 / (guessed + 1e-300)
+            trust = hidden.sum() / (hidden.sum() + _HALF_TRUST)
+            drifts *= np.clip(np.quantile(needed, 0.95), 0.01, 10) ** trust
+        return cls(np.flatnonzero(weak), leverages[weak], drifts[weak])
 
     def variance(self, terms: np.ndarray, size: int) -> np.ndarray:
         variance = np.zeros(size)
@@ -54,3 +69,30 @@ class MeanError:
             borrowed = 1 - 1 / np.maximum(self.leverages @ terms @ terms, 1)
             variance[self.cells] = borrowed * (self.drifts @ terms**2)
         return variance
+
+
+def _drifts(points: np.ndarray, coefficients: np.ndarray, weak: np.ndarray) -> np.ndarray:
+    """An interpolated mean misses the bends, and the slope too if the sure cells lie to one side."""
+    neighbours, sure = Neighbours(points), points[~weak]
+    distances, nearest = KDTree(sure).query(points[weak], range(1, min(_AROUND, len(sure)) + 1))
+    steps, aside = np.ones((2, len(points), 1))
+    steps[weak, 0] = np.maximum(distances.mean(axis=1) / spacing(points), 1)
+    aside[weak, 0] = np.linalg.norm(sure[nearest].mean(axis=1) - points[weak], axis=1) / spacing(points)
+    bends = np.square(neighbours.departures(coefficients)) * ~weak[:, None]
+    usual, roughness = bends[~weak].mean(axis=0), neighbours.roughness(coefficients)
+    local = neighbours.average(bends.sum(axis=1), ~weak, _ROUGHNESS_STRENGTH).clip(0) / (usual.sum() + 1e-300)
+    drifts = local[:, None] * (usual * steps**2 + roughness * aside**2)
+    return np.minimum(drifts, 2 * coefficients.var(axis=0) + local[:, None] * roughness)
+
+
+def _moved(points: np.ndarray, weak: np.ndarray) -> np.ndarray:
+    """The sure cells under a shifted copy of the weak ones, for the shift that covers most."""
+    tree, rng = KDTree(points, balanced_tree=False), np.random.default_rng(0)
+    best, sure, unsure = np.zeros_like(weak), points[~weak], points[weak]
+    for trial in range(_TRIED_SHIFTS):
+        # A long shift leaves a sphere, so short ones are tried too. What lands on no cell is dropped.
+        shift = (rng.choice(sure) - rng.choice(unsure)) / (1 + 3 * (trial % 2))
+        hidden = np.zeros(len(points) + 1, bool)
+        hidden[tree.query(unsure + shift, distance_upper_bound=2 * spacing(points))[1]] = True
+        best = max(best, hidden[:-1] & ~weak, key=np.count_nonzero)
+    return best

@@ -1,7 +1,8 @@
 """The fitted field model, as Algorithm 4 sees it. The state is each cell's standardised anomaly."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import LinearMap, Selection
 from lenkf_dist.core.reduction import Reduce
-from lenkf_dist.core.stage import AdditiveModel, Blocks, Conclusion, Likelihood
+from lenkf_dist.core.stage import Blocks, Conclusion, Linearisable, LinearModel
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
@@ -25,11 +26,13 @@ from lenkf_dist.models.field.network import LearntDynamics, learn_network
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
+from lenkf_dist.models.field.spread import Calibration, Coherence, Widening, class_of
 from lenkf_dist.models.field.transforms import Transform
 
 # In float32 a more precise observation would change nothing but the solver's conditioning.
 _LEAST_NOISE = 1e-6
 _MOST_LASTING = 0.8
+_ESTIMATES = "gap", "forecast", "smoothed"  # each has a calibration
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,12 @@ _PARTS: dict[str, tuple[str, type]] = {
     "pooling": ("pooling", Pooling),
     "network": ("network", LearntDynamics),
     "transform": ("transform", Transform),
-    **{name: (name, ErrorShape) for name in ("gap_shape", "forecast_shape", "smoothed_shape")},
+    "coherence": ("coherence", Coherence),
+    **{f"{name}_shape": (f"{name}_shape", ErrorShape) for name in _ESTIMATES},
+    **{f"{name}_widening": (f"{name}_widening", Widening) for name in _ESTIMATES},
 }
 # The entries of its array "factors", in order: add only at the end.
-_FACTORS = "gap_factor", "forecast_factor", "training", "smoothed_factor"
+_FACTORS = "gap_factor", "forecast_factor", "training", "smoothed_factor", "censored"
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,11 @@ class FieldFit:
     forecast_shape: ErrorShape = field(default_factory=ErrorShape)
     smoothed_shape: ErrorShape = field(default_factory=ErrorShape)
     network: LearntDynamics = field(default_factory=LearntDynamics)
+    gap_widening: Widening = field(default_factory=Widening)
+    forecast_widening: Widening = field(default_factory=Widening)
+    smoothed_widening: Widening = field(default_factory=Widening)
+    coherence: Coherence = field(default_factory=Coherence)
+    censored: float = np.nan  # 1 or 0, if validation chose whether the shapes allow for a pile on a bound
 
     @property
     def dynamics(self) -> AnomalyModel | LearntDynamics:
@@ -92,11 +102,13 @@ class FieldFit:
             self, network=learn_network(self.anomalies, measurement, series.elapsed[: len(basis)], reduce)
         )
 
-    def calibrated(self, transform: Transform, training: int, *found: tuple[float, ErrorShape]) -> "FieldFit":
-        """`found` has the factor and the shape for gaps, for forecasts and for smoothed gaps."""
-        parts: dict[str, Any] = {}
-        for name, pair in zip(("gap", "forecast", "smoothed"), found, strict=True):
-            parts[f"{name}_factor"], parts[f"{name}_shape"] = pair
+    def calibrated(self, transform: Transform, training: int, *found: Calibration) -> "FieldFit":
+        """`found` is for gaps, for forecasts and for smoothed gaps."""
+        parts: dict[str, Any] = {
+            f"{name}_{part}": value
+            for name, one in zip(_ESTIMATES, found, strict=True)
+            for part, value in one._asdict().items()
+        }
         return replace(self, transform=transform, training=training, **parts)
 
     def to_arrays(self) -> Arrays:
@@ -128,16 +140,23 @@ class FieldFit:
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
         bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}
+        if not np.isnan(self.censored):
+            numbers["censored"] = int(self.censored)
         if self.transform.name == "circular":
             numbers["period"] = self.transform.upper - self.transform.lower
         numbers |= {name: bound for name, bound in bounds.items() if np.isfinite(bound)}
         return {f"fitted_{name}": np.asarray(value).tolist() for name, value in numbers.items()}
 
-    def factors(self, stage: int, smoothed: bool = False) -> tuple[float, float]:
-        """For gaps and forecasts. The mean fits later stages less well, by Akaike's prediction error."""
+    def calibration(self, estimate: str, stage: int) -> Calibration:
+        """The mean fits later stages less well, by Akaike's prediction error."""
+        factor, shape, widening = (getattr(self, f"{estimate}_{part}") for part in Calibration._fields)
         used = (1 - self.pooling.mean) * self.climatology.coefficients.shape[1] / self.training
         later = (1 + used) / (1 - used) if stage >= self.training else 1
-        return (self.smoothed_factor if smoothed else self.gap_factor) * later, self.forecast_factor * later
+        return Calibration(factor * later, shape, widening)
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        return np.broadcast_to(class_of(self.climatology.own_counts), self.climatology.scale.shape)
 
     def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
@@ -161,8 +180,19 @@ class FieldFit:
         return LinearLikelihood(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
 
 
+class Setting(NamedTuple):
+    """What an estimate of one stage is read against. The variances are those of standardised anomalies."""
+
+    stage: int  # of the series
+    observed: Observed
+    mean: np.ndarray
+    sd: np.ndarray
+    mean_error: np.ndarray
+    noise: np.ndarray
+
+
 @dataclass(frozen=True)
-class FieldModel(AdditiveModel):
+class FieldModel(LinearModel):
     fit: FieldFit
     series: FieldSeries
     basis: np.ndarray
@@ -195,58 +225,43 @@ class FieldModel(AdditiveModel):
     def propagate(self, stage: int, members: range, states: np.ndarray) -> np.ndarray:
         return self.fit.dynamics.propagate(states, self._steps(stage))
 
-    def likelihood(self, stage: int) -> Likelihood:
+    def likelihood(self, stage: int) -> Linearisable:
         observed = self.series.read(self.period[stage])
         return (
             self.fit.batch(self.basis[self.period[stage]], observed) if len(observed.cells) else Unobserved()
         )
 
-    def interpret(self, conclusion: Conclusion) -> Conclusion:
-        fit, stage = self.fit, self.period[conclusion.stage]
-        forecast, analysis = conclusion.forecast, conclusion.analysis
-        terms, observed = self.basis[stage], self.series.read(stage)
+    def setting(self, stage: int) -> Setting:
+        """For this stage of the series."""
+        fit, terms = self.fit, self.basis[stage]
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
         mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2
-        filtered = conclusion.filtered
-        gap_factor, forecast_factor = fit.factors(stage, smoothed=filtered is not None)
-        forecast = Estimate(forecast.mean, forecast.variance * forecast_factor + mean_error)
-        if len(observed.cells) or filtered is not None:
-            analysis = self._calibrated(terms, observed, analysis, gap_factor, mean_error)
-        else:
-            analysis = forecast
-        # Observations never widen an interval, and the last stage has no later ones to narrow it.
-        widest = forecast.variance if filtered is None else filtered["variance"]
-        is_last = filtered is not None and conclusion.stage == self.stages - 1
-        analysis = Estimate(analysis.mean, widest if is_last else np.minimum(analysis.variance, widest))
-        noise = fit.noise.variance(sd)
-        # Only draws need it, and they come from the backward pass.
-        lasting = 0.0 if filtered is None else self._lasting(analysis.variance, noise, mean_error, observed)
-        trail = conclusion.trail | {"variance": analysis.variance}
-        forecast, analysis = (Estimate(mean + sd * e.mean, sd**2 * e.variance) for e in (forecast, analysis))
-        noise = sd**2 * noise
-        if filtered is not None and not is_last:
-            shape = fit.smoothed_shape
-        else:
-            shape = fit.gap_shape if len(observed.cells) else fit.forecast_shape
-        law = self.law(analysis, noise, shape, observed)
-        before = (
-            law
-            if filtered is not None
-            else self.law(forecast, noise, fit.forecast_shape, observed.where(np.empty(0, int)))
-        )
-        after = law.summary
-        return Conclusion(
-            stage,
-            before.summary.estimate,
-            after.estimate,
-            law.extras,
-            after.noise,
-            law,
-            before,
-            lasting,
-            trail=trail,
-            filtered=filtered,
-        )
+        return Setting(stage, self.series.read(stage), mean, sd, mean_error, fit.noise.variance(sd))
+
+    def interpret(self, conclusion: Conclusion) -> Conclusion:
+        setting = self.setting(self.period[conclusion.stage])
+        ahead = calibration = self.fit.calibration("forecast", setting.stage)
+        mean, variance = conclusion.forecast
+        analysis = forecast = Estimate(mean, ahead.variance(variance, setting.mean_error, self.fit.classes))
+        if len(setting.observed.cells):
+            calibration = self.fit.calibration("gap", setting.stage)
+            mean, variance = self._calibrated(setting, conclusion.analysis, calibration)
+            analysis = Estimate(mean, np.minimum(variance, forecast.variance))  # observations never widen it
+        unseen = setting._replace(observed=setting.observed.where(np.empty(0, int)))
+        after, before = self._law(setting, analysis, calibration), self._law(unseen, forecast, ahead)
+        return _concluded(setting, after, before, trail=conclusion.trail | {"variance": analysis.variance})
+
+    def interpret_smoothed(self, conclusion: Conclusion) -> Conclusion:
+        setting, filtered = self.setting(self.period[conclusion.stage]), conclusion.filtered
+        assert filtered is not None
+        calibration = self.fit.calibration("smoothed", setting.stage)
+        mean, variance = self._calibrated(setting, conclusion.analysis, calibration)
+        variance = np.minimum(variance, filtered["variance"])
+        if conclusion.stage == self.stages - 1:  # which has no later observations to narrow it
+            own = "gap" if len(setting.observed.cells) else "forecast"
+            variance, calibration = filtered["variance"], self.fit.calibration(own, setting.stage)
+        law = self._law(setting, Estimate(mean, variance), calibration)
+        return _concluded(setting, law, law, lasting=self._lasting(setting, variance), filtered=filtered)
 
     def law(self, state: Estimate, noise: np.ndarray, shape: ErrorShape, given: Observed) -> Law:
         """What an estimate on the model's scale, `given` these values, says in the data's units."""
@@ -254,26 +269,21 @@ class FieldModel(AdditiveModel):
             return DirectionLaw(FieldLaw(state, noise, shape, Transform()), transform)
         return FieldLaw(state, noise, shape, transform.admitting(given.values))
 
-    def lasting_errors(self, seed: int, count: int) -> np.ndarray:
-        """(count, cells) standard normals, correlated in space as the model error is."""
-        error = self.fit.dynamics.error(1)
-        normals = Noise(seed, 0, range(count)).normal(Stream.BACKWARD, 1, self.series.size)
-        return error.colour(normals) / np.sqrt(error.variances)
+    def _law(self, setting: Setting, anomalies: Estimate, calibration: Calibration) -> Law:
+        squares = setting.sd**2
+        state = Estimate(setting.mean + setting.sd * anomalies.mean, squares * anomalies.variance)
+        return self.law(state, squares * setting.noise, calibration.shape, setting.observed)
 
-    def _lasting(
-        self, variance: np.ndarray, noise: np.ndarray, mean_error: np.ndarray, observed: Observed
-    ) -> np.ndarray:
+    def _lasting(self, setting: Setting, variance: np.ndarray) -> np.ndarray:
         """The error of a cell's mean is in all its gaps alike, and does not average out over them."""
-        own_mean = (variance + noise) / np.maximum(self.fit.climatology.counts, 1)
-        share = ((1 - self.fit.pooling.mean) ** 2 * own_mean + mean_error) / variance
-        share[observed.cells] = 0
+        own_mean = (variance + setting.noise) / np.maximum(self.fit.climatology.counts, 1)
+        share = ((1 - self.fit.pooling.mean) ** 2 * own_mean + setting.mean_error) / variance
         return np.minimum(share, _MOST_LASTING)
 
-    def _calibrated(
-        self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray
-    ) -> Estimate:
-        (anomalies, noise, private), cells = self.fit.errors(terms, observed), observed.cells
-        mean, variance = analysis.mean.copy(), analysis.variance * factor + mean_error
+    def _calibrated(self, setting: Setting, analysis: Estimate, calibration: Calibration) -> Estimate:
+        anomalies, noise, private = self.fit.errors(self.basis[setting.stage], setting.observed)
+        mean, cells, factor = analysis.mean.copy(), setting.observed.cells, calibration.factor
+        variance = calibration.variance(analysis.variance, setting.mean_error, self.fit.classes)
         # The factor widens what a cell's neighbours say of it, not what its own observation says.
         own = np.minimum(analysis.variance[cells] / (noise + private), 1)
         shared = analysis.variance[cells] * factor / (1 + (factor - 1) * own)
@@ -285,3 +295,8 @@ class FieldModel(AdditiveModel):
     def _steps(self, stage: int) -> float:
         now = self.period[stage]
         return float(self.series.elapsed[now] - self.series.elapsed[now - 1])
+
+
+def _concluded(setting: Setting, law: Law, forecast_law: Law, **more: Any) -> Conclusion:
+    (analysis, noise), forecast = law.summary, forecast_law.summary.estimate
+    return Conclusion(setting.stage, forecast, analysis, law.extras, noise, law, forecast_law, **more)

@@ -10,13 +10,14 @@ from lenkf_dist.core.laws import ENDS, Law, Summary
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.operators import Selection
-from lenkf_dist.core.stage import Likelihood
+from lenkf_dist.core.stage import Linearisable
 from lenkf_dist.likelihoods.families import Family, gaussian_mean, gaussian_nodes
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.error_shape import ErrorShape
-from lenkf_dist.models.field.model import FieldModel
+from lenkf_dist.models.field.model import FieldModel, Setting
 from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.models.field.spread import Calibration
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class LatentFieldModel(FieldModel):
     family: Family
     categories: int = 0  # how many, if the series is a nested `CategorySeries`
 
-    def likelihood(self, stage: int) -> Likelihood:
+    def likelihood(self, stage: int) -> Linearisable:
         stage, climatology = self.period[stage], self.fit.climatology
         cells, values, *_ = self.series.read(stage)
         if not len(cells):
@@ -39,9 +40,7 @@ class LatentFieldModel(FieldModel):
         law = ResponseLaw(self.family, state, noise)
         return CategoryLaw(law, self.categories) if self.categories else law
 
-    def _calibrated(
-        self, terms: np.ndarray, observed: Observed, analysis: Estimate, factor: float, mean_error: np.ndarray
-    ) -> Estimate:
+    def _calibrated(self, setting: Setting, analysis: Estimate, calibration: Calibration) -> Estimate:
         """No latent is ever seen, so none can be hidden to calibrate on."""
         return analysis
 

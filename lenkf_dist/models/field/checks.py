@@ -1,0 +1,200 @@
+"""Checking the spread on hidden values, since a likelihood alone does not make intervals hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import erfcx, log_ndtr, ndtri_exp
+
+from lenkf_dist.core.method import Arrays
+from lenkf_dist.core.moments import Z95, Estimate
+from lenkf_dist.core.noise import Stream, generator
+from lenkf_dist.core.stage import Collector, Conclusion, Samples
+from lenkf_dist.models.field.calibration import odds
+from lenkf_dist.models.field.draws import DrawScores, blend
+from lenkf_dist.models.field.error_shape import ErrorShape
+from lenkf_dist.models.field.laws import FieldLaw
+from lenkf_dist.models.field.model import FieldModel
+from lenkf_dist.models.field.series import Observed
+from lenkf_dist.models.field.spread import CLASSES, Calibration, Coherence, Widening
+from lenkf_dist.models.field.transforms import Transform
+
+_KEPT_PER_STAGE = 4000
+# A factor measured on this many values is trusted half way, and 1 for the other half.
+_HALF_TRUST = 50
+_CROSS_VALIDATED, _STRETCHES = 12_000, 8
+_FEWEST_GROUPS = 24
+_TRIED_SHARE, _MOST_SHARE = 0.2, 0.6
+
+
+@dataclass(frozen=True)
+class HiddenValues(Collector):
+    """Records some hidden values beside their estimates, on the model's scale, as the rows of `Checks`."""
+
+    model: FieldModel
+    cell_odds: np.ndarray
+
+    def hidden(self, stage: int) -> Observed:
+        hidden = self.model.series.split(stage)[1]
+        return hidden.where(np.arange(0, len(hidden.cells), len(hidden.cells) // _KEPT_PER_STAGE + 1))
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        stage, fit, series = conclusion.stage, self.model.fit, self.model.series
+        hidden, (seen, count) = self.hidden(stage), (len(one.cells) for one in series.split(stage))
+        cells, noise = hidden.cells, hidden.known + hidden.share * conclusion.noise[hidden.cells]
+        # Real gaps favour some steps and cells, which may be harder to fill than the rest.
+        like_gaps = self.cell_odds[cells] * odds(1 - (seen + count) / series.size)
+        weights = fit.climatology.varies[cells] * like_gaps * count / max(len(cells), 1)
+        mean_error = fit.mean_error.variance(self.model.basis[stage], series.size)[cells]
+        shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells, 0 * cells + stage
+        estimates = {"analysis": conclusion.analysis, "forecast": conclusion.forecast}
+        record = dict(conclusion.trail)
+        for name, (mean, variance) in estimates.items():
+            ensemble = np.maximum(variance[cells] - mean_error, 1e-6 * variance[cells])
+            record[name] = np.array([mean[cells], ensemble, *shared])
+        return record
+
+
+@dataclass(frozen=True)
+class HiddenDraws(Collector):
+    """Records, at the same values, the three kinds of scores that a draw is blended from."""
+
+    values: HiddenValues
+    scores: DrawScores
+
+    def collect(self, samples: Samples) -> np.ndarray:
+        return samples[-1]
+
+    def record(self, conclusion: Conclusion, parts: Sequence[np.ndarray]) -> Arrays:
+        cells, scores = self.values.hidden(conclusion.stage).cells, self.scores
+        own, common = scores.own([part[:, cells] for part in parts]), scores.common(conclusion.stage)
+        return {"scores": np.array(np.broadcast_arrays(own, common, scores.lasting[:, cells]))}
+
+
+class Checks(NamedTuple):
+    """Hidden values, and what a trial run said of them."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # the ensemble's
+    values: np.ndarray
+    mean_error: np.ndarray
+    noise: np.ndarray
+    weights: np.ndarray  # how like a real gap each is; 0 in a constant cell, which any interval covers
+    classes: np.ndarray
+    cells: np.ndarray
+    stages: np.ndarray
+
+    @classmethod
+    def of(cls, folds: list[list[Arrays]], estimate: str) -> "Checks":
+        records = (record[estimate] for fold in folds for record in fold)
+        rows = np.hstack([np.empty((len(cls._fields), 0)), *records])
+        return cls(*rows[:-3], *rows[-3:].astype(int))
+
+    def where(self, rows: np.ndarray) -> "Checks":
+        return Checks(*(part[rows] for part in self))
+
+    def calibration(self, transform: Transform, is_censored: bool) -> Calibration:
+        """What puts 95% inside their intervals, and the errors' shape under it."""
+        if not self.weights.any():
+            return Calibration(1.0, ErrorShape(), Widening())
+        # Resampled evenly by their weights, unless that would take the gaps for easier than the rest.
+        totals, plain = self.weights.cumsum(), np.flatnonzero(self.weights)
+        like_gaps = np.searchsorted(totals, (np.arange(len(plain)) + 0.5) / len(plain) * totals[-1])
+        wanted = ((self.values - self.mean) / Z95) ** 2 - self.noise
+        needed = (wanted - self.mean_error) / self.variance
+        rows = max(plain, like_gaps, key=lambda rows: np.quantile(needed[rows], 0.95))
+        factor, some, factors = _trusted(needed[rows]), self.where(rows), np.ones(CLASSES)
+        if len(present := np.unique(some.classes)) > 1:
+            needed = wanted[rows] / (factor * some.variance + some.mean_error)
+            factors[present] = [_trusted(needed[some.classes == one]) for one in present]
+        found = Calibration(factor, ErrorShape(), Widening(factors))
+        errors = (some.values - some.mean) / np.sqrt(some._variance(found) + some.noise)
+        if not is_censored:
+            return found._replace(shape=ErrorShape.symmetric(errors))
+        # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
+        side, uniforms = transform.sides(some.values), generator(0, Stream.FIT).random(len(rows))
+        beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
+        return found._replace(shape=ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean))
+
+    def favours_censoring(self, transform: Transform) -> bool:
+        """Whether that law, made from every other stretch of the values, predicts the rest better."""
+        some = self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
+        is_odd = np.arange(len(some.values)) * _STRETCHES // max(len(some.values), 1) % 2 == 1
+        halves = some.where(is_odd), some.where(~is_odd)
+
+        def loss(is_censored: bool) -> float:
+            made = (one.calibration(transform, is_censored) for one in halves[::-1])
+            return sum(one.loss(other, transform) for one, other in zip(halves, made, strict=True))
+
+        return loss(True) < loss(False)
+
+    def loss(self, calibration: Calibration, transform: Transform) -> float:
+        """The geometric mean of the RMSE and the CRPS, in the data's units."""
+        if not (count := len(self.values)):
+            return 1.0
+        law = self._law(calibration, transform)
+        hidden = Observed(np.arange(count), law.transform.undo(self.values), np.zeros(count), np.ones(count))
+        return float(np.sqrt(law.scores(hidden)[:2].prod()))
+
+    def coherence(
+        self, calibration: Calibration, transform: Transform, scores: np.ndarray, points: np.ndarray
+    ) -> Coherence:
+        """The shares at which the draws' errors go together as these do: within a step, and within a cell."""
+        if not self.weights.any():
+            return Coherence()
+        some, (own, common, lasting) = self.where(self.weights > 0), scores[..., self.weights > 0]
+        # The sums over a few steps say too little, so those are cut into regions.
+        centres = points[: -(-_FEWEST_GROUPS // len(np.unique(some.stages)))]
+        regions = some.stages * len(centres) + KDTree(centres).query(points[some.cells])[1]
+        in_step = some._share(calibration, transform, regions, own, common)
+        own = blend(own, common, in_step)
+        return Coherence(some._share(calibration, transform, some.cells, own, lasting), in_step)
+
+    def _share(
+        self,
+        calibration: Calibration,
+        transform: Transform,
+        groups: np.ndarray,
+        scores: np.ndarray,
+        others: np.ndarray,
+    ) -> float:
+        """Of the `others` in the `scores`, for the sums over `groups` to vary as the real errors' do."""
+        law = self._law(calibration, transform)
+        (mean, _), noise = law.summary
+        least, more = (
+            _together(law.draws(blend(scores, others, tried)) - mean, groups, noise.sum())
+            for tried in (0, _TRIED_SHARE)
+        )
+        errors = law.transform.undo(self.values) - mean
+        real = _together(errors[None], groups, 0)
+        misfits = np.square(np.bincount(groups, errors)) - real * np.bincount(groups, errors**2)
+        doubt = np.linalg.norm(misfits) / (errors @ errors + 1e-300)
+        if more < least + 1e-6 or doubt < 1e-9:  # as with one value in each group
+            return 0.0
+        # The share cannot be negative, so a doubtful one is expected to lie above its estimate.
+        score = (real - least) / doubt
+        excess = doubt * (score + np.sqrt(2 / np.pi) / erfcx(-score / np.sqrt(2)))
+        return float(np.clip(_TRIED_SHARE * excess / (more - least), 0, _MOST_SHARE))
+
+    def _variance(self, calibration: Calibration) -> np.ndarray:
+        return calibration.variance(self.variance, self.mean_error, self.classes)
+
+    def _law(self, calibration: Calibration, transform: Transform) -> FieldLaw:
+        """Of a direction, that of its sine and cosine."""
+        transform = Transform() if transform.name == "circular" else transform
+        return FieldLaw(
+            Estimate(self.mean, self._variance(calibration)), self.noise, calibration.shape, transform
+        )
+
+
+def _trusted(needed: np.ndarray) -> float:
+    """From the factor that each value needs to lie within its interval."""
+    return float(np.clip(np.quantile(needed, 0.95), 0.25, 25) ** (len(needed) / (len(needed) + _HALF_TRUST)))
+
+
+def _together(errors: np.ndarray, groups: np.ndarray, noise: float) -> float:
+    """The squares of the groups' sums over the sum of squares, for rows of errors with this total `noise`."""
+    sums = np.mean([np.square(np.bincount(groups, row)).sum() for row in errors])
+    return float((sums + noise) / (np.square(errors).sum() / len(errors) + noise + 1e-300))

@@ -1,0 +1,42 @@
+"""How an ensemble's variance becomes that of real errors. Hidden patches measure each part."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from lenkf_dist.models.field.error_shape import ErrorShape
+
+_FEWEST_IN_CLASS = np.array([1, 2, 3, 5, 9])
+CLASSES = len(_FEWEST_IN_CLASS) + 1
+
+
+def class_of(counts: np.ndarray | float) -> np.ndarray:
+    """Of cells that have so many values of their own."""
+    return np.searchsorted(_FEWEST_IN_CLASS, counts, side="right")
+
+
+@dataclass(frozen=True)
+class Widening:
+    """A mean that rests on few values errs more, and takes up what would have shown as spread."""
+
+    factors: np.ndarray = field(default_factory=lambda: np.ones(CLASSES))  # on the variance, for each class
+
+
+class Calibration(NamedTuple):
+    """Of one estimate: the analysis, the forecast or the smoothed one."""
+
+    factor: float  # on the ensemble's variance, for 95% intervals to hold
+    shape: ErrorShape
+    widening: Widening
+
+    def variance(self, ensemble: np.ndarray, mean_error: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        return (self.factor * ensemble + mean_error) * self.widening.factors[classes]
+
+
+@dataclass(frozen=True)
+class Coherence:
+    """Shares of a gap's variance that go together further than the model's errors do."""
+
+    lasting: float = 0.0  # is one error in all the gaps of a cell
+    common: float = 0.0  # is one error in all the gaps of a stage

@@ -1,0 +1,56 @@
+"""What hidden values say of the spread, on errors whose law is known."""
+
+import numpy as np
+import pytest
+from simulated_fields import anomalies, observe, rms
+
+from lenkf_dist import assimilate
+from lenkf_dist.models.field.checks import Checks
+from lenkf_dist.models.field.transforms import Transform
+
+STAGES, CELLS, DRAWS = 300, 100, 32
+POINTS = np.arange(CELLS, dtype=float)[:, None]
+
+
+def checks_of(errors, classes=0):
+    """Of estimates of 0 with unit variance."""
+    stages, cells = np.indices(errors.shape).reshape(2, -1)
+    zeros, ones = np.zeros(errors.size), np.ones(errors.size)
+    return Checks(zeros, ones, errors.ravel(), zeros, zeros, ones, classes + 0 * cells, cells, stages)
+
+
+@pytest.mark.parametrize(("lasting", "common"), [(0, 0), (0.2, 0), (0, 0.3)])
+def test_the_shares_that_go_together_are_found(lasting, common):
+    rng = np.random.default_rng(0)
+
+    def kinds(*rows):
+        shapes = (STAGES, CELLS), (STAGES, 1), (1, CELLS)
+        return np.array(np.broadcast_arrays(*(rng.standard_normal((*rows, *shape)) for shape in shapes)))
+
+    checks = checks_of(np.tensordot(np.sqrt([1 - lasting - common, common, lasting]), kinds(), 1))
+    scores = kinds(DRAWS).reshape(3, DRAWS, -1)
+    found = checks.coherence(checks.calibration(Transform(), False), Transform(), scores, POINTS)
+    assert found.lasting == pytest.approx(lasting, rel=0.3, abs=0.005)
+    assert found.common == pytest.approx(common, rel=0.3, abs=0.005)
+
+
+def test_each_class_of_cells_gets_the_variance_that_its_errors_have():
+    classes = np.arange(STAGES * CELLS) % 3
+    errors = np.random.default_rng(0).standard_normal(len(classes)) * np.array([2, 1.5, 1])[classes]
+    found = checks_of(errors.reshape(STAGES, CELLS), classes).calibration(Transform(), False)
+    assert found.variance(np.ones(3), np.zeros(3), np.arange(3)) == pytest.approx([4, 2.25, 1], rel=0.06)
+
+
+def test_censoring_is_favoured_where_errors_depend_on_the_estimate():
+    rng, bounded = np.random.default_rng(0), Transform(lower=0)
+    mean = rng.uniform(-1, 3, (STAGES, CELLS))
+    values = np.maximum(mean + np.exp(mean - 2) * rng.standard_normal(mean.shape), 0)
+    assert checks_of(values)._replace(mean=mean.ravel()).favours_censoring(bounded)
+
+
+def test_cells_that_are_never_observed_have_intervals_of_about_the_right_width():
+    truth = anomalies(stages=60, lat=np.arange(-12.0, 13, 1.5), lon=np.arange(0.0, 30, 1.5))
+    truth += 4 * np.sin(truth.lat / 4) * np.cos(truth.lon / 5)
+    never = truth[0].copy(data=np.random.default_rng(0).random(truth[0].shape) < 0.2).drop_vars("time")
+    result = assimilate(observe(truth).where(~never), mask="all", members=32)
+    assert 0.6 < rms(((result.smoothed_mean - truth) / result.smoothed_sd).where(never)) < 1.25
