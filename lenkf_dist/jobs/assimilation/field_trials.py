@@ -1,8 +1,9 @@
 """Trying the field model on hidden patches, to choose its parts and to calibrate its spread."""
 
 import logging
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from lenkf_dist.models.field.checks import Checks, HiddenDraws, HiddenValues
 from lenkf_dist.models.field.directions import on_scale
 from lenkf_dist.models.field.draws import DrawScores
 from lenkf_dist.models.field.drift import Drift
-from lenkf_dist.models.field.fitting import fit_field
+from lenkf_dist.models.field.fitting import assemble, fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.network import is_learnable
@@ -49,12 +50,14 @@ class Variant(NamedTuple):
     overrides: FitOptions
     pooling: Pooling | None = None  # None: the fit chooses
     dependence: Dependence | None = None
+    least_gain: float = 0.0  # of a drift
     learnt: bool = False  # whether a network's own dynamics replace the kernel's
 
 
 class Tried(NamedTuple):
     variant: Variant  # with what its fit chose
-    fit: FieldFit
+    fits: list[FieldFit]  # one for each fold
+    is_censored: bool
     loss: float
     forward: list[list[Arrays]]  # the records of each fold
     backward: list[list[Arrays]]
@@ -74,7 +77,9 @@ def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, 
     )
     # A given model error is the user's statement of the spread, and is left alone.
     if not options.calibrated or options.model_error_sd is not None:
-        return replace(trials.fit(first, data.series)[0], transform=first.transform)
+        return replace(
+            trials.fit(first, on_scale(data.series, first.transform))[0], transform=first.transform
+        )
     return trials.final(trials.best(first))
 
 
@@ -85,46 +90,67 @@ class _Trials:
     scales: Scales
     reduce: Reduce
     for_draws: bool
+    _hiding: dict[Transform, list[FieldSeries]] = field(default_factory=dict)
 
     def best(self, first: Variant) -> Tried:
         """Change one part at a time, and keep what helps."""
         is_free = first.overrides.correlation_length is None and first.overrides.persistence is None
         may_learn = is_free and is_learnable(self.data.series, self.data.training)
-        if may_learn and first.overrides.advection:
-            # A learnt transition includes a weak drift, which would only blur the trials before it.
-            found = self.fit(first, self.data.series)[1].dependence
-            if not (found and found.drift) or found.drift.gain < _SURE_GAIN:
-                first = first._replace(overrides=first.overrides.replace(advection=False))
+        # A learnt transition includes a weak drift, which would only blur the trials before it.
+        first = first._replace(least_gain=_SURE_GAIN * may_learn)
         best = self.attempt(first)
-        if best.drift and not best.fit.pooling.is_whole and self.data.training < _AMPLE_STAGES:
+        if best.drift and not best.fits[0].pooling.is_whole and self.data.training < _AMPLE_STAGES:
             # The tracks of a few storms are no climate, and would distort what is carried across them.
-            best = self.climb(best, [best.variant._replace(pooling=Pooling(1, 1), dependence=None)])
+            best = self.climb(
+                best, [self.attempt(best.variant._replace(pooling=Pooling(1, 1), dependence=None))]
+            )
         plain = best.variant._replace(dependence=None)
-        best = self.climb(best, [plain._replace(transform=one) for one in self.scales.candidates[1:]])
+        best = self.climb(
+            best, (self.attempt(plain._replace(transform=one)) for one in self.scales.candidates[1:])
+        )
         if best.drift and first.overrides.correlation_length is None:
             # The likelihood sees few neighbours, and trusts a smooth field further into a gap than its track.
-            best = self.climb(best, [_shortened(best.variant, factor) for factor in _SHORTENINGS])
+            best = self.climb(best, map(partial(self.shortened, best), _SHORTENINGS))
         if best.drift and best.drift.gain < _SURE_GAIN:
             overrides = first.overrides.replace(advection=False)
             still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
             best = best if best.loss < _CLEARLY * still.loss else still
         if may_learn:
-            best = self.climb(best, [best.variant._replace(learnt=True)])
+            best = self.climb(best, [self.learnt(best)])
         return best
 
-    def climb(self, best: Tried, variants: list[Variant]) -> Tried:
+    def climb(self, best: Tried, others: Iterable[Tried]) -> Tried:
         """Take each in turn, for as long as they improve."""
-        for other in map(self.attempt, variants):
+        for other in others:
             if other.loss >= _CLEARLY * best.loss:
                 break
             best = other
         return best
 
     def attempt(self, variant: Variant) -> Tried:
-        filters, transform = [], variant.transform
-        for patches in self.folds:
-            fit, variant = self.fit(variant, self.data.series.hiding(patches))
-            filters.append(self.filter(fit, transform, patches))
+        fits = []
+        for series in self.hiding(variant.transform):
+            fit, variant = self.fit(variant, series)
+            fits.append(fit)
+        return self.tried(variant, fits)
+
+    def shortened(self, trial: Tried, factor: float) -> Tried:
+        found, variant = trial.variant.dependence, trial.variant
+        assert found is not None
+        found = replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
+        fits = []
+        for fit, series in zip(trial.fits, self.hiding(variant.transform), strict=True):
+            anomalies = assemble(series, fit.climatology, found, variant.overrides, self.reduce).anomalies
+            fits.append(replace(fit, kernel=found.kernel, anomalies=anomalies))
+        return self.tried(variant._replace(dependence=found), fits)
+
+    def learnt(self, trial: Tried) -> Tried:
+        fits = [*map(self.with_network, trial.fits, self.hiding(trial.variant.transform))]
+        return self.tried(trial.variant._replace(learnt=True), fits)
+
+    def tried(self, variant: Variant, fits: list[FieldFit]) -> Tried:
+        transform = variant.transform
+        filters = [*map(self.filter, fits, self.hiding(transform))]
         pace = Pace(stage_seconds(self.data.series.size, filters[0].scheme), _BLOCK_STAGES)
         chains = [Chain(one, range(one.rounds), pace=pace) for one in filters]
         forward = backward = self.run.collect(chains, name="calibration")
@@ -135,14 +161,15 @@ class _Trials:
             ]
             backward = self.run.collect(chains, name="calibration backwards")
         checks = Checks.of(backward, "analysis")
-        loss = checks.loss(checks.calibration(transform, self.scales.is_crowded), transform)
-        return Tried(variant, fit, loss, forward, backward)
+        is_censored = self.scales.is_crowded and checks.favours_censoring(transform)
+        loss = checks.loss(checks.calibration(transform, is_censored), transform)
+        return Tried(variant, fits, is_censored, loss, forward, backward)
 
     def calibrated(self, trial: Tried) -> FieldFit:
         transform, later = trial.variant.transform, [fold[1:] for fold in trial.forward]  # with a forecast
         smoothed, points = Checks.of(trial.backward, "analysis"), on_scale(self.data.series, transform).points
-        is_censored = self.scales.is_crowded and smoothed.favours_censoring(transform)
-        fit = trial.fit.calibrated(
+        is_censored = trial.is_censored
+        fit = trial.fits[-1].calibrated(
             transform,
             self.data.training,
             Checks.of(later if any(later) else trial.forward, "analysis").calibration(transform, is_censored),
@@ -154,13 +181,9 @@ class _Trials:
             fit = replace(fit, coherence=smoothed.coherence(found, transform, scores, points))
         return replace(fit, censored=float(is_censored)) if self.scales.is_crowded else fit
 
-    def filter(self, fit: FieldFit, transform: Transform, patches: Patches) -> Filter:
-        data = self.data
-        series, period = (
-            on_scale(data.series.hiding(patches), transform),
-            patches.stages or range(data.training),
-        )
-        model = FieldModel(fit, series, data.clock.basis(fit.climatology.waves), period)
+    def filter(self, fit: FieldFit, series: FieldSeries) -> Filter:
+        period = series.patches[-1].stages or range(self.data.training)
+        model = FieldModel(fit, series, self.data.clock.basis(fit.climatology.waves), period)
         ensemble = FilterOptions(members=_MEMBERS, shard_size=WIDTH if series.size > 5000 else _MEMBERS)
         scheme = choose_scheme(ensemble, is_linear_gaussian=True)
         hidden = HiddenValues(model, self.cell_odds)
@@ -172,7 +195,7 @@ class _Trials:
         if len(self.folds) == 1:
             return fit
         # So small a data set cannot spare the hidden values.
-        whole = self.fit(trial.variant, self.data.series)[0]
+        whole = self.fit(trial.variant, on_scale(self.data.series, trial.variant.transform))[0]
         return replace(
             fit,
             climatology=whole.climatology,
@@ -182,12 +205,26 @@ class _Trials:
         )
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
-        data, (transform, overrides, pooling, known, learnt) = self.data, variant
-        series = on_scale(series, transform)
-        fit, dependence = fit_field(series, data.clock, data.training, overrides, self.reduce, known, pooling)
-        if learnt:
-            fit = fit.learnt(series, data.clock.basis(fit.climatology.waves)[: data.training], self.reduce)
-        return fit, variant._replace(pooling=fit.pooling, dependence=dependence)
+        """`series` is on the variant's scale."""
+        data, (_, overrides, pooling, known, least_gain, learnt) = self.data, variant
+        fit, found = fit_field(
+            series, data.clock, data.training, overrides, self.reduce, known, pooling, least_gain
+        )
+        variant = variant._replace(pooling=fit.pooling, dependence=found)
+        return self.with_network(fit, series) if learnt else fit, variant
+
+    def with_network(self, fit: FieldFit, series: FieldSeries) -> FieldFit:
+        return fit.learnt(
+            series, self.data.clock.basis(fit.climatology.waves)[: self.data.training], self.reduce
+        )
+
+    def hiding(self, transform: Transform) -> list[FieldSeries]:
+        """Each fold on this scale. They are kept, since a small one remembers what it has read."""
+        if transform not in self._hiding:
+            self._hiding[transform] = [
+                on_scale(self.data.series.hiding(one), transform) for one in self.folds
+            ]
+        return self._hiding[transform]
 
     @cached_property
     def cell_odds(self) -> np.ndarray:
@@ -196,11 +233,3 @@ class _Trials:
     @cached_property
     def folds(self) -> list[Patches]:
         return calibration_folds(self.data.series, self.data.training)
-
-
-def _shortened(variant: Variant, factor: float) -> Variant:
-    found = variant.dependence
-    assert found is not None
-    return variant._replace(
-        dependence=replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
-    )

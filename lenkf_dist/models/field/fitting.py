@@ -39,10 +39,12 @@ def fit_field(
     reduce: Reduce = in_turn,
     known: Dependence | None = None,
     pooling: Pooling | None = None,
+    least_gain: float = 0.0,
 ) -> tuple[FieldFit, Dependence]:
     """Fit to the first `stages` stages, keeping a `known` dependence and a given `pooling`.
 
-    Without one, the values that the last patches of `series` hide help to choose it.
+    Without one, the values that the last patches of `series` hide help to choose it. A drift must have the
+    `least_gain`.
     """
     series, observed = screened(series, stages, reduce), series.stages_with_data(stages)
     may_choose = pooling is None and bool(series.patches) and is_worth_choosing(observed)
@@ -52,7 +54,9 @@ def fit_field(
         series, clock, stages, overrides.harmonics, reduce, alike=alike, may_trend=True
     )
     basis = clock.basis(climatology.waves)[:stages]
-    dependence = known or _fit_dependence(series, basis, climatology, overrides, None, reduce)
+    dependence = known or _fit_dependence(
+        series, basis, climatology, overrides, None, reduce, least_gain=least_gain
+    )
     if not alike and stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
         fit = assemble(series, climatology, dependence, overrides.replace(model_error_sd=None), reduce)
         for _ in range(2):
@@ -107,6 +111,7 @@ def _fit_dependence(
     start: Dependence | None,
     reduce: Reduce,
     wanted: int = _CASES // 5,
+    least_gain: float = 0.0,
 ) -> Dependence:
     def anomalies(stage: int) -> Observed:
         observed = climatology.standardise(basis[stage], series.read(stage))
@@ -117,7 +122,9 @@ def _fit_dependence(
         given = (overrides.obs_error_sd / climatology.sd(basis[stage])[observed.cells]) ** 2
         return observed._replace(known=observed.known + observed.share * given, share=0 * observed.share)
 
-    return dependence_of(series, len(basis), anomalies, overrides, reduce, start=start, wanted=wanted)
+    return dependence_of(
+        series, len(basis), anomalies, overrides, reduce, start=start, wanted=wanted, least_gain=least_gain
+    )
 
 
 def dependence_of(
@@ -130,12 +137,14 @@ def dependence_of(
     start: Dependence | None = None,
     robust: bool = True,
     wanted: int = _CASES,
+    least_gain: float = 0.0,
 ) -> Dependence:
     """Fit to a sample of the standardised `anomalies` of the first `stages` stages."""
     # A given persistence is that of a cell, and so leaves no room for a drift.
     drift = start.drift if start else None
     if start is None and overrides.advection and overrides.persistence is None:
         drift = _drift(series, stages, anomalies, reduce)
+        drift = drift if drift and drift.gain >= least_gain else None
     cases = _sample(series, stages, anomalies, wanted, reduce, drift)
     scales = spacing(series.points), extent(series.points)
     found = fit_dependence(
