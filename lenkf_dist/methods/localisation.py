@@ -23,8 +23,9 @@ _ANCHORS, _NEIGHBOURS = 64, 400
 _RINGS_PER_E_FOLD = 20
 _SEVERAL_SPACINGS = 8
 # The radius that best estimates each correlation is too short for the balance between them,
-# unless the ensemble is too small to span a wider neighbourhood.
-_WIDENING = 1.3
+# unless the ensemble is too small to span a wider neighbourhood. A square-root update bears a wider one,
+# since it has no perturbations to let in.
+_WIDENING, _WIDENING_OF_A_SQUARE_ROOT = 1.3, 1.7
 
 
 class EnsembleMemory(TypedDict, total=False):
@@ -84,6 +85,7 @@ class DistanceTaper:
     points: np.ndarray  # (components, d), with each axis that wraps bent into a circle
     radius: float | None
     is_sparse: bool
+    square_root: bool = False  # whether the filter's update is one
     _latest: dict[float, Any] = field(default_factory=dict, compare=False)
 
     def learn(self, memory: EnsembleMemory, states: np.ndarray) -> EnsembleMemory:
@@ -97,7 +99,9 @@ class DistanceTaper:
             np.bincount(survey.rings, part) for part in (squares, _sampling_noise(squares, len(states)))
         )
         risk = np.square(survey.tapers) @ total - 2 * survey.tapers @ (total - noise)
-        widening = min(0.65 + len(states) / 60, _WIDENING)
+        widening = min(
+            0.55 + len(states) / 32 if self.square_root else 0.65 + len(states) / 60, self._widening
+        )
         return learnt | {"radius": widening * survey.radii[risk.argmin()]}
 
     def weights(self, memory: EnsembleMemory) -> Any:
@@ -113,6 +117,10 @@ class DistanceTaper:
         radius, radii = self.radius or float(memory["radius"]), self._survey.radii
         wider = min(max(2 * radius, _SEVERAL_SPACINGS * radii[0]), radii[-1])
         return DistanceTaper(self.points, max(wider, radius), self.is_sparse)
+
+    @property
+    def _widening(self) -> float:
+        return _WIDENING_OF_A_SQUARE_ROOT if self.square_root else _WIDENING
 
     def _between_all(self, radius: float) -> Any:
         if not self.is_sparse:
@@ -130,7 +138,7 @@ class DistanceTaper:
         longest = distances.max() or 1.0
         shortest = np.median(np.where(distances > 0, distances, longest).min(axis=1))
         # A sparse taper must stay within the neighbours surveyed, or it would fill the memory.
-        widest = np.median(distances[:, -1]) / _WIDENING if self.is_sparse else 30 * longest
+        widest = np.median(distances[:, -1]) / self._widening if self.is_sparse else 30 * longest
         radii = np.geomspace(shortest, max(widest, shortest), 48)
         rings = np.rint(_RINGS_PER_E_FOLD * np.log1p(distances.ravel() / shortest)).astype(int)
         reach = shortest * np.expm1(np.arange(rings.max() + 1) / _RINGS_PER_E_FOLD)

@@ -62,7 +62,7 @@ def test_tiles_match_the_kalman_filter(changes, monkeypatch):
 
 
 def test_tiles_leave_no_seam(monkeypatch):
-    settings = {"model": MODEL, "members": 40, "localisation": 8, "keep_draws": True}
+    settings = {"model": MODEL, "members": 41, "localisation": 8, "keep_draws": True}
     tiled = assimilate(VALUES, **settings)
     monkeypatch.setattr(choices, "cut_into_tiles", lambda _: [np.arange(SIZE - 1), np.array([SIZE - 1])])
     monkeypatch.setattr(tiles.TiledFilter, "_near", lambda *_: np.arange(SIZE))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from lenkf_dist.compiled import compiled
 
@@ -80,8 +80,9 @@ class SparseFactors:
         """(L √D + I)⁻¹ times each row."""
         ordered = np.empty(rows.shape[::-1])
         ordered[self.order] = rows.T
-        shifted = sparse.csc_array(self.root + sparse.eye_array(len(ordered)))
-        return spsolve_triangular(shifted, ordered, overwrite_A=True, overwrite_b=True)[self.order].T
+        lower = self.lower
+        _solve_shifted(lower.indptr, lower.indices, lower.data, np.sqrt(self.pivots.clip(0)), ordered)
+        return ordered[self.order].T
 
 
 def _narrowest_order(matrix: sparse.csr_array) -> tuple[np.ndarray, int]:
@@ -95,6 +96,23 @@ def _narrowest_order(matrix: sparse.csr_array) -> tuple[np.ndarray, int]:
         ((one, int(abs(one[entries.row] - one[entries.col]).max())) for one in orders),
         key=lambda pair: pair[1],
     )
+
+
+@compiled(nogil=True, fastmath={"contract"})
+def _solve_shifted(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, roots: np.ndarray, x: np.ndarray
+) -> None:
+    """x ← (L diag(roots) + I)⁻¹ x, for x of shape (observations, members)."""
+    known = np.empty(x.shape[1])
+    for j in range(len(x)):
+        for k in range(len(known)):
+            x[j, k] = x[j, k] / (roots[j] + 1)
+            known[k] = roots[j] * x[j, k]
+        for entry in range(starts[j], starts[j + 1]):
+            i, value = rows[entry], values[entry]
+            if i != j:
+                for k in range(len(known)):
+                    x[i, k] -= value * known[k]
 
 
 _AT_ONCE = 4  # members, whose values then stay in registers

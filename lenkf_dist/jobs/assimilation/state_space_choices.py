@@ -30,7 +30,7 @@ _OF_LENKF = {"scheme", "predictive", "iterations", "burn_in", "batch_size", "ste
 _OF_LENKF |= {"split", "family", "estimate", "iterated"}
 _OF_THE_GAUSSIAN = {"localisation", "inflation", "estimate", "iterated"}
 # More members bear their perturbations, which keep the ensemble Gaussian.
-_MOST_FOR_A_SQUARE_ROOT = 25
+_MOST_FOR_A_SQUARE_ROOT = 40
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,16 @@ def choose_filter(system: System, survey: Survey, augmented: int, options: OwnMo
         options.replace(shard_size=options.shard_size or _shard_size(system, members)),
         is_linear_gaussian=(is_linear or method != "lenkf" or options.iterated) and predictive != "mixture",
     )
+    square_root = members <= min(_MOST_FOR_A_SQUARE_ROOT, system.size)
     taper = _taper(system, options.localisation, method, nonlinear, augmented)
+    if isinstance(taper, DistanceTaper):
+        taper = replace(taper, square_root=square_root)
     is_gaussian = is_linear and predictive == "gaussian"
     tuning = Tuning(
         taper,
         options.inflation,
         augmented,
-        square_root=members <= min(_MOST_FOR_A_SQUARE_ROOT, system.size),
+        square_root=square_root,
         # An estimate would take the learnt noise for its own.
         learns_noise=not (system.model_noise.variances.any() or options.estimate or options.iterated),
         given_start=system.start.ensemble is not None,
