@@ -1,7 +1,9 @@
+import asyncio
 import compileall
 import gc
 import os
 import sys
+import threading
 from pathlib import Path
 
 import cloudpickle
@@ -19,10 +21,22 @@ def pytest_sessionstart():
     compileall.compile_dir(TESTS.parent / "lenkf_dist", quiet=2)
     # Only a power cut could tell. One test checks the order of the calls, and workers make real ones.
     os.fsync = os.fstat
+    sys.dont_write_bytecode = False  # for the tests' rewritten assertions
+    asyncio.to_thread = _in_zarrs_own_thread
     gc.disable()  # until all is imported
 
 
+async def _in_zarrs_own_thread(function, /, *args, **keywords):
+    """Zarr hands each file to a pool of threads, which costs more than a test's tiny files do."""
+    if threading.current_thread().name == "zarr_io":
+        return function(*args, **keywords)
+    return await asyncio.threads.to_thread(function, *args, **keywords)
+
+
 def pytest_collection_finish():
+    import dask
+
+    dask.config.set(scheduler="synchronous")  # for the tests' own lazy arrays, which are tiny
     gc.freeze()  # no collection need go through the libraries again
     gc.set_threshold(20_000)
     gc.enable()
@@ -32,11 +46,13 @@ def pytest_collection_finish():
 def _cluster():
     """As a user would start it, but without the monitors that keep an idle cluster busy."""
     import dask
-    from distributed import LocalCluster
+    from distributed import Client, LocalCluster
 
     from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG
 
     quiet = {key: value for key, value in DASK_CONFIG.items() if ".admin." in key or ".profile." in key}
+    quiet |= {"distributed.scheduler.worker-ttl": None, "distributed.worker.memory.monitor-interval": "1h"}
+    quiet |= {f"distributed.admin.{monitor}.interval": "1h" for monitor in ("tick", "system-monitor")}
     with dask.config.set(quiet):
         cluster = LocalCluster(
             n_workers=2,
@@ -46,6 +62,9 @@ def _cluster():
             scheduler_kwargs={"dashboard": False},
         )
     with cluster:
+        with Client(cluster, set_as_default=False) as client:
+            client.run(lambda dask_worker: dask_worker.periodic_callbacks["heartbeat"].stop())
+            client.run(gc.set_threshold, 20_000)
         yield cluster
 
 

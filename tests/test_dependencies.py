@@ -17,17 +17,19 @@ def plain(name):
 
 def imports(tree):
     """Each imported package, and whether it is imported as soon as the module is."""
-    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)]
-    late = {inner for function in functions for inner in ast.walk(function)}
-    for node in ast.walk(tree):
+    waiting = [(tree, True)]
+    while waiting:
+        node, is_eager = waiting.pop()
+        is_eager &= not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
+        waiting += [(child, is_eager) for child in ast.iter_child_nodes(node)]
         names = []
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and not node.level:
             names = [node.module]
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("import_module", "import_extra"):
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("import_module", "import_extra"):
             names = re.findall(r"^f?'(\w+)", ast.unparse(node.args[0]))
-        yield from ((name.partition(".")[0], node not in late) for name in names)
+        yield from ((name.partition(".")[0], is_eager) for name in names)
 
 
 def test_every_import_is_declared_and_extras_are_imported_late():

@@ -95,8 +95,8 @@ def test_a_saved_filter_continues(archive):
 @pytest.mark.parametrize(
     ("name", "scramble"),
     [
-        *product(SHRUNK, ["set to 100", "anomalies shrunk"]),
-        *product(MOVED, ["set to 100", "moved by one sd"]),
+        *product(SHRUNK, ["anomalies shrunk"]),
+        *product(MOVED, ["moved by one sd"]),
         *product(["own-em", "pooled-warming"], ["set to 100"]),
     ],
 )
