@@ -16,6 +16,7 @@ BUILD = Path("build")
 # bench.json has one row for each comparison with a peer or a baseline; scale.json has the rest.
 COMPARISONS = [
     "regression",
+    "black_box",
     "lstm",
     "lorenz96",
     "field",

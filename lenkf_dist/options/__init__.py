@@ -373,7 +373,7 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
         return [name for name in names if getattr(self, name) is not None]
 
 
-class SamplerOptions(EnsembleOptions, page="invert.md#what-is-chosen-automatically"):
+class SamplerOptions(EnsembleOptions, page="method-inversion.md"):
     """The sampler"""
 
     method: str = option(choice("lenkf", "sgld", "psgld", "sgnht"), None, "the others are baselines", "lenkf")

@@ -13,6 +13,7 @@ from lenkf_dist.core.method import cut_into_shards
 from lenkf_dist.core.step import Schedule
 from lenkf_dist.methods.sampler.noise_sd import SHARED_ESTIMATORS
 from lenkf_dist.methods.sampler.problem import Problem
+from lenkf_dist.methods.sampler.surrogate import has_surrogate
 from lenkf_dist.options import FEWEST_KEPT, SamplerOptions
 
 _MOST_DENSE = 3000  # parameters: beyond this the metric is diagonal
@@ -24,12 +25,11 @@ _MOST_BLACK_BOX_STAGES = 6
 _SMALL_TABLE, _MOST_CHECKED_ROWS = 2000, 100_000  # checked from the start, or once mini-batches fail
 _FEW_COUNTS = 400  # rows: only from more is the likelihood of their latent sd well approximated
 _USUAL_MOST_CALLS = 200_000
-_FEW = 32  # parameters of a black box
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 
 class InversionPlan(NamedTuple):
-    route: str  # docs/invert.md describes each
+    route: str  # docs/method-inversion.md describes each
     is_dense: bool  # the metric is a matrix
     members: int
     shard_size: int
@@ -108,8 +108,9 @@ def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     usual = {"printed": 100 if model.is_linear else 20, "diagonal": 20}
     members = settings.members or usual.get(route, 32 if problem.family else 64)
     if not (model.has_gradient or settings.members):
-        # Many parameters mix slowly, so the calls are better spent on more members that start well.
-        members = int(np.clip(most_calls(settings) // 160 // 8 * 8, 8, 64 if size <= _FEW else 256))
+        # Without a surrogate a member takes longer to forget its start, so there are fewer.
+        calls_each = 160 if has_surrogate(problem) else 600
+        members = int(np.clip(most_calls(settings) // calls_each // 8 * 8, 8, 64))
     # Matrix products want large shards, and costlier work gains from many.
     usual_shard = 16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
     if route == "checked":
