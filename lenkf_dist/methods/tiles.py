@@ -70,7 +70,7 @@ class TiledFilter(Filter):
     predictive: Any
     tiles: list[np.ndarray] = field(kw_only=True)
     untiled: frozenset[int] = frozenset()  # stages whose observations or prior reach too far for a halo
-    _surroundings: dict[int, tuple[float, np.ndarray]] = field(default_factory=dict)
+    _surroundings: dict[int, tuple[float, np.ndarray, np.ndarray]] = field(default_factory=dict)
     _tapers: dict[int, tuple[np.ndarray, DistanceTaper]] = field(default_factory=dict)
 
     def round(self, submit: Submit, index: int, state: list[Handle]) -> tuple[list[Handle], Handle]:
@@ -191,13 +191,14 @@ class TiledFilter(Filter):
         """A tile's components, and those of its halo."""
         reach = max(radius, self._reach_of_error) if radius else 0.0
         known = self._surroundings.get(index)
-        if known is None or known[0] != reach:
-            points, own = self.predictive.taper.points, self.tiles[index]
-            low, high = points[own].min(axis=0) - reach, points[own].max(axis=0) + reach
-            others = np.setdiff1d(np.flatnonzero(((low <= points) & (points <= high)).all(axis=1)), own, True)
-            distances = KDTree(points[own]).query(points[others], distance_upper_bound=reach)[0]
-            known = self._surroundings[index] = reach, np.sort(np.append(own, others[distances < np.inf]))
-        return known[1]
+        if known is None or known[0] < reach:  # with room for a radius that grows
+            points, own, far = self.predictive.taper.points, self.tiles[index], 2 * reach
+            low, high = points[own].min(axis=0) - far, points[own].max(axis=0) + far
+            boxed = np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+            others, distances = self._owners[boxed] != index, np.full(len(boxed), -1.0)
+            distances[others] = KDTree(points[own]).query(points[boxed[others]], distance_upper_bound=far)[0]
+            known = self._surroundings[index] = far, boxed, distances
+        return known[1][known[2] < reach]
 
     def _taper_of(self, index: int, components: np.ndarray) -> DistanceTaper:
         """Kept from stage to stage, with the weights that it has found."""
