@@ -3,13 +3,15 @@
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import SAMPLE, Row, best_of, seconds
+from benchmarks.harness import SAMPLE, Row, best_of, duration, publish, seconds, table
 from benchmarks.scale import usage_of
 from lenkf_dist.core.noise import Noise
+from lenkf_dist.runtime.clusters.local import local_cluster
 
 
 def measure() -> list[Row]:
@@ -34,8 +36,27 @@ def measure() -> list[Row]:
             for name in ("cold", "warm")
         )
     sample = {"once_compiled_seconds": warm.seconds, "peak_bytes": cold.peak_bytes}
+    with ExitStack() as stack:
+        cluster = seconds(lambda: stack.enter_context(local_cluster(2, None)))
+    lines = [
+        ["`lenkf --help`", duration(help_seconds)],
+        [
+            f"the sample winds with 40% hidden, the whole command, in {warm.peak_bytes / 1e9:.2f} GB",
+            duration(warm.seconds),
+        ],
+        ["the same with an empty cache of compiled code", duration(cold.seconds)],
+        ["starting two local workers, which a small job does not do", duration(cluster)],
+        ["a standard normal", f"{duration(ours / 2e5)}, against NumPy's {duration(numpy / 2e5)}"],
+    ]
+    publish("basics", table(["work", "time"], lines), command="make bench PARTS=basics")
     return [
         Row("standard normals, against NumPy's", numpy / ours, 4, details=draws),
+        Row(
+            "the first run after installing, against a later one",
+            cold.seconds / warm.seconds,
+            1.5,
+            at_most=True,
+        ),
         Row("lenkf --help: seconds", help_seconds, 0.5, at_most=True),
         Row(
             "the sample winds: seconds, compiling included",

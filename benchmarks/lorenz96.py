@@ -1,86 +1,132 @@
-"""Lorenz-96 as Sakov and Oke set it up, with 40 members, against DAPPER's EnKF.
+"""Lorenz-96 against DAPPER's tuned filters, with the same members, observations and compiled propagator.
 
-Each runs its own Lorenz-96 on the same observations. DAPPER has its published inflation, and computes
-no statistics but the mean and its error. It is also timed as shipped, and with our compiled propagator.
+DAPPER computes no statistics but the mean and its error, and ours run with their defaults. DAPPER cannot
+observe the initial state, so neither does.
 """
 
 import contextlib
 import io
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import lenkf_dist
-from benchmarks.harness import Row, seconds
+from benchmarks.harness import Row, duration, publish, seconds, speed, table
+from pipelines.hard_setups import without_positions
 from pipelines.lorenz96 import Experiment, mean_rmse, sakov_oke
 
-MEMBERS, DATA_SETS, REPEATS = 40, 5, 3
+LARGE = 4000
+Run = Callable[[], np.ndarray]
+"""It is set up and ready to time, and returns the analysis's means."""
 
 
-def ours(experiment: Experiment, seed: int) -> np.ndarray:
-    result = lenkf_dist.assimilate(
-        experiment.observations, model=experiment.model, members=MEMBERS, seed=seed
-    )
-    return result.analysis_mean.values
+class Score(NamedTuple):
+    seconds: float
+    rmse: float
 
 
-def dapper_enkf(
-    experiment: Experiment, seed: int, *, tuned: bool = True, compiled: bool = False
-) -> Callable[[], np.ndarray]:
-    """A run that is set up and ready to time. DAPPER has no observation at stage 0, and returns none."""
+def ours(members: int, experiment: Experiment, seed: int) -> Run:
+    stages, model = [None, *experiment.observations[1:]], experiment.model
+    return lambda: lenkf_dist.assimilate(stages, model=model, members=members, seed=seed).analysis_mean.values
+
+
+def theirs(name: str, settings: dict[str, Any], experiment: Experiment, seed: int, batch: int = 0) -> Run:
+    """`batch` components share each of the LETKF's local analyses."""
     with contextlib.redirect_stdout(io.StringIO()):  # its notes on plotting
         import dapper
         from dapper import da_methods, mods
-        from dapper.mods import Lorenz96
-        from dapper.tools import progressbar
+        from dapper.tools import localization, progressbar
     progressbar.disable_progbar = True
-    model, stages = experiment.model, len(experiment.truth)
-    size = len(model.initial_mean)
-    step = (lambda states, _, dt: model.propagate(states)) if compiled else Lorenz96.step
+    dapper.rc.comps["error_only"], dapper.rc.field_summaries = True, []
+    model, (stages, size) = experiment.model, experiment.truth.shape
+    local = {}
+    if batch:  # its ready-made localiser would find all distances again at every stage
+        places = np.arange(size)[:, None]
+        distances = cache(partial(localization.pairwise_distances, places, places, (size,)))
+        batches = localization.rectangular_partitioning((size,), (batch,))
+        local["localizer"] = localization.localization_setup(distances, batches)
     system = mods.HiddenMarkovModel(
-        {"M": size, "model": step, "noise": 0},
-        mods.partial_Id_Obs(size, np.arange(size)) | {"noise": model.observation_noise},
+        {"M": size, "model": lambda states, _, dt: model.propagate(states), "noise": 0},
+        mods.partial_Id_Obs(size, np.arange(size)) | {"noise": model.observation_noise} | local,
         mods.Chronology(0.05, dko=1, Ko=stages - 2, BurnIn=0),
         mods.GaussRV(mu=model.initial_mean, C=model.initial_covariance),
     )
 
     def run() -> np.ndarray:
-        dapper.set_seed(seed + 1)
-        dapper.rc.comps["error_only"] = tuned
-        dapper.rc.field_summaries = [] if tuned else ["m", "rms", "ma"]
-        method: Any = da_methods.EnKF("PertObs", N=MEMBERS, infl=1.06)
+        dapper.set_seed(1000 + seed)  # with the data's own seed, its first member would be the truth
+        method = getattr(da_methods, name)(**settings)
         method.assimilate(system, experiment.truth, experiment.observations[1:], liveplots=False)
         return method.stats.mu.a
 
     return run
 
 
+def scores(
+    experiments: list[Experiment], filters: dict[str, Callable[..., Run]], repeats: int
+) -> dict[str, Score]:
+    """Means over the data sets. The filters take turns, so that a busy moment of the machine falls on all."""
+    found = np.empty((len(experiments), repeats, len(filters), 2))
+    for seed, repeat, which in np.ndindex(found.shape[:3]):
+        experiment, means = experiments[seed], list[np.ndarray]()
+        run, truth = [*filters.values()][which](experiment, seed), experiment.truth[experiment.dropped :]
+        taken = seconds(lambda: means.append(run()))  # noqa: B023
+        found[seed, repeat, which] = taken, mean_rmse(means[0][-len(truth) :], truth)
+    return dict(zip(filters, map(Score._make, found.min(axis=1).mean(axis=0).tolist()), strict=True))
+
+
+def large(seed: int, stages: int = 21) -> Experiment:
+    found = without_positions(LARGE, seed, stages)
+    model = replace(found.model, positions=np.arange(LARGE), period=LARGE)
+    return replace(found, model=model, dropped=stages - 10)
+
+
 def measure() -> list[Row]:
-    experiments = [sakov_oke(seed) for seed in range(DATA_SETS)]
-    first_call = seconds(partial(ours, experiments[0], 0))
-    dapper_start_up = seconds(partial(dapper_enkf, experiments[0], 0))
-    times, errors = np.zeros(3), np.zeros(2)
-    for seed, experiment in enumerate(experiments):
-        runs: list[Callable[[], np.ndarray]] = [
-            partial(ours, experiment, seed),
-            dapper_enkf(experiment, seed),
-        ]
-        scored = len(experiment.truth) - experiment.dropped
-        errors += [mean_rmse(run()[-scored:], experiment.truth[-scored:]) / DATA_SETS for run in runs]
-        runs.append(dapper_enkf(experiment, seed, compiled=True))
-        # In turns, so that a busy moment of the machine falls on all.
-        times += np.min([[seconds(run) for run in runs] for _ in range(REPEATS)], axis=0) / DATA_SETS
-    details = {
-        "seconds": times[0],
-        "dapper_seconds": times[1],
-        "rmse": errors[0],
-        "dapper_rmse": errors[1],
-        "ratio_to_dapper_with_our_propagator": times[2] / times[0],
-        "ratio_to_dapper_as_shipped": seconds(dapper_enkf(experiments[0], 0, tuned=False)) / times[0],
-        "compile_and_start_up_seconds": max(first_call - times[0], 0),
-        "dapper_start_up_seconds": dapper_start_up,
+    for members, experiment in (40, sakov_oke(0, 3)), (32, large(0, 3)):
+        ours(members, experiment, 0)()  # compiles
+    enkf, letkf = partial(theirs, "EnKF"), partial(theirs, "LETKF")
+    small_filters = {
+        "ours": partial(ours, 40),
+        "DEnKF, inflation 1.01": partial(enkf, {"upd_a": "DEnKF", "N": 40, "infl": 1.01}),
+        "EnKF, inflation 1.06": partial(enkf, {"upd_a": "PertObs", "N": 40, "infl": 1.06}),
     }
-    name = "Lorenz-96, Sakov and Oke, 40 members, against DAPPER's EnKF"
-    return [Row(name, float(times[1] / times[0]), 3, holds=bool(errors[0] < errors[1]), details=details)]
+    large_filters = {
+        "ours": partial(ours, 32),
+        "LETKF, radius 4, inflation 1.02, batches of 2": partial(
+            letkf, {"N": 32, "loc_rad": 4, "infl": 1.02}, batch=2
+        ),
+        "LETKF, radius 6, inflation 1.02, batches of 10": partial(
+            letkf, {"N": 32, "loc_rad": 6, "infl": 1.02}, batch=10
+        ),
+    }
+    found = {
+        "40 components, 40 members, 1,000 stages": scores([*map(sakov_oke, range(5))], small_filters, 2),
+        "4,000 components, 32 members, 20 stages": scores([*map(large, range(3))], large_filters, 1),
+    }
+    lines = [
+        [
+            work * (name == "ours"),
+            name,
+            f"{one.rmse:.3f}",
+            duration(one.seconds),
+            speed(each["ours"].seconds, one.seconds) * (name != "ours"),
+        ]
+        for work, each in found.items()
+        for name, one in each.items()
+    ]
+    header = ["work", "filter", "RMSE", "time", "ours against it"]
+    publish("lorenz96", table(header, lines), command="make bench PARTS=lorenz96", peers=["dapper"])
+    (small, denkf, perturbed), (big, *local) = (each.values() for each in found.values())
+    as_accurate = [one for one in local if one.rmse <= big.rmse] or [min(local, key=lambda one: one.rmse)]
+    return [
+        _row("Lorenz-96, Sakov and Oke, 40 members, against DAPPER's DEnKF", small, denkf, 1),
+        _row("the same, against DAPPER's EnKF", small, perturbed, 1),
+        _row("Lorenz-96 of 4,000 components, against DAPPER's LETKF", big, min(as_accurate), 15),
+    ]
+
+
+def _row(name: str, own: Score, peer: Score, target: float) -> Row:
+    details = own._asdict() | {f"dapper_{key}": value for key, value in peer._asdict().items()}
+    return Row(name, peer.seconds / own.seconds, target, holds=own.rmse <= peer.rmse, details=details)

@@ -11,7 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import lenkf_dist
-from benchmarks.harness import SAMPLE, Row, best_of, seconds
+from benchmarks.harness import SAMPLE, Row, best_of, duration, publish, seconds, speed, table
 from benchmarks.literal_lstm import LiteralLstm
 from lenkf_dist.runtime.clusters.local import local_cluster
 
@@ -33,11 +33,26 @@ def measure() -> list[Row]:
         "start_up_seconds": start_up,
         "import_and_compile_seconds": first - second,
     }
-    return [Row("a stage of the LSTM, against literal NumPy", literal / paper, 8, details=details)]
+    lines = [
+        ["the paper's scheme, in literal NumPy", duration(literal), ""],
+        ["the paper's scheme", duration(paper), speed(paper, literal)],
+        ["the default scheme", duration(default), speed(default, literal)],
+    ]
+    publish(
+        "lstm", table(["one process", "a stage", "against the first"], lines), command="make bench PARTS=lstm"
+    )
+    return [
+        Row(
+            "a stage of the LSTM in the paper's scheme, against literal NumPy",
+            literal / paper,
+            8,
+            details=details,
+        )
+    ]
 
 
 def two_worker_speedup() -> dict[str, float]:
-    """The ratio is the paper's scheme's, like the row above; the default scheme's is beside it."""
+    """The ratio is the default scheme's; the paper's scheme's is beside it."""
     winds, details = xr.load_dataset(SAMPLE)["vwnd"], {}
     for workers in 1, 2:
         # The cluster of --workers, kept across runs so that its start does not blur their difference.
@@ -47,11 +62,15 @@ def two_worker_speedup() -> dict[str, float]:
             for scheme in "paper", "calibrated":
                 stage, _ = _stage_seconds(winds, scheme=scheme, scheduler=address)
                 details[f"{scheme}_stage_seconds_{workers}"] = stage
-    ratios = {
-        name: details[f"{scheme}_stage_seconds_1"] / details[f"{scheme}_stage_seconds_2"]
-        for name, scheme in (("ratio", "paper"), ("default_scheme_ratio", "calibrated"))
+    times = {
+        name: [details[f"{scheme}_stage_seconds_{workers}"] for workers in (1, 2)]
+        for name, scheme in (("default", "calibrated"), ("paper's", "paper"))
     }
-    return ratios | details
+    lines = [[name, duration(one), duration(two), speed(two, one)] for name, (one, two) in times.items()]
+    header = ["scheme", "a stage on one worker", "on two", "two against one"]
+    publish("lstm_workers", table(header, lines), command="make bench PARTS=workers")
+    default, paper = (one / two for one, two in times.values())
+    return {"ratio": default, "paper_scheme_ratio": paper} | details
 
 
 def _run(winds: xr.DataArray, stages: int, **settings: Any) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import lenkf_dist
-from benchmarks.harness import Row, seconds
+from benchmarks.harness import Row, duration, publish, seconds, speed, table
 from lenkf_dist.models.lorenz96 import lorenz96_step
 
 SIZE, MEMBERS, STAGES = 40_000, 64, 60
@@ -62,6 +62,13 @@ def measure() -> list[Row]:
     same = all(np.array_equal(one, means["0"]) for one in means.values())
     rmse = float(np.sqrt(np.square(means["0"] - truth)[STAGES // 2 :].mean()))
     details = {"one_process_seconds": times["0"], "two_workers_seconds": times["2"], "rmse": rmse}
+    labels = {"0": "one process", "2": "two workers", "auto": "the job's own choice"}
+    lines = [
+        [label, duration(times[key]), speed(times[key], times["0"]) * (key != "0")]
+        for key, label in labels.items()
+    ]
+    header = ["where", "the whole job", "against one process"]
+    publish("own_model_workers", table(header, lines), command="make bench PARTS=own_model_workers")
     name = "Lorenz-96 of 40,000 components"
     return [
         Row(

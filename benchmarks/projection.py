@@ -8,6 +8,7 @@ from math import ceil
 from operator import itemgetter
 
 from benchmarks.field_workers import LARGEST, trace_file
+from benchmarks.harness import figure, publish, table
 from benchmarks.traces import Span, Trace
 from lenkf_dist.core.reduction import cut_into_blocks
 from lenkf_dist.jobs.assimilation.segments import segment_length
@@ -72,13 +73,17 @@ def main() -> None:
     trace = Trace.load(trace_file(*LARGEST))
     phases = {span.name: span for span in trace.phases}
     print(trace)
+    lines = []
     for workers in (10, 100, 1000):
-        parts = starting(trace, phases, workers)
-        for name in ("stages", "smoothing"):
-            cause, seconds = max(one_pass(trace, phases[name], workers).items(), key=itemgetter(1))
-            parts[f"{name}, limited by {cause}"] = seconds
-        print(f"\n{workers} workers: {sum(parts.values()) / 60:.1f} min")
-        print("\n".join(f"{seconds / 60:8.1f}  {name}" for name, seconds in parts.items()))
+        passes = [
+            max(one_pass(trace, phases[name], workers).items(), key=itemgetter(1))
+            for name in ("stages", "smoothing")
+        ]
+        times = [sum(starting(trace, phases, workers).values()), *(seconds for _, seconds in passes)]
+        causes = " and ".join(dict.fromkeys(cause for cause, _ in passes))
+        lines.append([f"{workers:,}", *(figure(one / 60) for one in (sum(times), *times)), causes])
+    header = ["workers", "minutes in all", "reading and fitting", "filter", "smoother", "what limits it"]
+    publish("projection", table(header, lines), command="python -m benchmarks.projection", page="scaling.md")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The tasks that Dask runs, and the bytes that cross loopback, for each stage on two workers.
 
 Each figure is the difference between a short and a longer run, so fitting and start-up cancel.
-`python -m benchmarks.traffic` prints them; nothing else should be using loopback.
+`python -m benchmarks.traffic` writes them into the manual; nothing else should be using loopback.
 """
 
 import warnings
@@ -14,7 +14,7 @@ import xarray as xr
 from distributed import Client
 
 import lenkf_dist
-from benchmarks.harness import SAMPLE
+from benchmarks.harness import SAMPLE, figure, publish, table
 from lenkf_dist.runtime.clusters.local import local_cluster
 
 Job = Callable[[int, str], object]  # takes the number of stages and the scheduler's address
@@ -64,9 +64,10 @@ def main() -> None:
     }
     warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)
     with local_cluster(2, None) as client:
-        for name, (job, short, long) in jobs.items():
-            tasks, sent = per_stage(client, job, short, long)
-            print(f"{name}: {tasks:.3g} tasks and {sent / 1e3:.3g} kB a stage", flush=True)
+        found = {name: per_stage(client, *job) for name, job in jobs.items()}
+    lines = [[name, figure(tasks), figure(sent / 1e3)] for name, (tasks, sent) in found.items()]
+    header = ["job, without an output", "tasks a stage", "kB a stage"]
+    publish("traffic", table(header, lines), command="python -m benchmarks.traffic", page="scaling.md")
 
 
 if __name__ == "__main__":
