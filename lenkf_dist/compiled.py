@@ -31,9 +31,15 @@ def compiled(function: Callable[..., Any] | None = None, *, elementwise: bool = 
         kernel = numba.vectorize(**options)(function)
         kernel._dispatcher.cache = kept
     else:
+        options["no_cfunc_wrapper"] = True  # no kernel is passed as a value
         kernel = numba.njit(**options)(function)
         kernel._cache = kept
     return kernel
+
+
+def lean(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """For a kernel that allocates nothing. Reference counts are slow both to compile and to run."""
+    return compiled(function, nogil=True, error_model="numpy", _nrt=False, **options)
 
 
 class _Cache(FunctionCache):

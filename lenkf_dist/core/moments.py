@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenkf_dist.compiled import compiled
+from lenkf_dist.compiled import lean
 
 Z95 = 1.959963984540054
 
@@ -23,7 +23,9 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        return cls(len(rows), *_mean_and_squares(np.ascontiguousarray(rows)))
+        mean, squares = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
+        _add_up(np.ascontiguousarray(rows), mean, squares)
+        return cls(len(rows), mean, squares)
 
     def merge(self, other: "Moments") -> "Moments":
         samples, shift = self.samples + other.samples, other.mean - self.mean
@@ -41,18 +43,17 @@ class Moments(NamedTuple):
         return Estimate(self.mean, self.variance)
 
 
-@compiled(nogil=True)
-def _mean_and_squares(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, squares = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
-    for row in rows:
-        for j in range(len(mean)):
-            mean[j] += row[j]
-    for j in range(len(mean)):
-        mean[j] /= len(rows)
-    for row in rows:
-        for j in range(len(mean)):
-            squares[j] += (row[j] - mean[j]) ** 2
-    return mean, squares
+@lean
+def _add_up(rows: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> None:
+    count, size = rows.shape
+    for i in range(count):
+        for j in range(size):
+            mean[j] += rows[i, j]
+    for j in range(size):
+        mean[j] /= count
+    for i in range(count):
+        for j in range(size):
+            squares[j] += (rows[i, j] - mean[j]) * (rows[i, j] - mean[j])
 
 
 def merged(parts: Iterable[Moments]) -> Moments:

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lenkf_dist.compiled import compiled
+from lenkf_dist.compiled import compiled, lean
 
 u32 = np.uint32
 u64 = np.uint64
@@ -52,7 +52,8 @@ class Noise:
 
     def normal(self, stream: int, iteration: int, width: int, dtype: DTypeLike = f32) -> np.ndarray:
         out = np.empty((len(self.members), width), f32)
-        _fill_normal_rows(out, u64(self.seed), self.stage, purpose(stream, iteration), self.members.start)
+        bits, key = np.empty(2 * _PIECE, u32), (u64(self.seed), self.stage, purpose(stream, iteration))
+        _fill_normal_rows(out, bits, *key, self.members.start)
         return out.astype(dtype, copy=False)
 
     def uniform(self, stream: int, iteration: int, width: int) -> np.ndarray:
@@ -91,7 +92,7 @@ def philox(c0: u32, c1: u32, c2: u32, c3: u32, seed: u64) -> tuple[u32, u32, u32
     return c0, c1, c2, c3
 
 
-@compiled(nogil=True, error_model="numpy", fastmath={"contract"})
+@lean(fastmath={"contract"})
 def _box_muller(radial: np.ndarray, angular: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> None:
     for i in range(len(sines)):
         # log u = exponent * log 2 + log m, with m between sqrt(1/2) and sqrt(2).
@@ -111,7 +112,7 @@ def _box_muller(radial: np.ndarray, angular: np.ndarray, cosines: np.ndarray, si
         cosines[i], sines[i] = radius * (c * c - s * s), radius * (f32(2) * s * c)
 
 
-@compiled(nogil=True)
+@lean(no_cpython_wrapper=True)
 def _fill_bits(
     bits: np.ndarray, blocks: int, first: int, seed: u64, stage: int, purpose: int, member: int
 ) -> None:
@@ -124,7 +125,7 @@ def _fill_bits(
 _PIECE = 1024  # normals made at a time, so that their bits stay in the first-level cache
 
 
-@compiled(nogil=True)
+@lean(inline="always")
 def fill_normal(out: np.ndarray, bits: np.ndarray, seed: u64, stage: int, purpose: int, member: int) -> None:
     """One member's float32 normals, for fused kernels. `bits` is scratch from `bit_buffer`."""
     spare = bits[_PIECE:].view(np.float32)
@@ -146,9 +147,10 @@ def bit_buffer() -> np.ndarray:
     return np.empty(2 * _PIECE, np.uint32)
 
 
-@compiled(nogil=True)
-def _fill_normal_rows(out: np.ndarray, seed: u64, stage: int, purpose: int, first_member: int) -> None:
-    bits = bit_buffer()
+@lean
+def _fill_normal_rows(
+    out: np.ndarray, bits: np.ndarray, seed: u64, stage: int, purpose: int, first_member: int
+) -> None:
     for row in range(len(out)):
         fill_normal(out[row], bits, seed, stage, purpose, first_member + row)
 

@@ -9,7 +9,7 @@ from simulated_fields import anomalies, observe
 
 import lenkf_dist
 from lenkf_dist.models.field import fitting
-from lenkf_dist.models.field.likelihood import _scan_for_nearest
+from lenkf_dist.models.field.likelihood import _nearest
 
 pytestmark = pytest.mark.filterwarnings("ignore:x has 1 value")
 
@@ -59,5 +59,6 @@ def test_a_stopped_fit_goes_on_from_its_last_block(small_blocks, monkeypatch, tm
 def test_the_scan_finds_the_nearest_sites_in_order():
     sites, places = np.random.default_rng(0).random((2, 9, 3))
     order = np.linalg.norm(places[:, None] - sites, axis=2).argsort(axis=1)
-    np.testing.assert_array_equal(_scan_for_nearest(sites, places, 4), order[:, :4])
-    np.testing.assert_array_equal(_scan_for_nearest(sites, places, 10), np.c_[order, [-1] * 9])
+    for count in (4, 10):
+        found = _nearest(sites, np.arange(9), places, count, 0, None, np.random.default_rng(0))
+        np.testing.assert_array_equal(found, np.c_[order, [-1] * 9][:, :count])

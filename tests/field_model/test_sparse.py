@@ -11,7 +11,8 @@ from lenkf_dist.core.operators import Selection
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.kernel import Kernel
-from lenkf_dist.models.field.likelihood import _objective, draw_cases
+from lenkf_dist.models.field.kriging import JITTER, Batches, batched
+from lenkf_dist.models.field.likelihood import _Objective, draw_cases
 from lenkf_dist.models.field.series import Observed
 
 KERNEL = Kernel(np.array([0.1, 0.5, 0.4]), np.array([0.8, 0.4, 0.3]), np.array([0.9, 0.6, 0.3]), 1.3)
@@ -23,6 +24,14 @@ def scattered_model(size, seed=0):
     return points, AnomalyModel.build(KERNEL, points)
 
 
+def matern(distances, lags=0):
+    a, b, c = (distances * np.sqrt(2 * i + 1) / length for i, length in enumerate(KERNEL.lengths))
+    terms = np.exp(-a), (1 + b) * np.exp(-b), (1 + c + c * c / 3) * np.exp(-c)
+    return sum(
+        v * term * p**lags for v, term, p in zip(KERNEL.variances, terms, KERNEL.persistences, strict=True)
+    )
+
+
 def as_matrix(covariance):
     root = covariance.colour(np.eye(len(covariance.variances), dtype=np.float32)).astype(float)
     return root.T @ root
@@ -31,7 +40,7 @@ def as_matrix(covariance):
 def test_the_sparse_factor_reproduces_the_kernel():
     points, model = scattered_model(300)
     distances = cdist(*[KERNEL.stretched(points)] * 2)
-    exact = KERNEL.terms(distances.ravel())[0].sum(axis=0).reshape(distances.shape)
+    exact = matern(distances)
     assert np.abs(as_matrix(model.covariance) - exact).max() < 0.03
 
 
@@ -77,5 +86,17 @@ def test_the_likelihoods_gradient_is_right():
     now, before = (Observed(np.arange(n), rng.standard_normal(n), np.zeros(n), np.ones(n)) for n in (80, 5))
     cases = draw_cases(points, now, before, 2, 40, rng)
     logs = np.log([0.2, 0.5, 0.3, 0.8, 0.4, 0.3, 0.2, 0.5, 1.0, 1.3, 0.3])
-    numeric = approx_fprime(logs, lambda x: _objective(x, points[cases.cells], cases, 8.0)[0], 1e-5)
-    assert np.allclose(_objective(logs, points[cases.cells], cases, 8.0)[1], numeric, atol=2e-4)
+    objective = _Objective(points, cases, 8.0)
+    assert np.allclose(objective(logs)[1], approx_fprime(logs, lambda x: objective(x)[0], 1e-5), atol=2e-4)
+
+
+@pytest.mark.parametrize("size", [0.1, 2, 1e4])
+def test_kriging_in_batches_is_that_of_dense_algebra(size):
+    rng = np.random.default_rng(0)
+    places, times, values = size * rng.random((19, 7, 2)), rng.integers(3, size=(19, 7)), rng.random((19, 7))
+    found = Batches.of(places, times, values).krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
+    for case in range(19):
+        matrix = matern(cdist(*[KERNEL.stretched(places[case])] * 2), abs(times[case, :, None] - times[case]))
+        row = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(values[case] / 10 + JITTER)))[-1]
+        assert found.rows[case] == pytest.approx(row, abs=1e-5)
+        assert found.errors[case] == pytest.approx(row @ values[case], abs=1e-5)

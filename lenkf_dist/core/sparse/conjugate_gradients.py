@@ -1,89 +1,104 @@
 """Preconditioned conjugate gradients on a block of members, each with its own steps."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from lenkf_dist.compiled import compiled
-from lenkf_dist.core.sparse.kernels import apply_precision, gather, scatter, solve, solve_transposed
-from lenkf_dist.core.sparse.vectors import WIDTH, load, multiply_add, store
+from lenkf_dist.compiled import lean
+from lenkf_dist.core.sparse.kernels import solve_transposed
+from lenkf_dist.core.sparse.vectors import blank_block, load, store, zeros
 
 # The solve stops when its error is this fraction of the analysis spread.
 _TOLERANCE = 0.01
 _MOST_ITERATIONS = 1000
+# Rows of the few numbers that each member has: rᵀ(FᵀF)⁻¹r, the same an iteration earlier, and dᵀAd.
+_ENERGY, _PREVIOUS, _CURVATURE = range(3)
+_TINY = 1e-30  # keeps 0/0 from the lanes that no member fills
 
-_kernel = compiled(nogil=True, error_model="numpy")
+Precision = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""Lᵀ diag(scales) L + diag(diagonal), as L's columns and values, the scales and the diagonal."""
 
 
-@_kernel
 def solve_block(
-    precision: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    precision: Precision,
     factor: np.ndarray,
-    sources: np.ndarray,
-    weights: np.ndarray,
-    times: int,
-    carried_scales: np.ndarray,
     residual: np.ndarray,
-    blocks: np.ndarray,
-) -> bool:
-    """Solve (Q + Sᵀ Lᵀ diag(carried_scales) L S) x = residual into blocks[0], and say whether that converged.
+    add_product: Callable[[np.ndarray, np.ndarray], None] | None = None,
+) -> np.ndarray | None:
+    """The x of A x = `residual`, which it overwrites, or None if that does not converge.
 
-    Q is the `precision`, and FᵀF is near the whole for the `factor` F. S is a `Transport`; if `times` is 0,
-    its term is left out. `blocks` are three blank ones, or five with a transport.
+    A is the `precision`, and any further matrix whose product with one block `add_product` adds to another.
+    FᵀF is near A for the `factor` F.
     """
-    columns, values, scales, diagonal = precision
-    solution, direction, work, previous = blocks[0], blocks[1], blocks[2], np.ones((1, WIDTH), np.float32)
-    nothing = np.zeros(len(residual) if times else 0, np.float32)
+    size, columns = len(residual), precision[0]
+    blocks = blank_block(4 * size + 3)
+    (solution, direction, product, work), numbers = blocks[:-3].reshape(4, size, -1), blocks[-3:]
+    work[:], numbers[_ENERGY] = residual, 1
     for iteration in range(_MOST_ITERATIONS):
-        _combine(work, np.zeros((1, WIDTH), np.float32), residual, residual)
         solve_transposed(columns, factor, work)
-        energy, is_done = _column_dots(work, work), iteration > 0
-        for member in range(WIDTH):
-            if not energy[0, member] < np.inf:
-                return False
-            is_done &= energy[0, member] <= _TOLERANCE**2 * len(residual)
-        if is_done:
-            return True
-        solve(columns, factor, work)
-        _combine(direction, _ratio(energy, previous, 1), direction, work)
-        apply_precision(columns, values, scales, diagonal, direction, work)
-        if times:
-            one, other = blocks[3], blocks[4]
-            for step in range(times):
-                gather(sources, weights, one if step else direction, other)
-                one, other = other, one
-            apply_precision(columns, values, carried_scales, nothing, one, other)
-            for _ in range(times - 1):
-                one, other = other, one
-                other.fill(0)
-                scatter(sources, weights, one, other)
-            scatter(sources, weights, other, work)
-        curvature, previous = _column_dots(direction, work), energy
-        _combine(solution, _ratio(energy, curvature, 1), direction, solution)
-        _combine(residual, _ratio(energy, curvature, -1), work, residual)
-    return False
+        numbers[_PREVIOUS] = numbers[_ENERGY]
+        _dot(work, work, numbers, _ENERGY)
+        if not (most := numbers[_ENERGY].max()) < np.inf:
+            return None
+        if iteration and most <= _TOLERANCE**2 * size:
+            return solution
+        _turn(*precision, factor, work, direction, product, numbers)
+        if add_product:
+            add_product(direction, product)
+        _dot(direction, product, numbers, _CURVATURE)
+        _advance(solution, residual, work, direction, product, numbers)
+    return None
 
 
-@compiled(inline="always")
-def _ratio(top: np.ndarray, bottom: np.ndarray, sign: int) -> np.ndarray:
-    """Zero in the lanes that no member fills."""
-    ratio = np.zeros((1, WIDTH), np.float32)
-    for member in range(WIDTH):
-        if bottom[0, member] > 0:
-            ratio[0, member] = sign * (top[0, member] / bottom[0, member])
-    return ratio
+@lean
+def _dot(x: np.ndarray, y: np.ndarray, numbers: np.ndarray, row: int) -> None:
+    total = zeros(x)
+    for i in range(x.shape[0]):
+        total += load(x, i) * load(y, i)
+    store(numbers, row, total)
 
 
-@_kernel
-def _column_dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    dots = np.empty((1, WIDTH), np.float32)
-    total = multiply_add(0, 0, 0)
-    for i in range(len(x)):
-        total = multiply_add(load(x, i), load(y, i), total)
-    store(dots, 0, total)
-    return dots
+@lean
+def _turn(
+    columns: np.ndarray,
+    values: np.ndarray,
+    scales: np.ndarray,
+    diagonal: np.ndarray,
+    factor: np.ndarray,
+    work: np.ndarray,
+    direction: np.ndarray,
+    product: np.ndarray,
+    numbers: np.ndarray,
+) -> None:
+    """The new direction from F⁻¹ work, and its product with the precision. Rows need only earlier ones."""
+    last, kept = columns.shape[1] - 1, load(numbers, _ENERGY) / (load(numbers, _PREVIOUS) + _TINY)
+    for i in range(columns.shape[0]):
+        solved, total = load(work, i), zeros(work)
+        for j in range(last):
+            solved -= factor[i, j] * load(work, columns[i, j])
+            total += values[i, j] * load(direction, columns[i, j])
+        solved *= 1 / factor[i, last]
+        own = solved + kept * load(direction, i)
+        total = scales[i] * (total + values[i, last] * own)
+        store(work, i, solved)
+        store(direction, i, own)
+        store(product, i, diagonal[i] * own + values[i, last] * total)
+        for j in range(last):
+            store(product, columns[i, j], load(product, columns[i, j]) + values[i, j] * total)
 
 
-@_kernel
-def _combine(out: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    """out ← weights·x + y, with one weight per member."""
-    for i in range(len(x)):
-        store(out, i, multiply_add(load(weights, 0), load(x, i), load(y, i)))
+@lean
+def _advance(
+    solution: np.ndarray,
+    residual: np.ndarray,
+    copy: np.ndarray,
+    direction: np.ndarray,
+    product: np.ndarray,
+    numbers: np.ndarray,
+) -> None:
+    length = load(numbers, _ENERGY) / (load(numbers, _CURVATURE) + _TINY)
+    for i in range(solution.shape[0]):
+        store(solution, i, load(solution, i) + length * load(direction, i))
+        left = load(residual, i) - length * load(product, i)
+        store(residual, i, left)
+        store(copy, i, left)

@@ -9,9 +9,8 @@ import numpy as np
 from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.operators import Operator, Selection, Stacked
 from lenkf_dist.core.sparse import kernels
-from lenkf_dist.core.sparse.conjugate_gradients import solve_block
-from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
-from lenkf_dist.core.sparse.vectors import blank_block
+from lenkf_dist.core.sparse.conjugate_gradients import Precision, solve_block
+from lenkf_dist.core.sparse.transition import WhitenedTransition
 from lenkf_dist.errors import DivergenceError, kw
 
 _Pass = Callable[..., None] | None
@@ -73,7 +72,7 @@ class SparseInverseCovariance:
             if first:
                 first(self.columns, self.values, block)
             if isinstance(scales, np.ndarray):  # the only scalar is 1
-                block *= scales[:, None]
+                kernels.scale(scales.astype(np.float32, copy=False), block)
             if second:
                 second(self.columns, self.values, block)
             return block
@@ -91,21 +90,20 @@ class ConjugateGradientGain(Gain):
 
     operator: Operator | Stacked
     ridge: float
-    precision: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # C⁻¹ + HᵀH/r, as the kernels take it
+    precision: Precision  # C⁻¹ + HᵀH/r
     factor: np.ndarray
     carried: WhitenedTransition | None = None  # rows of H that `precision` cannot hold
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
-        return kernels.by_blocks(self.operator.adjoint(innovations / self.ridge), self._solve)
+        scaled = innovations if self.ridge == 1 else innovations / self.ridge
+        return kernels.by_blocks(self.operator.adjoint(scaled), self._solve)
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
-        # Without a transport there is nothing to carry, and arrays of the same types stand in.
-        factors, transport = self.precision[2], Transport(*self.precision[:2], times=0)
-        if self.carried and self.carried.transport:
-            factors, transport = self.carried.factors**2, self.carried.transport
-        blocks = blank_block((5 if transport.times else 3) * len(residual)).reshape(-1, *residual.shape)
-        if solve_block(self.precision, self.factor, *transport, factors, residual, blocks):
-            return blocks[0]
+        solution = solve_block(
+            self.precision, self.factor, residual, self.carried.add_normal if self.carried else None
+        )
+        if solution is not None:
+            return solution
         raise DivergenceError(
             "the run diverged: the gain's solve did not converge; look for wild values in the input, "
             f"or raise {kw.obs_error_sd}"

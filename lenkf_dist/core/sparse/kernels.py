@@ -5,121 +5,144 @@ last, and short rows are padded with zeros in column i.
 """
 
 from collections.abc import Callable
+from math import copysign, sqrt
 
 import numpy as np
 
-from lenkf_dist.compiled import compiled
-from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, load, multiply_add, store
+from lenkf_dist.compiled import lean
+from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, load, store, transpose_tile, zeros
 
-_kernel = compiled(nogil=True, error_model="numpy")
+_SPARE = 8  # places after a row that swallow dropped fill. One alone would make each sum wait for the last.
 
 
-@_kernel
 def multiply(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """x ← L x"""
-    for i in range(len(x) - 1, -1, -1):
-        total = multiply_add(values[i, 0], load(x, columns[i, 0]), 0)
-        for j in range(1, columns.shape[1]):
-            total = multiply_add(values[i, j], load(x, columns[i, j]), total)
-        store(x, i, total)
+    gather(columns, values, x, x)
 
 
-@_kernel
+@lean
 def multiply_transposed(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """x ← Lᵀ x"""
     last = columns.shape[1] - 1
-    for i in range(len(x)):
+    for i in range(x.shape[0]):
         own = load(x, i)
-        store(x, i, multiply_add(values[i, last], own, 0))
+        store(x, i, values[i, last] * own)
         for j in range(last):
-            store(x, columns[i, j], multiply_add(values[i, j], own, load(x, columns[i, j])))
+            store(x, columns[i, j], load(x, columns[i, j]) + values[i, j] * own)
 
 
-@_kernel
+@lean
 def solve(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """x ← L⁻¹ x"""
     last = columns.shape[1] - 1
-    for i in range(len(x)):
+    for i in range(x.shape[0]):
         total = load(x, i)
         for j in range(last):
-            total = multiply_add(-values[i, j], load(x, columns[i, j]), total)
-        store(x, i, multiply_add(1 / values[i, last], total, 0))
+            total -= values[i, j] * load(x, columns[i, j])
+        store(x, i, 1 / values[i, last] * total)
 
 
-@_kernel
+@lean
 def solve_transposed(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """x ← L⁻ᵀ x"""
     last = columns.shape[1] - 1
-    for i in range(len(x) - 1, -1, -1):
-        own = multiply_add(1 / values[i, last], load(x, i), 0)
+    for i in range(x.shape[0] - 1, -1, -1):
+        own = 1 / values[i, last] * load(x, i)
         store(x, i, own)
         for j in range(last):
-            store(x, columns[i, j], multiply_add(-values[i, j], own, load(x, columns[i, j])))
+            store(x, columns[i, j], load(x, columns[i, j]) - values[i, j] * own)
 
 
-@_kernel
+@lean
 def gather(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out ← S x, for any S that is stored by rows."""
-    for i in range(len(out)):
-        total = multiply_add(0, 0, 0)
+    """out ← S x, for any S that is stored by rows. If it is lower triangular, `out` may be x."""
+    for i in range(out.shape[0] - 1, -1, -1):
+        total = zeros(x)
         for j in range(columns.shape[1]):
-            total = multiply_add(values[i, j], load(x, columns[i, j]), total)
+            total += values[i, j] * load(x, columns[i, j])
         store(out, i, total)
 
 
-@_kernel
+@lean
 def scatter(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out ← out + Sᵀ x"""
-    for i in range(len(x)):
+    for i in range(x.shape[0]):
         own = load(x, i)
         for j in range(columns.shape[1]):
-            store(out, columns[i, j], multiply_add(values[i, j], own, load(out, columns[i, j])))
+            store(out, columns[i, j], load(out, columns[i, j]) + values[i, j] * own)
 
 
-@_kernel
+@lean
+def scale(factors: np.ndarray, x: np.ndarray) -> None:
+    """x ← diag(factors) x. NumPy is several times slower on rows so short."""
+    for i in range(x.shape[0]):
+        store(x, i, factors[i] * load(x, i))
+
+
 def pair_slots(columns: np.ndarray) -> np.ndarray:
     """For each pair j ≥ k of a row's earlier columns, where row j holds column k; past its end if nowhere."""
     size, width = columns.shape
-    slots, places = np.empty((size, width * (width - 1) // 2), np.uint8), np.full(size, width, np.uint8)
+    slots, nowhere = np.empty((size, width * (width - 1) // 2), np.uint8), width + np.arange(size) % _SPARE
+    _find_slots(columns, slots, nowhere.copy(), nowhere)
+    return slots
+
+
+@lean
+def _find_slots(columns: np.ndarray, slots: np.ndarray, places: np.ndarray, nowhere: np.ndarray) -> None:
+    size, width = columns.shape
     for i in range(size):
+        pair = 0
         for j in range(width - 1):
             row = columns[i, j]
             for place in range(width):
                 places[columns[row, place]] = place
             for k in range(j + 1):
-                slots[i, j * (j + 1) // 2 + k] = places[columns[i, k]]
+                slots[i, pair + k] = places[columns[i, k]]
             for place in range(width):
-                places[columns[row, place]] = width
-    return slots
+                places[columns[row, place]] = nowhere[columns[row, place]]
+            pair += j + 1
 
 
-@_kernel
 def incomplete_factor(
     slots: np.ndarray, columns: np.ndarray, values: np.ndarray, scales: np.ndarray, diagonal: np.ndarray
 ) -> np.ndarray:
     """F with L's pattern and FᵀF ≈ Lᵀ diag(scales) L + diag(diagonal) (Schäfer, Katzfuss and Owhadi 2021)."""
-    size, last, zero = columns.shape[0], columns.shape[1] - 1, np.float32(0)
-    factor = np.zeros((size, last + 1), np.float32)
-    left = np.zeros((size, last + 2), np.float32)  # by later rows; the extra column swallows dropped fill
-    for i in range(size - 1, -1, -1):
-        exact, own, pairs, extra = values[i], factor[i], slots[i], max(left[i, last], zero)
-        own[last] = np.sqrt(scales[i] * exact[last] ** 2 + diagonal[i] + extra)
-        count = last
-        while count and columns[i, count - 1] == i:
-            count -= 1
-        for j in range(count):
+    size, width = columns.shape
+    factor, left = np.zeros((size, width), np.float32), np.zeros((size, width + _SPARE), np.float32)
+    _factor(slots, columns, values, scales, diagonal, factor, left)
+    return factor
+
+
+@lean
+def _factor(
+    slots: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    scales: np.ndarray,
+    diagonal: np.ndarray,
+    factor: np.ndarray,
+    left: np.ndarray,
+) -> None:
+    """`left` gathers what later rows leave over."""
+    last, zero = columns.shape[1] - 1, np.float32(0)
+    for i in range(columns.shape[0] - 1, -1, -1):
+        extra, scaled = left[i, last] if left[i, last] > 0 else zero, scales[i] * values[i, last]
+        factor[i, last] = pivot = sqrt(scaled * values[i, last] + diagonal[i] + extra)
+        pair, inverse = np.uint64(0), np.float32(1) / pivot
+        for j in range(last):
+            row, remainder = columns[i, j], left[i, j]
+            if row == i:
+                break
             # What is left over is positive semi-definite, but for dropped fill. Holding its entries
             # well within that bound stops the breakdown that smooth fields otherwise cause.
-            bound = np.sqrt(extra * max(left[columns[i, j], last], zero))
-            remainder = np.float32(0.95) * min(max(left[i, j], -bound), bound)
-            own[j] = (remainder + scales[i] * exact[last] * exact[j]) / own[last]
-        pair = np.uint64(0)
-        for j in range(count):
-            row, a, b = columns[i, j], scales[i] * exact[j], own[j]
+            bound = extra * left[row, last]
+            if remainder * remainder > bound:
+                remainder = copysign(sqrt(bound), remainder) if bound > 0 else zero
+            factor[i, j] = (np.float32(0.95) * remainder + scaled * values[i, j]) * inverse
+            a, b = scales[i] * values[i, j], factor[i, j]
             for k in range(j + 1):
-                left[row, pairs[pair]] += a * exact[k] - b * own[k]
+                left[row, slots[i, pair]] += a * values[i, k] - b * factor[i, k]
                 pair += np.uint64(1)
-    return factor
 
 
 def by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -127,44 +150,21 @@ def by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.
     rows = np.ascontiguousarray(rows, np.float32)
     out = np.empty_like(rows)
     for start in range(0, len(rows), WIDTH):
-        block = blank_block(rows.shape[1])
-        to_block(rows[start : start + WIDTH], block)
-        from_block(work(block), out[start : start + WIDTH])
+        some, block = slice(start, start + WIDTH), blank_block(rows.shape[1])
+        if len(block) < WIDTH:
+            block[:, : len(rows[some])] = rows[some].T
+            out[some] = work(block).T[: len(rows[some])]
+        else:
+            _transpose(rows[some], block, True)
+            _transpose(work(block), out[some], False)
     return out
 
 
-@_kernel
-def to_block(rows: np.ndarray, block: np.ndarray) -> None:
-    """NumPy's transposing copy is several times slower."""
-    for i in range(len(block)):
-        for member in range(len(rows)):
-            block[i, member] = rows[member, i]
-
-
-@_kernel
-def from_block(block: np.ndarray, rows: np.ndarray) -> None:
-    for start in range(0, len(block), 256):
-        for member in range(len(rows)):
-            row, part = rows[member, start:], block[start : start + 256]
-            for i in range(len(part)):
-                row[i] = part[i, member]
-
-
-@_kernel
-def apply_precision(
-    columns: np.ndarray,
-    values: np.ndarray,
-    scales: np.ndarray,
-    diagonal: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out ← (Lᵀ diag(scales) L + diag(diagonal)) x, in one pass over L."""
-    for i in range(len(x)):
-        total = multiply_add(0, 0, 0)
-        for j in range(columns.shape[1]):
-            total = multiply_add(values[i, j], load(x, columns[i, j]), total)
-        total = multiply_add(scales[i], total, 0)
-        store(out, i, multiply_add(diagonal[i], load(x, i), 0))
-        for j in range(columns.shape[1]):
-            store(out, columns[i, j], multiply_add(values[i, j], total, load(out, columns[i, j])))
+@lean
+def _transpose(source: np.ndarray, target: np.ndarray, into_block: bool) -> None:
+    """NumPy's transposing copy is many times slower. The last tile may overlap the one before it."""
+    last = (target.shape[0] if into_block else source.shape[0]) - WIDTH
+    for start in range(0, last + WIDTH, WIDTH):
+        first = start if start < last else last
+        across, down = (first, 0) if into_block else (0, first)
+        transpose_tile(source, (down, across), target, (across, down))

@@ -51,13 +51,17 @@ class WhitenedTransition:
     def adjoint(self, residuals: np.ndarray) -> np.ndarray:
         return kernels.by_blocks(residuals, self._back)
 
+    def add_normal(self, block: np.ndarray, total: np.ndarray) -> None:
+        """total ← total + GᵀG block, for a G with a transport, which leaves `block` alone."""
+        total += self._back(self._forth(block))
+
     def _forth(self, block: np.ndarray) -> np.ndarray:
         block = self.transport.carry(block) if self.transport else block
         kernels.multiply(self.columns, self.values, block)
-        block *= self.factors[:, None]
+        kernels.scale(self.factors, block)
         return block
 
     def _back(self, block: np.ndarray) -> np.ndarray:
-        block *= self.factors[:, None]
+        kernels.scale(self.factors, block)
         kernels.multiply_transposed(self.columns, self.values, block)
         return self.transport.carry_back(block) if self.transport else block

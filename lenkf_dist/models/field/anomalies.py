@@ -19,7 +19,8 @@ from lenkf_dist.core.sparse.kernels import by_blocks, pair_slots
 from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.geometry import earlier_neighbours
-from lenkf_dist.models.field.kernel import JITTER, Kernel
+from lenkf_dist.models.field.kernel import Kernel
+from lenkf_dist.models.field.kriging import JITTER
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 
 _NEIGHBOURS, _SOURCES = 23, 16

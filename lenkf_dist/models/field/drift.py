@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from lenkf_dist.compiled import compiled
+from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.geometry import extent, spacing, tangents
 
 _PROBES, _ANCHORS = 2000, 150
@@ -99,9 +99,9 @@ class _Search:
     def _correlation(self, drift: np.ndarray, near: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         shift = np.einsum("nd,nda->na", self._to_probes @ drift + self._jitter, self.frames[self.probes])
         upstream = self._tree.query(self.points[self.probes] - shift, distance_upper_bound=self.spacing)[1]
-        counts, products, early, late = (
-            near @ _sums(self.before, self.after, upstream, self.probes, pairs)
-        ).T
+        sums = np.zeros((len(self.probes), 4))
+        _add_pairs(self.before, self.after, upstream, self.probes, np.flatnonzero(pairs), sums)
+        counts, products, early, late = (near @ sums).T
         return products / np.sqrt(early * late + 1e-30) * counts / (counts + 2)
 
     def _blend(self, places: np.ndarray) -> np.ndarray:
@@ -129,18 +129,21 @@ def _nearness(places: np.ndarray, others: np.ndarray, width: float) -> np.ndarra
     return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
 
 
-@compiled(nogil=True)
-def _sums(
-    before: np.ndarray, after: np.ndarray, upstream: np.ndarray, probes: np.ndarray, pairs: np.ndarray
-) -> np.ndarray:
+@lean
+def _add_pairs(
+    before: np.ndarray,
+    after: np.ndarray,
+    upstream: np.ndarray,
+    probes: np.ndarray,
+    pairs: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     """For each probe: how many of these pairs have both values, and their products and squares."""
-    sums = np.zeros((len(probes), 4))
-    for i in range(len(probes)):
-        for pair in range(len(pairs) if upstream[i] < len(before) else 0):
-            early, late = before[upstream[i], pair], after[probes[i], pair]
-            if pairs[pair] and np.isfinite(early + late):
-                sums[i, 0] += 1
-                sums[i, 1] += early * late
-                sums[i, 2] += early * early
-                sums[i, 3] += late * late
-    return sums
+    for i in range(probes.shape[0]):
+        count = product = first = second = 0.0
+        for pair in range(pairs.shape[0] if upstream[i] < before.shape[0] else 0):
+            early, late = before[upstream[i], pairs[pair]], after[probes[i], pairs[pair]]
+            if early + late == early + late:  # neither is NaN
+                count, product = count + 1, product + early * late
+                first, second = first + early * early, second + late * late
+        sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3] = count, product, first, second

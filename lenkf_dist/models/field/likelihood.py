@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from lenkf_dist.compiled import compiled
-from lenkf_dist.models.field.case_scores import score_cases
+from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.drift import Drift
-from lenkf_dist.models.field.kernel import Kernel, distance_grid
+from lenkf_dist.models.field.kernel import Kernel
+from lenkf_dist.models.field.kriging import ABSENT, Batches, batched
 from lenkf_dist.models.field.series import Observed
 
 _SAME_STAGE, _STAGE_BEFORE = 16, 8
 _WIDTH = _SAME_STAGE + _STAGE_BEFORE + 1
-_ABSENT = 1e8  # a neighbour with this much noise carries no weight
 MOST_PERSISTENCE = 0.999
 # One lag alone cannot tell observation error from model error in a persistent field.
 LAGS = np.array([0, 1, 2, 4, 8])
@@ -75,7 +74,7 @@ def draw_cases(
     # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
     picks[rng.random(len(targets)) < 0.15, _STAGE_BEFORE:-1] = -1
     cells, values, known, share = (
-        np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, _ABSENT, 0), strict=True)
+        np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, ABSENT, 0), strict=True)
     )
     return Cases(cells, values, known, share, np.full(len(targets), lag), shifts)
 
@@ -93,29 +92,29 @@ def _nearest(
     kept, wanted = np.arange(len(cells)), max(len(cells) // 4**level, 2 * count)
     if wanted < len(cells):
         kept = np.sort(rng.choice(len(cells), wanted, replace=False, shuffle=False))
-    found = np.r_[kept, -1][_scan_for_nearest(points.take(cells[kept], axis=0), places, count + 1)]
+    found, least = np.full((len(places), count + 1), -1), np.full((len(places), count + 1), np.inf)
+    _scan_for_nearest(points.take(cells[kept], axis=0), places, found, least)
+    found = np.append(kept, -1)[found]
     if own is not None:
         found = np.take_along_axis(found, np.argsort(found == own[:, None], axis=1, kind="stable"), 1)
     return found[:, :count]
 
 
-@compiled(nogil=True)
-def _scan_for_nearest(sites: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """Nearest first, and then −1. A stage has too few cases to repay a tree."""
-    found, least = np.empty((len(places), count), np.int64), np.empty(count)
-    for row in range(len(places)):
-        for rank in range(count):
-            found[row, rank], least[rank] = -1, np.inf
-        for site in range(len(sites)):
+@lean
+def _scan_for_nearest(sites: np.ndarray, places: np.ndarray, found: np.ndarray, least: np.ndarray) -> None:
+    """Insert them, nearest first, with their squared distances. A stage has too few cases to repay a tree."""
+    count = found.shape[1]
+    for row in range(places.shape[0]):
+        for site in range(sites.shape[0]):
             square, rank = 0.0, count
             for axis in range(sites.shape[1]):
-                square += (sites[site, axis] - places[row, axis]) ** 2
-            while rank and square < least[rank - 1]:
+                along = sites[site, axis] - places[row, axis]
+                square += along * along
+            while rank and square < least[row, rank - 1]:
                 rank -= 1
                 if rank + 1 < count:
-                    found[row, rank + 1], least[rank + 1] = found[row, rank], least[rank]
-                found[row, rank], least[rank] = site, square
-    return found
+                    found[row, rank + 1], least[row, rank + 1] = found[row, rank], least[row, rank]
+                found[row, rank], least[row, rank] = site, square
 
 
 def fit_dependence(
@@ -141,12 +140,8 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    places = points[cases.cells]
-    places[:, :_STAGE_BEFORE] += cases.shifts[:, None]
-    arguments, options = (places, cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
-    best = minimize(
-        _objective, guess.clip(*bounds.T), arguments, "L-BFGS-B", True, bounds=bounds, options=options
-    )
+    objective, options = _Objective(points, cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
+    best = minimize(objective, guess.clip(*bounds.T), (), "L-BFGS-B", True, bounds=bounds, options=options)
     return _unpack(best.x)
 
 
@@ -162,28 +157,22 @@ def _unpack(logs: np.ndarray) -> Dependence:
     return Dependence(Kernel(values[:3], values[3:6], np.exp(-values[6:9]), values[9]), values[10])
 
 
-def _objective(
-    logs: np.ndarray, places: np.ndarray, cases: Cases, degrees: float
-) -> tuple[float, np.ndarray]:
-    fit = _unpack(logs)
-    kernel, places = fit.kernel, fit.kernel.stretched(places)
-    distances, unit = distance_grid(places)
-    terms, slopes = kernel.terms(distances)
-    noise = cases.known + fit.nugget * cases.share
-    loss, by_table, along_axis, by_noise = score_cases(
-        *(np.ascontiguousarray(np.moveaxis(part, 0, -1)) for part in (places / unit, cases.values, noise)),
-        cases.lags,
-        _STAGE_BEFORE,
-        kernel.tables(terms, LAGS),
-        degrees,
-    )
-    kept = kernel.persistences[:, None] ** LAGS
-    by_term = kept @ by_table
-    gradient = np.r_[
-        (terms * by_term).sum(axis=1),
-        (slopes * by_term).sum(axis=1),
-        (terms * (kept * LAGS @ by_table)).sum(axis=1) * np.log(kernel.persistences),
-        -(kernel.tables(slopes, LAGS) * along_axis).sum(),
-        fit.nugget * (by_noise * cases.share.T).sum(),
-    ]
-    return loss / len(places), gradient / len(places)
+class _Objective:
+    """The cases' mean loss, and its gradient by the packed logs."""
+
+    def __init__(self, points: np.ndarray, cases: Cases, degrees: float) -> None:
+        places, times = points[cases.cells], np.zeros(cases.cells.shape)
+        places[:, :_STAGE_BEFORE] += cases.shifts[:, None]
+        times[:, :_STAGE_BEFORE] = LAGS[cases.lags, None]
+        self._batches, self._cases, self._degrees = Batches.of(places, times, cases.values), cases, degrees
+        self._known, self._share = batched(cases.known), batched(cases.share)
+
+    def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        fit, degrees = _unpack(logs), self._degrees
+        noise = self._known + fit.nugget * self._share
+        errors, rows, slopes, by_noise = self._batches.krige(
+            fit.kernel.terms, fit.kernel.stretch, noise, degrees
+        )
+        loss = (degrees + 1) / 2 * np.log1p(errors**2 / (degrees - 2)) - np.log(rows[:, -1])
+        slopes, by_nugget = slopes.mean(axis=0), fit.nugget * np.vdot(by_noise, self._cases.share) / len(loss)
+        return loss.mean(), np.r_[slopes[:, :3].T.ravel(), slopes[:, 3].sum(), by_nugget]

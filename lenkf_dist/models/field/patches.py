@@ -26,10 +26,11 @@ class Patches:
         if self.stages is not None and stage not in self.stages:
             return np.zeros(len(points), bool)
         rng = generator(self.seed, self.stream, stage)
-        phases = points @ rng.normal(0, 1 / self.scale, (points.shape[1], _WAVES)) + rng.uniform(
-            0, 2 * np.pi, _WAVES
+        frequencies, shifts = (
+            rng.normal(0, 1 / self.scale, (points.shape[1], _WAVES)),
+            rng.uniform(0, 2 * np.pi, _WAVES),
         )
-        heights = np.cos(phases.astype(np.float32)).sum(axis=1)
+        heights = np.cos((frequencies.T @ points.T + shifts[:, None]).astype(np.float32)).sum(axis=0)
         if len(points) < _FEW_POINTS:  # too few for a quantile: hide the fraction on average
             return heights > ndtri(1 - self.fraction) * np.sqrt(_WAVES / 2)
         rank = int((len(heights) - 1) * (1 - self.fraction))

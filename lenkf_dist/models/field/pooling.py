@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, joined
 from lenkf_dist.models.field.climatology import FEWEST_STAGES, Climatology
-from lenkf_dist.models.field.kernel import JITTER
+from lenkf_dist.models.field.kriging import ABSENT, Batches, batched
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.series import WILD, FieldSeries
 
@@ -147,12 +147,8 @@ def _kriging_errors(
     if basis.shape[1] > 2:
         sd = sd * np.exp((climatology.scale_cycle[cells] * terms[..., 1:3]).sum(axis=-1))
     anomalies = ((values - (climatology.coefficients[cells] * terms).sum(axis=-1)) / sd).clip(-WILD, WILD)
-    is_used = (np.isfinite(values) & climatology.varies[cells])[:, :-1]
-    places, times = kernel.stretched(series.points[cells]), series.elapsed[stages]
-    apart = np.sqrt(sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in np.moveaxis(places, 2, 0)))
-    lags = np.abs(times[:, :, None] - times[:, None]).ravel()
-    covariances = kernel.terms(apart.ravel())[0] * np.exp(np.log(kernel.persistences)[:, None] * lags)
-    covariances = covariances.sum(axis=0).reshape(apart.shape)
-    noise = np.where(is_used, dependence.nugget + JITTER, 1e8)[:, :, None] * np.eye(is_used.shape[1])
-    weights = np.linalg.solve(covariances[:, :-1, :-1] + noise, covariances[:, :-1, -1:])[..., 0]
-    return sd[:, -1] * (anomalies[:, -1] - (weights * np.where(is_used, anomalies[:, :-1], 0)).sum(axis=1))
+    is_used = np.isfinite(values) & climatology.varies[cells]
+    is_used[:, -1] = True
+    cases = Batches.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
+    found = cases.krige(kernel.terms, kernel.stretch, batched(np.where(is_used, dependence.nugget, ABSENT)))
+    return sd[:, -1] * found.errors / found.rows[:, -1]

@@ -16,7 +16,7 @@ WILD = 8.0
 # A block of a pass must outweigh its task, and the sums for each cell that it sends back.
 _BLOCK_VALUES, _BLOCK_STAGES = 400_000, 30
 # A small record is kept once it is read, since its many reads are all overhead.
-_KEPT_VALUES, _LEAST_KEPT_SIZE = 400_000, 32
+_KEPT_VALUES, _LEAST_KEPT_SIZE = 600_000, 32
 
 
 class Source(Protocol):
