@@ -3,6 +3,7 @@
 import json
 import pickle
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lenkf_dist.errors import InputError, LenkfWarning
+from lenkf_dist.methods.sampler.batches import Batches
 from lenkf_dist.observations.tables import origin, shuffle, store
 from lenkf_dist.observations.tables import store as stores
 from lenkf_dist.options import SelectionOptions
@@ -182,3 +184,14 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     small = peak(15_000, "small")
     # The whole process is traced, so a peak that is not the ingest's may fall into one run.
     assert any(peak(150_000, name) < 1.3 * small for name in "ab")
+
+
+def test_batches_that_are_read_one_by_one_are_those_of_whole_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(shuffle, "_CHUNK_BYTES", 1 << 11)
+    values = np.random.default_rng(0).standard_normal((503, 4))
+    table = ingest_table((values[:, 1:], values[:, 0]), tmp_path / "t.zarr")
+    batches = Batches(SimpleNamespace(table=table, rows=lambda x, y, _: np.column_stack([y, x])), 20, 0)
+    whole = list(batches(range(40)))
+    monkeypatch.setattr("lenkf_dist.observations.tables.store._LEAST_DEFERRED_BYTES", 1)
+    assert not isinstance(table.read(1, 20).x, np.ndarray)
+    np.testing.assert_array_equal(list(batches(range(40))), whole)

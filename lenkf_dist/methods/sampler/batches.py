@@ -61,14 +61,22 @@ class Batches:
             yield from [self._read(visits[0].chunks)] * len(visits)
             return
         with ThreadPoolExecutor(1) as reader:
-            coming = reader.submit(self._read, visits[0].chunks)
+            data = self._read(visits[0].chunks)
             for visit in visits[1:]:
-                data, coming = coming.result(), reader.submit(self._read, visit.chunks)
-                yield data
-            yield coming.result()
+                if isinstance(data[0], np.ndarray):
+                    coming = reader.submit(self._read, visit.chunks)
+                    yield data
+                    data = coming.result()
+                else:  # a deferred read only tells the system what to fetch, which is not worth a thread
+                    now, data = data, self._read(visit.chunks)
+                    yield now
+            yield data
 
     def _read(self, indices: np.ndarray) -> _Data:
-        chunks = [self.problem.table.read(index) for index in indices]
+        table = self.problem.table
+        chunks = [
+            table.read(index, self.size if len(indices) == 1 < table.chunks else 0) for index in indices
+        ]
         if len(chunks) == 1:
             return chunks[0].x, chunks[0].y, chunks[0].noise_sd
         sds = None if chunks[0].noise_sd is None else np.concatenate([chunk.noise_sd for chunk in chunks])

@@ -28,7 +28,7 @@ class Table(Protocol):
     @property
     def block_size(self) -> int: ...
 
-    def read(self, index: int) -> Chunk: ...
+    def read(self, index: int, batch_size: int = 0) -> Chunk: ...
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class HeldTable(Table):
     def block_size(self) -> int:
         return self.block
 
-    def read(self, index: int) -> Chunk:
+    def read(self, index: int, batch_size: int = 0) -> Chunk:
         return self.chunk
 
 

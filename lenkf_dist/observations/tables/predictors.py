@@ -46,9 +46,11 @@ def choose_predictors(batch: pd.DataFrame, selection: SelectionOptions, taken: s
     if labels := [name for name in others if name in origin.row_labels or name.startswith("Unnamed: ")]:
         warn(f"{origin.name}: {listing(labels)} left out as row labels; {kw.columns} can name them")
     others = [name for name in others if name not in labels]
-    remarks = [name for name in others if _holds_remarks(batch, name)]
+    kinds = dict(batch.dtypes)
+    unclear = [name for name in others if kinds[name].kind not in "fiub" or _REMARKS.fullmatch(name)]
+    remarks = [name for name in unclear if _holds_remarks(batch, name)]
     # Among numbers alone, long labels have always been left out, and stored runs depend on it.
-    if excluded or any(holds_text(batch, name) for name in others if name not in remarks):
+    if excluded or any(holds_text(batch, name) for name in unclear if name not in remarks):
         remarks = [name for name in remarks if not _holds_long_labels(batch, name)]
     if remarks:
         warn(f"{origin.name}: {listing(remarks)} left out as remarks; {kw.columns} can name them")

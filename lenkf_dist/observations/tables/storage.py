@@ -6,7 +6,9 @@ files' size, and makes a lost file an error where Zarr would return its fill val
 
 import json
 import math
+import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,18 +34,13 @@ class RowFiles:
     file_rows: int
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        values = np.empty((rows.stop - rows.start, *self.row_shape), self.dtype)
-        for path, offset, part in self._spans(rows.start, values):
-            try:
-                with path.open("rb") as stream:
-                    stream.seek(offset)
-                    complete = stream.readinto(part.data) == part.nbytes
-            except FileNotFoundError:
-                complete = False
-            if not complete:
-                raise InputError(
-                    f"{path} is missing or truncated; ingest again, to a folder that every worker sees"
-                )
+        return self.read_runs([range(rows.start, rows.stop)])
+
+    def read_runs(self, runs: list[range]) -> np.ndarray:
+        values, done = np.empty((sum(map(len, runs)), *self.row_shape), self.dtype), 0
+        for run in runs:
+            for path, offset, part in self._spans(run.start, values[done : (done := done + len(run))]):
+                _read_into(part, path, offset)
         return values
 
     def __setitem__(self, rows: slice, values: np.ndarray) -> None:
@@ -55,15 +52,48 @@ class RowFiles:
                 stream.seek(offset)
                 stream.write(part.data)
 
+    def expect(self, rows: slice) -> None:
+        """Have the system fetch these rows meanwhile, where it can."""
+        for index in range(rows.start // self.file_rows, math.ceil(rows.stop / self.file_rows)):
+            with suppress(OSError, AttributeError), self._path(index).open("rb", buffering=0) as stream:
+                try:  # the advice would cost a walk through every page that is there already
+                    os.preadv(stream.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
+                except OSError:
+                    os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+
+    def _path(self, index: int) -> Path:
+        return self.folder / ".".join(["c", str(index), *"0" * len(self.row_shape)])
+
     def _spans(self, start: int, values: np.ndarray) -> list[tuple[Path, int, np.ndarray]]:
         """For each file that `values` touches: its path, the byte offset in it, and their shared bytes."""
         spans = []
         for index in range(start // self.file_rows, math.ceil((start + len(values)) / self.file_rows)):
             first = index * self.file_rows
             part = values[max(first - start, 0) : first + self.file_rows - start].reshape(-1).view(np.uint8)
-            path = self.folder / ".".join(["c", str(index), *"0" * len(self.row_shape)])
-            spans.append((path, max(start - first, 0) * values[0].nbytes, part))
+            spans.append((self._path(index), max(start - first, 0) * values[0].nbytes, part))
         return spans if values.size else []
+
+
+def _read_into(part: np.ndarray, path: Path, offset: int) -> None:
+    with suppress(FileNotFoundError), path.open("rb") as stream:
+        stream.seek(offset)
+        if stream.readinto(part.data) == part.nbytes:
+            return
+    raise InputError(f"{path} is missing or truncated; ingest again, to a folder that every worker sees")
+
+
+@dataclass(frozen=True)
+class DeferredRows:
+    """A chunk's predictors, read as they are taken. A batch is then still in the cache when it is used."""
+
+    files: RowFiles
+    start: int
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        if isinstance(rows, slice):
+            return self.files[self.start + rows.start : self.start + rows.stop]
+        runs = np.split(self.start + rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        return self.files.read_runs([range(run[0], run[-1] + 1) for run in runs])
 
 
 def create_arrays(path: Path, dtype: np.dtype, rows: int, file_rows: int) -> dict[str, RowFiles]:

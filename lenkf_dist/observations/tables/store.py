@@ -27,6 +27,7 @@ from lenkf_dist.options import SelectionOptions
 from lenkf_dist.outputs import staged_output
 
 _IN_MEMORY_BYTES = 16 << 20
+_LEAST_DEFERRED_BYTES = 256 << 10  # of a batch, below which reads of their own would be too many
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,12 +67,19 @@ class TableStore:
         """The type of the predictors."""
         return np.dtype(self.arrays["x"].dtype)
 
-    def read(self, index: int) -> Chunk:
+    def read(self, index: int, batch_size: int = 0) -> Chunk:
+        """Given the size of the batches that will be cut from it, `x` may read each only when indexed."""
         if not 0 <= index < self.chunks:
             raise IndexError(f"chunk {index} of {self.chunks}")
         start, stop = (chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1))
-        values = {name: array[start:stop] for name, array in self.arrays.items()}
-        x = values["x"] if self.places is None else values["x"].take(self.places, axis=1)
+        values = {name: array[start:stop] for name, array in self.arrays.items() if name != "x"}
+        is_large = batch_size * len(self.columns) * self.dtype.itemsize >= _LEAST_DEFERRED_BYTES
+        if is_large and self.path and self.places is None:
+            self.arrays["x"].expect(slice(start, stop))
+            x: Any = storage.DeferredRows(self.arrays["x"], start)
+        else:
+            x = self.arrays["x"][start:stop]
+            x = x if self.places is None else x.take(self.places, axis=1)
         return Chunk(x, values["y"], values.get("noise_sd"), values["row"])
 
 
