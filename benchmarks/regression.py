@@ -1,6 +1,6 @@
-"""The paper's section 4.1: against literal NumPy, its own arithmetic, BlackJAX, and a bare loop.
+"""The paper's section 4.1: the defaults against BlackJAX, and the printed scheme's cost.
 
-All but the last row run on one core, which JAX's threads share too.
+All but the run on Dask use one core, which JAX's threads share too.
 """
 
 import os
@@ -17,8 +17,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import lenkf_dist
-from benchmarks.harness import Row, best_of, seconds
+from benchmarks.harness import Row, best_of, duration, figure, publish, seconds, speed, table
 from benchmarks.regression_peers import BATCH, MEMBERS, BlackjaxSampler, bare_loop, floor, literal
+from benchmarks.regression_posterior import compare
 from lenkf_dist.runtime.clusters.local import local_cluster
 from pipelines.paper_tables import (
     LINEAR_MODEL,
@@ -40,9 +41,42 @@ def measure() -> list[Row]:
     with ingested(x, y) as store, threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)  # the short runs have not converged
         with _one_core():
-            start_up = seconds(lambda: _printed(store, 4))
-            rows = [*_stage(store, x, y, start_up), *_against_blackjax(store, x, y)]
-        return [*rows, _on_dask(store, x, y)]
+            _printed(store, 4)  # which compiles
+            stage = _stage(store, x, y)
+            posterior = compare(store, x, y)
+            passage = _first_passage(store, x, y)
+        on_dask, width = _on_dask(store, x, y)
+    _publish(*stage, passage, on_dask, width, posterior.details["seconds"])
+    return [posterior, *stage, passage, on_dask]
+
+
+def _publish(
+    plain: Row, least: Row, passage: Row, on_dask: Row, width: float, default_seconds: float
+) -> None:
+    near = "until every true coefficient is within 0.1"
+    pairs = [
+        ("a stage", "literal float64 NumPy", plain, "literal_seconds"),
+        ("a stage", "its matrix products and noise alone", least, "products_and_noise_seconds"),
+        (
+            f"{STAGES:,} stages on one Dask worker, from Zarr",
+            "the bare loop in memory",
+            on_dask,
+            "bare_seconds",
+        ),
+        (near, "BlackJAX SGLD, plain, 100 chains, longest stable step", passage, "sgld_seconds"),
+        (near, "BlackJAX SGNHT, plain, best of four steps", passage, "sgnht_seconds"),
+    ]
+    times = [(work, peer, row.details["seconds"], row.details[key]) for work, peer, row, key in pairs]
+    lines = [
+        [work, peer, duration(ours), duration(theirs), speed(ours, theirs)]
+        for work, peer, ours, theirs in times
+    ]
+    text = table(["`--scheme paper`", "against", "ours", "theirs", "ratio"], lines)
+    text += (
+        f"\n\nThe paper's scheme gives sds {figure(width)} times the true ones. The defaults "
+        f"give true sds, and report nothing until they end, after {duration(default_seconds)}."
+    )
+    publish("regression-paper", text, command="make bench PARTS=regression", peers=["blackjax", "jax"])
 
 
 def _printed(store: Path, stages: int, **settings: Any) -> xr.Dataset:
@@ -52,22 +86,22 @@ def _printed(store: Path, stages: int, **settings: Any) -> xr.Dataset:
     )
 
 
-def _stage(store: Path, x: np.ndarray, y: np.ndarray, start_up: float) -> list[Row]:
+def _stage(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
     """A stage's time is what 1,200 more of them add to a run, reading from Zarr included."""
     short, long = (best_of(2, lambda n=stages: _printed(store, n)) for stages in (400, 1600))
     ours, wide = (long - short) / 1200, x[:5000].astype(float)
     plain = best_of(3, lambda: literal(wide, y, ROWS, 50)) / 50
     least = best_of(3, lambda: floor(x, 200)) / 200
-    details = {"stage_seconds": ours, "compile_and_start_up_seconds": start_up}
+    details = {"seconds": ours}
     return [
         Row(
-            "section 4.1, a stage, against literal NumPy",
+            "section 4.1 as printed, a stage, against literal NumPy",
             plain / ours,
             4,
             details=details | {"literal_seconds": plain},
         ),
         Row(
-            "section 4.1, a stage, over its products and noise alone",
+            "section 4.1 as printed, a stage, over its products and noise alone",
             ours / least,
             1.6,
             at_most=True,
@@ -76,7 +110,7 @@ def _stage(store: Path, x: np.ndarray, y: np.ndarray, start_up: float) -> list[R
     ]
 
 
-def _against_blackjax(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
+def _first_passage(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
     trial = _printed(store, 200)
     needed = stages_to_converge(trial["stage"].values, trial["trace"].values) or STAGES
     ours = best_of(3, lambda: _printed(store, needed, burn_in=needed - 4))
@@ -93,40 +127,23 @@ def _against_blackjax(store: Path, x: np.ndarray, y: np.ndarray) -> list[Row]:
         "sgnht_step_size": other.step_size,
         "sgnht_ratio": other.seconds / ours,
     }
-    name = "section 4.1, time to within 0.1, against BlackJAX SGLD"
-    return [Row(name, walk.seconds / ours, 20, details=details), _efficiency(store, x, y, sgld.sample(walk))]
+    name = "section 4.1 as printed, time to within 0.1, against plain BlackJAX SGLD"
+    return Row(name, walk.seconds / ours, 20, details=details)
 
 
-def _efficiency(store: Path, x: np.ndarray, y: np.ndarray, peer: tuple[float, np.ndarray, np.ndarray]) -> Row:
-    """Our time includes the pass over the table and the warm-up. SGLD's burn-in is not counted."""
-    result, ours = _timed(lambda: lenkf_dist.invert(store, workers=0, **LINEAR_MODEL))
-    (_, sd), direct = _timed(lambda: exact_posterior(x, y))
-    peer_seconds, peer_ess, peer_sd = peer
-    rate, peer_rate = float(result["ess"].median()) / ours, float(np.median(peer_ess)) / peer_seconds
-    width = float(np.mean(result["posterior_sd"].values / sd))
-    details = {
-        "seconds": ours,
-        "effective_samples_per_second": rate,
-        "sd_over_true_sd": width,
-        "sgld_effective_samples_per_second": peer_rate,
-        "sgld_sd_over_true_sd": float(np.mean(peer_sd / sd)),
-        "direct_solve_seconds": direct,
-    }
-    name = "section 4.1, effective samples per second, against BlackJAX SGLD"
-    return Row(name, rate / peer_rate, 1, holds=abs(width - 1) < 0.1, details=details)
-
-
-def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
+def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> tuple[Row, float]:
+    """Also that run's sds over the true ones."""
     began = time.perf_counter()
     with local_cluster(1, None) as client:
         place = {"workers": None, "scheduler": client.scheduler.address}
         _printed(store, 4, **place)
         start_up = time.perf_counter() - began
-        distributed = seconds(lambda: _printed(store, STAGES, **place))
+        result, distributed = _timed(lambda: _printed(store, STAGES, **place))
     bare = seconds(lambda: bare_loop(x, y, STAGES))
-    details = {"seconds": distributed, "bare_loop_seconds": bare, "cluster_start_up_seconds": start_up}
-    name = "section 4.1 on one Dask worker from Zarr, over the bare loop"
-    return Row(name, distributed / bare, 1.15, at_most=True, details=details)
+    details = {"seconds": distributed, "bare_seconds": bare, "cluster_start_up_seconds": start_up}
+    name = "section 4.1 as printed, on one Dask worker from Zarr, over the bare loop"
+    width = float(np.mean(result["posterior_sd"].values / exact_posterior(x, y)[1]))
+    return Row(name, distributed / bare, 1.15, at_most=True, details=details), width
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -9,8 +9,6 @@ import numpy as np
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.step import Schedule
-from lenkf_dist.methods.sampler.collector import Outcome
-from lenkf_dist.methods.sampler.diagnostics import effective_size, pooled_variance
 from lenkf_dist.methods.sampler.kernels import BatchKernel
 from lenkf_dist.methods.sampler.markov import BatchStage
 from lenkf_dist.methods.sampler.problem import Problem
@@ -68,13 +66,20 @@ def bare_loop(x: np.ndarray, y: np.ndarray, stages: int) -> np.ndarray:
     return chain["states"]
 
 
+def prior_gradient(theta: Any) -> Any:
+    """The paper's spike and slab, in JAX."""
+    import jax
+
+    spike = jax.nn.sigmoid(np.log((len(theta) - 1) / SPIKE_SD) - (SPIKE_SD**-2 - 1) * theta**2 / 2)
+    return -theta * (1 + (SPIKE_SD**-2 - 1) * spike)
+
+
 class Walk(NamedTuple):
     """A peer's way from 0 until every true coefficient's mean over the chains is within 0.1."""
 
     step_size: float
     steps: int
     seconds: float
-    state: Any
 
 
 class BlackjaxSampler:
@@ -88,9 +93,7 @@ class BlackjaxSampler:
         rows, size = x.shape
 
         def gradient(theta: Any, batch: Any) -> Any:
-            spike = jax.nn.sigmoid(np.log((size - 1) / SPIKE_SD) - (SPIKE_SD**-2 - 1) * theta**2 / 2)
-            prior = -theta * (1 + (SPIKE_SD**-2 - 1) * spike)
-            return prior + rows / BATCH * (batch[1] - batch[0] @ theta) @ batch[0]
+            return prior_gradient(theta) + rows / BATCH * (batch[1] - batch[0] @ theta) @ batch[0]
 
         sampler = getattr(blackjax, name)(gradient)
 
@@ -115,27 +118,10 @@ class BlackjaxSampler:
         return next(filter(None, (self._walk(size, _MOST_STEPS) for size in step_sizes)))
 
     def fastest(self, step_sizes: Sequence[float]) -> Walk:
-        best = Walk(np.nan, _MOST_STEPS, np.nan, None)
+        best = Walk(np.nan, _MOST_STEPS, np.nan)
         for size in step_sizes:
             best = self._walk(size, best.steps) or best
         return best
-
-    def sample(self, walk: Walk) -> tuple[float, np.ndarray, np.ndarray]:
-        """Seconds, effective sizes and sds of 2,000 steps, after as many more of burn-in as the walk took.
-
-        The run is short for its autocorrelation, which flatters its effective size.
-        """
-        state, kept, first = walk.state, [], walk.steps // _BLOCK
-        for block in range(first, 2 * first):
-            state, _ = self._advance(state, block, walk.step_size)
-        began = time.perf_counter()
-        for block in range(2 * first, 2 * first + 2000 // _BLOCK):
-            state, positions = self._advance(state, block, walk.step_size)
-            kept.append(positions)
-        elapsed, halves = time.perf_counter() - began, np.reshape(kept, (2, -1, *positions.shape))
-        half, trace, unused = halves.shape[1], np.mean(kept, axis=1), np.empty(0)
-        outcome = Outcome({}, unused, trace, half, halves.mean(axis=1), half * halves.var(axis=1), unused, {})
-        return elapsed, effective_size(outcome), np.sqrt(pooled_variance(outcome))
 
     def _walk(self, step_size: float, most_steps: int) -> Walk | None:
         state, began = self._start, time.perf_counter()
@@ -143,7 +129,7 @@ class BlackjaxSampler:
             state, positions = self._advance(state, block, step_size)
             error = np.abs(positions[:, : len(TRUE_COEFFICIENTS)].mean(axis=0) - TRUE_COEFFICIENTS).max()
             if error < 0.1:
-                return Walk(step_size, (block + 1) * _BLOCK, time.perf_counter() - began, state)
+                return Walk(step_size, (block + 1) * _BLOCK, time.perf_counter() - began)
             if not error < 10:
                 break
         return None
