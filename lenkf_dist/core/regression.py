@@ -62,6 +62,11 @@ class Regression(Protocol):
         return False
 
     @property
+    def is_ordered(self) -> bool:
+        """A state holds the weights of a prior's modes, with those of most variance first."""
+        return False
+
+    @property
     def precision(self) -> float:
         """The relative rounding of its outputs."""
         return float(np.finfo(float).eps)

@@ -156,6 +156,10 @@ class Reparameterised(Regression):
         return isinstance(self.coordinates, Whitening) and self.coordinates.is_truncated
 
     @property
+    def is_ordered(self) -> bool:
+        return isinstance(self.coordinates, Whitening)
+
+    @property
     def has_gradient(self) -> bool:
         return self.model.has_gradient
 

@@ -22,6 +22,7 @@ from lenkf_dist.options import SamplerOptions
 
 _MODE_SHARE, _START_SHARE = 0.35, 0.15  # of the calls
 _MOST_ANALYSES = 8
+_BLOCK = 50  # of a prior's modes
 _FEW = 32  # parameters, whose differences are cheap
 # Of a parameter's scale. Short differences follow a narrow valley, and long ones see past a solver's noise.
 _SHORT, _LONG = 1e-5, 0.05
@@ -77,6 +78,7 @@ class Differences(Expander):
     jacobian: np.ndarray  # (parameters, rows)
     _outputs: dict[bytes, np.ndarray] = field(default_factory=dict)
     _measured: Expansion | None = None
+    _needed: int = 0  # calls, by the last differences
 
     @property
     def is_spent(self) -> bool:
@@ -110,26 +112,30 @@ class Differences(Expander):
             )
             if distance <= (0 if size <= _FEW else 1):
                 return None
-        # Where the calls do not reach to every parameter, the prior's leading modes are measured.
-        count = min(size, max(int(self.budget / 3), 1))
-        if self.calls.count + count >= self.budget and last is not None:
+        if last is not None and self.calls.count + self._needed >= self.budget:
             return None
         steps = self.longest * self._scales(fit.anchor)
         steps = np.where(self.jacobian.any(axis=1), np.minimum(steps, conditional_spread(fit)), steps)
-        jacobian, which = self.jacobian.copy(), np.arange(count)
+        self.jacobian, is_ordered = self.jacobian.copy(), self.problem.model.is_ordered
+        for block in np.array_split(np.arange(size), max(size // _BLOCK, 1) if is_ordered else 1):
+            self._measure(fit.anchor, block, steps)
+            self._needed = int(block[-1]) + 1
+            # A prior's later modes matter less, and are left out once all of them hardly move the outputs.
+            slopes = whole_table(self.problem).whiten(self.jacobian[block]) / fit.sd
+            if np.square(slopes).sum() * (size - self._needed) / len(block) < 1:
+                break
+        self._measured = self(fit.anchor, fit.sd)
+        return self._measured
+
+    def _measure(self, anchor: np.ndarray, which: np.ndarray, steps: np.ndarray) -> None:
         for sign in (1, -1):  # a call that fails is tried on the other side
             which = which[: max(int(self.budget - self.calls.count), 0)]
             if len(which):
-                shifts = np.zeros((len(which), size))
+                shifts = np.zeros((len(which), len(anchor)))
                 shifts[np.arange(len(which)), which] = sign * steps[which]
-                slopes = (self.calls(fit.anchor + shifts) - self.outputs(fit.anchor)) / (
-                    sign * steps[which, None]
-                )
+                slopes = (self.calls(anchor + shifts) - self.outputs(anchor)) / (sign * steps[which, None])
                 is_finite = np.isfinite(slopes).all(axis=1)
-                jacobian[which[is_finite]], which = slopes[is_finite], which[~is_finite]
-        self.jacobian = jacobian
-        self._measured = self(fit.anchor, fit.sd)
-        return self._measured
+                self.jacobian[which[is_finite]], which = slopes[is_finite], which[~is_finite]
 
     def lengthen(self) -> None:
         self.longest, self._measured = _LONG, None

@@ -114,7 +114,7 @@ def choose_plan(problem: Problem, settings: SamplerOptions) -> InversionPlan:
     # Matrix products want large shards, and costlier work gains from many.
     usual_shard = 16 if problem.family or model.is_opaque else 32 if route == "pooled" else 100
     if route == "checked":
-        usual_shard = 32 if model.is_vectorized else 16 if model.has_gradient else 8
+        usual_shard = 32 if model.is_vectorized else 16 if model.has_gradient else min(-(-members // 4), 8)
     shard, reported = settings.shard_size or usual_shard, len(model.names)
     draws = -(-(settings.draws or min(6400, max(_DRAWN_VALUES // reported, 4 * members))) // members)
     points = max(min(_TRACED_VALUES // reported, 200), 50, draws + 1)
