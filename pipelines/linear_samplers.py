@@ -47,6 +47,9 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
                 }
     table = pd.DataFrame(list(scores.values()), pd.MultiIndex.from_tuples(scores))
     print(table.to_string(float_format="{:.4g}".format, na_rep="never"))
+    shown = table.drop(columns="seconds").rename_axis(["comparison", "method"]).reset_index()
+    passage = shown["within 0.1 by stage"].map(lambda stage: "never" if pd.isna(stage) else f"{stage:.0f}")
+    tables.publish(args, "linear-samplers", shown.assign(**{passage.name: passage}), "linear_samplers.py")
     if args.figure:
         draw(traces, args.figure)
     return table

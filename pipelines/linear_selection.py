@@ -27,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
                 scores.append({"scheme": name, "data set": seed} | score(store, settings, exact, test))
     table = pd.DataFrame(scores).set_index(["scheme", "data set"]).sort_index()
     print(table.T.to_string(float_format="{:.4g}".format))
+    means = table.groupby("scheme").mean().T.rename_axis("").reset_index()
+    tables.publish(args, "linear-selection", means, f"linear_selection.py --data-sets {args.data_sets}")
     return table
 
 

@@ -76,7 +76,22 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     print(table.to_string(index=False, float_format="{:.3f}".format))
     means = table.filter(regex="run|error").groupby("run", sort=False).mean()
     print("\nMeans over the data sets", means.to_string(float_format="{:.2f}".format), sep="\n")
+    if not (args.only or args.unsquared):
+        _publish(args, table)
     return table
+
+
+def _publish(args: argparse.Namespace, table: pd.DataFrame) -> None:
+    """Each outcome of the selection, the worst inclusions, and the mean errors."""
+    pooling: dict[str, Any] = {"selected": lambda found: "; ".join(dict.fromkeys(found))}
+    pooling |= {"least true": "min", "greatest false": "max", "fit error": "mean", "prediction error": "mean"}
+    pooled = table.reindex(columns=["run", *pooling]).groupby("run", sort=False).agg(pooling).reset_index()
+    command = f"network_selection.py{' --table' * args.table} --data-sets {args.data_sets}"
+    if args.table:
+        errors = pooled.filter(regex="run|error").astype(object).fillna("diverged")
+        tables.publish(args, "network-table", errors, command)
+    else:
+        tables.publish(args, "network-selection", pooled, command)
 
 
 def score(

@@ -1,6 +1,7 @@
 """The simulated tables of the paper's section 4, and the flags that its scripts share."""
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import lenkf_dist
 
@@ -73,7 +75,25 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument("--seed", type=int, default=0)
     flags.add_argument("--workers", type=int, help="local worker processes; 0 for none")
     flags.add_argument("--scheduler", help="the address of a Dask scheduler")
+    flags.add_argument("--publish", action="store_true", help="write the table into the manual")
     return flags
+
+
+def publish(args: argparse.Namespace, name: str, scores: pd.DataFrame, command: str) -> None:
+    """`scores` has a column for each of the manual's, and `command` is the script with its flags."""
+    if not args.publish:
+        return
+    sys.path.append(str(Path(__file__).parents[1]))
+    from benchmarks import harness
+
+    def shown(cell: Any) -> str:
+        return "" if pd.isna(cell) else f"{cell:.3g}" if isinstance(cell, float) else str(cell)
+
+    text = harness.table(list(scores), [list(map(shown, row)) for row in scores.itertuples(index=False)])
+    command = (
+        f"python pipelines/{command}" + " --quick" * args.quick + f" --seed {args.seed}" * bool(args.seed)
+    )
+    harness.publish(name, text, command=command, page="paper-inversion.md")
 
 
 def placement(args: argparse.Namespace) -> dict[str, Any]:
