@@ -142,7 +142,7 @@ class FitOptions(Options, page="field.md#model"):
         needs={"family": ["gaussian"]})
 
 
-class TableOptions(Options, page="tables.md"):
+class TableOptions(Options, page="reading.md#text-files"):
     """Reading text tables"""
 
     encoding: str | None = option(kinds.ENCODING, "NAME", "such as cp1250 or shift_jis", _DETECTED)
@@ -204,7 +204,7 @@ class ColumnOptions(TableOptions, page="tables.md"):
     drop_missing: bool = option(SWITCH, None, "skip rows with a missing cell, and say how many", False)
 
 
-class SelectionOptions(ColumnOptions, page="tables.md"):
+class SelectionOptions(ColumnOptions, page="tables.md#large-tables"):
     """A table's store"""
 
     block_size: int = option(whole(1), "N", "keep runs of N rows together", 1)
