@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from simulated_fields import anomalies, observe, rms
 
 from lenkf_dist import assimilate
 from lenkf_dist.models.field.checks import Checks
+from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.transforms import Transform
 
 STAGES, CELLS, DRAWS = 300, 100, 32
@@ -46,6 +48,14 @@ def test_censoring_is_favoured_where_errors_depend_on_the_estimate():
     mean = rng.uniform(-1, 3, (STAGES, CELLS))
     values = np.maximum(mean + np.exp(mean - 2) * rng.standard_normal(mean.shape), 0)
     assert checks_of(values)._replace(mean=mean.ravel()).favours_censoring(bounded)
+
+
+def test_a_shape_is_skewed_only_where_the_errors_are():
+    rng, levels = np.random.default_rng(0), np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+    found = ErrorShape.skewed(rng.gamma(4, 0.5, 20_000) - 2).at(stats.norm.ppf(levels)[:, None], np.zeros(1))
+    assert found[:, 0] == pytest.approx(stats.gamma(4, -2, 0.5).ppf(levels), abs=0.06)
+    even = ErrorShape.skewed(rng.laplace(size=20_000)).errors[0]
+    assert even == pytest.approx(-even[::-1])
 
 
 def test_cells_that_are_never_observed_have_intervals_of_about_the_right_width():

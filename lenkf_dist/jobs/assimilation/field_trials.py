@@ -19,7 +19,7 @@ from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
 from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps
-from lenkf_dist.models.field.checks import Checks, HiddenDraws, HiddenValues
+from lenkf_dist.models.field.checks import CLEARLY, Checks, HiddenDraws, HiddenValues
 from lenkf_dist.models.field.directions import on_scale
 from lenkf_dist.models.field.draws import DrawScores
 from lenkf_dist.models.field.drift import Drift
@@ -36,8 +36,6 @@ from lenkf_dist.runtime.run import Run
 
 logger = logging.getLogger(__name__)
 
-# A variant must do this much better than the one that stands, which may otherwise lose by chance.
-_CLEARLY = 0.99
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
 _MEMBERS = 32
@@ -114,7 +112,7 @@ class _Trials:
         if best.drift and best.drift.gain < _SURE_GAIN:
             overrides = first.overrides.replace(advection=False)
             still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
-            best = best if best.loss < _CLEARLY * still.loss else still
+            best = best if best.loss < CLEARLY * still.loss else still
         if may_learn:
             best = self.climb(best, [self.learnt(best)])
         return best
@@ -122,7 +120,7 @@ class _Trials:
     def climb(self, best: Tried, others: Iterable[Tried]) -> Tried:
         """Take each in turn, for as long as they improve."""
         for other in others:
-            if other.loss >= _CLEARLY * best.loss:
+            if other.loss >= CLEARLY * best.loss:
                 break
             best = other
         return best

@@ -21,6 +21,8 @@ from lenkf_dist.models.field.series import Observed
 from lenkf_dist.models.field.spread import CLASSES, Calibration, Coherence, Widening
 from lenkf_dist.models.field.transforms import Transform
 
+# A choice must do this much better than the one that stands, which may otherwise lose by chance.
+CLEARLY = 0.99
 _KEPT_PER_STAGE = 4000
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
@@ -105,21 +107,22 @@ class Checks(NamedTuple):
         wanted = ((self.values - self.mean) / Z95) ** 2 - self.noise
         needed = (wanted - self.mean_error) / self.variance
         rows = max(plain, like_gaps, key=lambda rows: np.quantile(needed[rows], 0.95))
-        factor, some, factors = _trusted(needed[rows]), self.where(rows), np.ones(CLASSES)
+        factor, some, factors = _trusted(needed, rows), self.where(rows), np.ones(CLASSES)
         if len(present := np.unique(some.classes)) > 1:
-            needed = wanted[rows] / (factor * some.variance + some.mean_error)
-            factors[present] = [_trusted(needed[some.classes == one]) for one in present]
+            needed = wanted / (factor * self.variance + self.mean_error)
+            factors[present] = [_trusted(needed, rows[some.classes == one]) for one in present]
         found = Calibration(factor, ErrorShape(), Widening(factors))
         errors = (some.values - some.mean) / np.sqrt(some._variance(found) + some.noise)
         if not is_censored:
-            return found._replace(shape=ErrorShape.symmetric(errors))
+            shape = ErrorShape.symmetric if transform.name == "circular" else ErrorShape.skewed
+            return found._replace(shape=shape(errors))
         # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
         side, uniforms = transform.sides(some.values), generator(0, Stream.FIT).random(len(rows))
         beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
         return found._replace(shape=ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean))
 
     def favours_censoring(self, transform: Transform) -> bool:
-        """Whether that law, made from every other stretch of the values, predicts the rest better."""
+        """Whether that law, made from every other stretch of the values, does about as well on the rest."""
         some = self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
         is_odd = np.arange(len(some.values)) * _STRETCHES // max(len(some.values), 1) % 2 == 1
         halves = some.where(is_odd), some.where(~is_odd)
@@ -128,7 +131,7 @@ class Checks(NamedTuple):
             made = (one.calibration(transform, is_censored) for one in halves[::-1])
             return sum(one.loss(other, transform) for one, other in zip(halves, made, strict=True))
 
-        return loss(True) < loss(False)
+        return CLEARLY * loss(True) < loss(False)
 
     def loss(self, calibration: Calibration, transform: Transform) -> float:
         """The geometric mean of the RMSE and the CRPS, in the data's units."""
@@ -189,9 +192,10 @@ class Checks(NamedTuple):
         )
 
 
-def _trusted(needed: np.ndarray) -> float:
-    """From the factor that each value needs to lie within its interval."""
-    return float(np.clip(np.quantile(needed, 0.95), 0.25, 25) ** (len(needed) / (len(needed) + _HALF_TRUST)))
+def _trusted(needed: np.ndarray, rows: np.ndarray) -> float:
+    """From the factor that each value needs to lie within its interval. A row may be taken more than once."""
+    count = np.count_nonzero(np.bincount(rows))
+    return float(np.clip(np.quantile(needed[rows], 0.95), 0.25, 25) ** (count / (count + _HALF_TRUST)))
 
 
 def _together(errors: np.ndarray, groups: np.ndarray, noise: float) -> float:

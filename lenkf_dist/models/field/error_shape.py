@@ -13,6 +13,7 @@ SCORES = Z95 * np.arange(-12, 13) / 8
 # A quantile with this many values beyond it is trusted half way.
 _HALF_TRUST = 10
 _VALUES_PER_CLASS, _MOST_CLASSES = 300, 12
+_STRETCHES, _SURE = 16, 2.5  # a skew counts from so many standard errors
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,21 @@ class ErrorShape:
         found = _shrunk(np.r_[errors, -errors], SCORES * np.quantile(abs(errors), 0.95) / Z95, len(errors))
         found = np.maximum.accumulate(found) + 1e-9 * SCORES
         return cls(errors=found[None] * Z95 / np.interp(Z95, SCORES, found))
+
+    @classmethod
+    def skewed(cls, errors: np.ndarray) -> Self:
+        """With mean 0, and as far from the symmetric one as stretches of the errors agree on."""
+        even = cls.symmetric(errors)
+        if len(errors) < _STRETCHES * _HALF_TRUST:
+            return even
+        # Errors go together, so only whole stretches count as independent.
+        skews = [np.mean(part) - np.median(part) for part in np.array_split(errors, _STRETCHES)]
+        trust = 1 - _SURE**2 * np.var(skews, ddof=1) / _STRETCHES / (np.mean(skews) ** 2 + 1e-300)
+        if trust <= 0:
+            return even
+        own = np.maximum.accumulate(_shrunk(errors - errors.mean(), even.errors[0], len(errors)))
+        found, density = even.errors + trust * (own - even.errors), np.exp(-(SCORES**2) / 2)
+        return cls(errors=found - found @ density / density.sum())
 
     @classmethod
     def by_estimate(cls, errors: np.ndarray, estimates: np.ndarray) -> Self:

@@ -63,8 +63,8 @@ class FieldLaw(Law):
         (mean, variance), transform = self.state, self.transform
         total, errors = variance + self.noise, self.shape.at(_NODES, mean)
         if is_plain := not transform.bends and errors.shape[1] == 1:
-            reach = errors[-1] * np.sqrt(total)
-            if (transform.lower < mean - reach).all() and (mean + reach < transform.upper).all():
+            lowest, highest = mean + errors[[0, -1]] * np.sqrt(total)
+            if (transform.lower < lowest).all() and (highest < transform.upper).all():
                 return mean, 1.0, 0.0
         values = transform.undo(mean + np.sqrt(total) * errors)
         expected = np.clip(_WEIGHTS @ values, transform.lower, transform.upper)

@@ -97,7 +97,8 @@ def choose_pooling(
         return float(excess.mean() + 2 * excess.std() / np.sqrt(max(len(excess) - 1, 1)))
 
     best = usual
-    for part in ("mean", "spread"):
+    # In a few steps a cell's own mean takes up its spread, which these errors would not show.
+    for part in ("mean", "spread")[: 1 + (usual.spread < 1)]:
         others = (share for share in (0.0, 0.5, 1.0) if abs(share - getattr(best, part)) > 0.1)
         best = min([best, *(replace(best, **{part: share}) for share in others)], key=doubted_loss)
     return best
