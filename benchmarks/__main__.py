@@ -30,9 +30,9 @@ PARTS = [*COMPARISONS, "basics", "scale"]
 def measure(part: str) -> dict[str, list[Row]]:
     if part != "workers":
         return {part: import_module(f"benchmarks.{part}").measure()}
-    from benchmarks import field, lstm
+    from benchmarks import field_stages, lstm
 
-    network, (grid, sizes) = lstm.two_worker_speedup(), field.large_grid()
+    network, (grid, sizes) = lstm.two_worker_speedup(), field_stages.large_grid()
     details = {
         f"{name}_{key}": value
         for name, found in (("lstm", network), ("grid", grid))

@@ -1,134 +1,148 @@
-"""The field model: against a dense Kalman filter, on two workers against one, and on a large grid.
+"""Filling a field's gaps, against pyDINEOF, GPBoost and interpolation, in whole jobs on one core.
 
-A filter stage's time is the difference between a long and a short resume of one fitted run, so fitting
-and start-up cancel. It includes reading the observations and writing the result.
+Ours has its defaults, and so fits, calibrates, filters and smooths. A peer has the best of its settings.
 """
 
-import shutil
-import tempfile
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from statistics import geometric_mean
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import linalg
-from scipy.spatial.distance import cdist
+from scipy.ndimage import gaussian_filter
 from threadpoolctl import threadpool_limits
 
 import lenkf_dist
-from benchmarks.harness import Row, seconds
-from benchmarks.scale import usage_of
-from benchmarks.synthetic_field import LENGTH_KM, NOISE_SD, PERSISTENCE, gappy_field, global_grid, grid_points
-from lenkf_dist.runtime.clusters.local import local_cluster
+from benchmarks import field_peers as peers
+from benchmarks.harness import SAMPLE, Row, duration, figure, publish, table
+from benchmarks.synthetic_field import grid_points, matern_waves
+from lenkf_dist.core.moments import Z95
 
-LARGE_GRID = 250_000
-DENSE_STAGES = 4
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A finished run over the first stages of a field, and stores with one and with `more` further ones."""
-
-    folder: Path
-    more: int
-    fit_seconds: float
-    peak_bytes: float
-
-    def stage_seconds(self, **where: Any) -> float:
-        def resume(store: str) -> float:
-            copy = shutil.copytree(self.folder / "run", self.folder / "copy")
-            taken = _quietly_timed(
-                lambda: lenkf_dist.assimilate(
-                    self.folder / store, copy / "out.zarr", resume=True, smooth=False, **where
-                )
-            )
-            shutil.rmtree(copy)
-            return taken
-
-        short, long = (min(resume(store) for _ in range(2)) for store in ("short.zarr", "long.zarr"))
-        return (long - short) / (self.more - 1)
+CLOUDY = 0.35
+LAT, LON = np.arange(-12, 12, 0.5), np.arange(0, 30, 0.5)
 
 
-@contextmanager
-def fitted(field: xr.DataArray, first: int) -> Iterator[Fitted]:
-    with tempfile.TemporaryDirectory(prefix="lenkf-field-") as scratch:
-        folder = Path(scratch)
-        for name, stages in {"first": first, "short": first + 1, "long": len(field)}.items():
-            lenkf_dist.ingest(field[:stages], folder / f"{name}.zarr")
-        usage = usage_of(
-            "assimilate", folder / "first.zarr", "-o", folder / "run" / "out.zarr", "--no-smooth"
-        )
-        yield Fitted(folder, len(field) - first, usage.seconds, usage.peak_bytes)
+class Score(NamedTuple):
+    rmse: float
+    seconds: float
+    coverage: float | None = None
+
+    def cells(self) -> list[str]:
+        return [figure(self.rmse, 3), f"{self.coverage:.2f}" if self.coverage else "", duration(self.seconds)]
+
+
+class Task(NamedTuple):
+    truth: xr.DataArray
+    gappy: xr.DataArray
+
+    @classmethod
+    def under_clouds(cls, truth: xr.DataArray) -> "Task":
+        clouds = gaussian_filter(np.random.default_rng(1).standard_normal(truth.shape), (0, 3, 3))
+        return cls(truth, truth.where(clouds > np.quantile(clouds, CLOUDY)))
+
+    def score(self, fill: Callable[[np.ndarray], np.ndarray | tuple[np.ndarray, np.ndarray]]) -> Score:
+        """`fill` gives the means, or those and the two ends of their 95% intervals."""
+        began = time.perf_counter()
+        found = fill(self.gappy.values)
+        seconds, hidden = time.perf_counter() - began, (self.gappy.isnull() & self.truth.notnull()).values
+        (mean, ends), wanted = found if isinstance(found, tuple) else (found, None), self.truth.values[hidden]
+        rmse = float(np.sqrt(np.mean((mean[hidden] - wanted) ** 2)))
+        if ends is None:
+            return Score(rmse, seconds)
+        return Score(rmse, seconds, np.mean((ends[0][hidden] <= wanted) & (wanted <= ends[1][hidden])))
+
+    def ours(self) -> Score:
+        def fill(_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            result = lenkf_dist.assimilate(self.gappy, quantiles=[0.025, 0.975], workers=0, progress=False)
+            return result["smoothed_mean"].values, result["predicted_quantile"].values
+
+        return self.score(fill)
+
+
+def _field(values: np.ndarray, lat: np.ndarray = LAT, lon: np.ndarray = LON, **attrs: str) -> xr.DataArray:
+    coords = {"time": pd.date_range("2000-01-01", periods=len(values)), "lat": lat, "lon": lon}
+    return xr.DataArray(values.reshape(-1, len(lat), len(lon)), coords, name="x", attrs=attrs)
+
+
+def _weather(
+    rng: np.random.Generator, stages: int, lon: np.ndarray, length: float, kept: float
+) -> np.ndarray:
+    values = np.array([matern_waves(grid_points(LAT, lon), rng, length) for _ in range(stages)], float)
+    for stage in range(1, stages):
+        values[stage] = kept * values[stage - 1] + np.sqrt(1 - kept**2) * values[stage]
+    return values.reshape(stages, len(LAT), len(lon))
+
+
+def records() -> dict[str, xr.DataArray]:
+    rng = np.random.default_rng(0)
+    weather = _weather(rng, 60, LON, 400, 0.7)
+    passing = _weather(rng, 40, np.arange(0, 70, 0.5), 200, 0.95)
+    rain = np.array([image[:, 2 * stage :][:, : len(LON)] for stage, image in enumerate(passing)])
+    patterns = np.tensordot(rng.standard_normal((60, 4)), _weather(rng, 4, LON, 100, 0), 1) / 2
+    return {
+        "the sample winds": xr.load_dataset(SAMPLE)["vwnd"],
+        "weather that stays in place": _field(weather + rng.normal(0, 0.1, weather.shape)),
+        "moving rain": _field(np.maximum(rain - 0.3, 0) ** 2, units="mm"),
+        "four fixed patterns": _field(patterns + rng.normal(0, 0.1, patterns.shape)),
+    }
+
+
+def image() -> xr.DataArray:
+    rng, lat, lon = np.random.default_rng(0), np.arange(150) / 20, np.arange(200) / 20
+    parts = [sd * matern_waves(grid_points(lat, lon), rng, km) for sd, km in ((1, 300), (0.5, 30))]
+    return _field((sum(parts) + rng.normal(0, 0.05, len(parts[0])))[None], lat, lon)
+
+
+def _gpboost(smoothness: float, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, sd = peers.gpboost(field, smoothness)
+    return mean, np.array([mean - Z95 * sd, mean + Z95 * sd])
+
+
+def compare() -> dict[str, dict[str, Score]]:
+    tasks, scores = {name: Task.under_clouds(truth) for name, truth in records().items()}, {}
+    Task.under_clouds(tasks["moving rain"].truth[:12, :20, :20]).ours()  # which compiles
+    for name, task in tasks.items():
+        tried = [task.score(partial(peers.dineof, modes=modes)) for modes in (5, 10, peers.MOST_MODES)]
+        least = min(score.rmse for score in tried)
+        scores[name] = {
+            "ours": task.ours(),
+            "pyDINEOF": next(score for score in tried if score.rmse <= 1.01 * least),
+            "interpolation in time": task.score(peers.in_time),
+            "interpolation in space": task.score(peers.in_space),
+        }
+    task = Task.under_clouds(image())
+    scores["one image"] = {
+        "ours": task.ours(),
+        "GPBoost": min(task.score(partial(_gpboost, smoothness)) for smoothness in (0.5, 1.5)),
+        "interpolation in space": task.score(peers.in_space),
+    }
+    return scores
 
 
 def measure() -> list[Row]:
-    grid = global_grid(10_000)
-    truth, field = gappy_field(*grid, 120)
-    with fitted(field, 80) as run:
-        ours = run.stage_seconds(workers=0)
-        analysis = xr.open_zarr(run.folder / "run" / "out.zarr")["analysis_mean"][:DENSE_STAGES].values
-    exact, dense_seconds = _dense_filter(grid_points(*grid), field.values[:DENSE_STAGES])
-    errors = [float(np.sqrt(np.mean((mean - truth[:DENSE_STAGES])[1:] ** 2))) for mean in (analysis, exact)]
-    details = {
-        "stage_seconds": ours,
-        "dense_stage_seconds": dense_seconds,
-        "rmse": errors[0],
-        "dense_rmse": errors[1],
-        "start_up_fit_and_80_stages_seconds": run.fit_seconds,
-    }
-    name = "a stage of the field model at 10,000 cells, against a dense Kalman filter"
-    return [Row(name, dense_seconds / ours, 20, holds=errors[0] <= 1.05 * errors[1], details=details)]
-
-
-def large_grid() -> tuple[dict[str, float], list[Row]]:
-    """The stage times on one and two workers, and the rows on memory and on ten times the cells."""
-    with fitted(gappy_field(*global_grid(LARGE_GRID // 10), 42)[1], 12) as run:
-        small = run.stage_seconds(workers=0)
-    speed = {}
-    with fitted(gappy_field(*global_grid(LARGE_GRID), 24)[1], 12) as run:
-        large = run.stage_seconds(workers=0)
-        for workers in 1, 2:
-            with local_cluster(workers, None) as client:
-                speed[f"stage_seconds_{workers}"] = run.stage_seconds(scheduler=client.scheduler.address)
-    memory = Row(
-        "250,000 cells: GB, fitting included",
-        run.peak_bytes / 1e9,
-        8,
-        True,
-        details={"seconds": run.fit_seconds},
-    )
-    times = {"small_stage_seconds": small, "large_stage_seconds": large}
-    growth = Row("time per stage for ten times the cells", large / small, 20, at_most=True, details=times)
-    return speed | {"ratio": speed["stage_seconds_1"] / speed["stage_seconds_2"]}, [memory, growth]
-
-
-def _quietly_timed(work: Callable[[], object]) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)  # twelve steps leave a few cells unseen
-        return seconds(work)
-
-
-def _dense_filter(points: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The exact filter under the true model, on one core: its means, and its quickest stage."""
-    stationary = cdist(points, points) * (np.sqrt(3) / LENGTH_KM)
-    stationary = (1 + stationary) * np.exp(-stationary)
-    mean, covariance, means = np.zeros(len(points)), stationary.copy(), []
-
-    def stage(values: np.ndarray) -> None:
-        seen = np.flatnonzero(np.isfinite(values))
-        cross = covariance[seen]
-        factor = linalg.cholesky(
-            cross[:, seen] + NOISE_SD**2 * np.eye(len(seen)), lower=True, check_finite=False
-        )
-        half = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
-        means.append(mean + linalg.solve_triangular(factor, (values - mean)[seen], lower=True) @ half)
-        mean[:] = PERSISTENCE * means[-1]
-        covariance[:] = PERSISTENCE**2 * (covariance - half.T @ half - stationary) + stationary
-
+    logging.getLogger("lenkf_dist").setLevel(logging.ERROR)  # of the land in the sample
     with threadpool_limits(1):
-        quickest = min(seconds(lambda: stage(values.ravel())) for values in observed)  # noqa: B023
-    return np.reshape(means, observed.shape), quickest
+        scores = compare()
+    lines = [
+        [name * (method == "ours"), method, *score.cells()]
+        for name, methods in scores.items()
+        for method, score in methods.items()
+    ]
+    text = table(["field", "method", "RMSE", "95% coverage", "time"], lines)
+    publish("field", text, command="make bench PARTS=field", peers=["pyDINEOF", "gpboost"])
+    alone = scores.pop("one image")
+    ratios = {name: found["pyDINEOF"].seconds / found["ours"].seconds for name, found in scores.items()}
+    ours, theirs = alone["ours"], alone["GPBoost"]
+    return [
+        Row("filling a record, against pyDINEOF", geometric_mean(ratios.values()), 1.5, details=ratios),
+        Row(
+            "one image, against GPBoost",
+            theirs.seconds / ours.seconds,
+            10,
+            holds=ours.rmse < 1.01 * theirs.rmse,
+        ),
+    ]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from benchmarks.harness import Row
+from benchmarks.harness import Row, duration, figure, publish, table
 from benchmarks.scale import Usage, usage_of
 from benchmarks.synthetic_field import gappy_field, global_grid
 from benchmarks.traces import Trace
@@ -31,11 +31,22 @@ def trace_file(degrees: float, stages: int) -> Path:
     return TRACES / f"{degrees}-{stages}.json"
 
 
+Measured = tuple[list[Row], list[list[str]]]  # with the lines of the manual's table
+
+
 def measure() -> list[Row]:
-    return two_workers() + twelve_workers() + million_cells()
+    parts = two_workers(), twelve_workers(), million_cells()
+    lines = [line for _, own in parts for line in own]
+    text = table(["grid", "steps", "workers", "time", "peak memory of all processes"], lines)
+    publish("field_workers", text, command="make bench PARTS=field_workers")
+    return [row for rows, _ in parts for row in rows]
 
 
-def two_workers() -> list[Row]:
+def _line(grid: str, stages: int, workers: str, usage: Usage) -> list[str]:
+    return [grid, f"{stages:,}", workers, duration(usage.seconds), f"{figure(usage.peak_bytes / 1e9)} GB"]
+
+
+def two_workers() -> Measured:
     with tempfile.TemporaryDirectory(prefix="lenkf-workers-") as scratch:
 
         def run(stages: int, name: str, *flags: str) -> Usage:
@@ -49,6 +60,12 @@ def two_workers() -> list[Row]:
     times |= {"one_process_cpu_seconds": one.cpu_seconds, "two_workers_cpu_seconds": two.cpu_seconds}
     peaks = {"small_bytes": short["two"].peak_bytes, "large_bytes": two.peak_bytes}
     name, longer = "a 1.5° field", "ten times its steps on two workers"
+    lines = [
+        _line("1.5°", 36, "none", short["one"]),
+        _line("1.5°", 36, "2", short["two"]),
+        _line("1.5°", 360, "none", one),
+        _line("1.5°", 360, "2", two),
+    ]
     return [
         Row(
             f"{name} of 360 steps on two workers, against one process",
@@ -69,21 +86,22 @@ def two_workers() -> list[Row]:
         Row(
             f"{name}: memory for {longer}", two.peak_bytes / short["two"].peak_bytes, 1.3, True, details=peaks
         ),
-    ]
+    ], lines
 
 
 _CHOICES = {"one": ["--workers", "0"], "two": ["--workers", "2"], "chosen": []}
 
 
-def twelve_workers() -> list[Row]:
+def twelve_workers() -> Measured:
     usage, trace = _traced(4, 1500, workers=12)
-    return [Row("a 4° field of 1,500 steps: busy workers, of 12", trace.busy(), 8, details=vars(usage))]
+    return [Row("a 4° field of 1,500 steps: busy workers, of 12", trace.busy(), 8, details=vars(usage))], []
 
 
-def million_cells() -> list[Row]:
+def million_cells() -> Measured:
     usage = _traced(*LARGEST, workers=2)[0]
     name = "a million cells and 24 steps on two workers: GB"
-    return [Row(name, usage.peak_bytes / 1e9, 8, at_most=True, details=vars(usage))]
+    row = Row(name, usage.peak_bytes / 1e9, 8, at_most=True, details=vars(usage))
+    return [row], [_line("0.25°, a million cells", LARGEST[1], "2", usage)]
 
 
 def _traced(degrees: float, stages: int, workers: int) -> tuple[Usage, Trace]:

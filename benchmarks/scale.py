@@ -21,7 +21,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.harness import Row
+from benchmarks.harness import Row, duration, figure, publish, table
 
 MEMORY_LIMIT = 500e6  # of the one worker
 DATA_BYTES = 4 * MEMORY_LIMIT
@@ -42,16 +42,22 @@ class Usage:
     worker_bytes: float
 
 
+Measured = tuple[list[Row], list[str]]  # one command's, with its line of the manual's table
+
+
 def measure() -> list[Row]:
-    return field_rows() + table_rows()
+    parts = field_rows() + table_rows()
+    header = ["command", "data", "time", "its peak memory", "against a tenth of the data: time", "memory"]
+    publish("scale", table(header, [line for _, line in parts]), command="make bench PARTS=scale")
+    return [row for rows, _ in parts for row in rows]
 
 
-def field_rows() -> list[Row]:
+def field_rows() -> list[Measured]:
     stages = ceil(DATA_BYTES / (8 * prod(GRID)) / 10)
-    return _pipeline("stages", "data.nc", write_field, stages, [], ["assimilate", *LIGHT_FILTER])
+    return _pipeline("steps", "data.nc", write_field, stages, [], ["assimilate", *LIGHT_FILTER])
 
 
-def table_rows() -> list[Row]:
+def table_rows() -> list[Measured]:
     rows = ceil(DATA_BYTES / (8 * (COLUMNS + 1)) / 10)
     return _pipeline("rows", "data.parquet", write_table, rows, ["--response", "y"], ["invert"])
 
@@ -112,7 +118,7 @@ def _children_cpu() -> float:
 
 def _pipeline(
     unit: str, name: str, write: Callable[[Path, int], int], size: int, reading: list[str], sampler: list[str]
-) -> list[Row]:
+) -> list[Measured]:
     ingests, runs = [], []
     for count in (size, 10 * size):
         with tempfile.TemporaryDirectory(prefix="lenkf-scale-") as scratch:
@@ -123,19 +129,23 @@ def _pipeline(
             runs.append(usage_of(sampler[0], store, "-o", result, *sampler[1:], *ON_A_WORKER))
     # `ingest` has no workers, so its own process is held to the limit.
     return [
-        *_rows(f"ingest ({unit})", unit, nbytes, *ingests, held=ingests[1].own_bytes),
-        *_rows(sampler[0], unit, nbytes, *runs, held=runs[1].worker_bytes),
+        _rows("ingest", unit, count, nbytes, *ingests, held=ingests[1].own_bytes),
+        _rows(sampler[0], unit, count, nbytes, *runs, held=runs[1].worker_bytes),
     ]
 
 
-def _rows(command: str, unit: str, nbytes: int, small: Usage, large: Usage, *, held: float) -> list[Row]:
+def _rows(
+    command: str, unit: str, count: int, nbytes: int, small: Usage, large: Usage, *, held: float
+) -> Measured:
     sizes = {"data_bytes": nbytes, "held_bytes": held, "own_bytes": large.own_bytes}
     times = {"seconds": large.seconds, "cpu_ratio": large.cpu_seconds / small.cpu_seconds}
     peaks = {"small_bytes": small.peak_bytes, "large_bytes": large.peak_bytes}
     time_ratio, memory_ratio = large.seconds / small.seconds, large.peak_bytes / small.peak_bytes
+    line = [f"`{command}`", f"{count:,} {unit}", duration(large.seconds), f"{figure(held / 1e9)} GB"]
+    line += [f"{figure(time_ratio)}×", f"{memory_ratio:.2f}×"]
     return [
         Row(
-            f"{command}: data over the limit",
+            f"{command}: {unit} over the limit",
             nbytes / MEMORY_LIMIT,
             4,
             holds=held <= MEMORY_LIMIT,
@@ -143,4 +153,4 @@ def _rows(command: str, unit: str, nbytes: int, small: Usage, large: Usage, *, h
         ),
         Row(f"{command}: time for ten times the {unit}", time_ratio, 11, at_most=True, details=times),
         Row(f"{command}: memory for ten times the {unit}", memory_ratio, 1.3, at_most=True, details=peaks),
-    ]
+    ], line

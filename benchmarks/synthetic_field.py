@@ -20,9 +20,9 @@ def global_grid(cells: int) -> tuple[np.ndarray, np.ndarray]:
     return (np.arange(rows) + 0.5) * 180 / rows - 90, np.arange(2 * rows) * 180 / rows
 
 
-def matern_waves(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def matern_waves(points: np.ndarray, rng: np.random.Generator, length: float = LENGTH_KM) -> np.ndarray:
     """A draw with a Matérn 3/2 covariance, whose spectrum is Student's t with three degrees of freedom."""
-    frequencies = rng.standard_normal((3, _WAVES)) / np.sqrt(rng.chisquare(3, _WAVES) / 3) / LENGTH_KM
+    frequencies = rng.standard_normal((3, _WAVES)) / np.sqrt(rng.chisquare(3, _WAVES) / 3) / length
     waves = np.vstack([frequencies, rng.uniform(0, 2 * np.pi, _WAVES)]).astype(np.float32)
     places = np.column_stack([points, np.ones(len(points))]).astype(np.float32)
     parts = [np.cos(part @ waves).sum(axis=1) for part in np.array_split(places, len(places) // 2000 + 1)]
