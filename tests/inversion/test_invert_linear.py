@@ -74,6 +74,15 @@ def test_diagonal_metric_for_many_parameters(monkeypatch, rows, settings):
     assert_matches(result, *exact, bias=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:the run has not converged")
+def test_a_prior_far_wider_than_the_noise_does_not_diverge(monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_DENSE", 10)
+    x = np.random.default_rng(0).standard_normal((60, 2000))
+    result = invert((x, x[:, 0]), prior_sd=1, intercept=False, members=8, stages=40)
+    # So few rows leave nearly all of the prior.
+    assert np.sqrt(np.square(result["posterior_sd"]).mean()) == pytest.approx((1940 / 2000) ** 0.5, rel=0.05)
+
+
 def test_mini_batches_with_mild_correlations_need_no_matrix(monkeypatch):
     monkeypatch.setattr(metrics, "_MOST_CHEAP_DENSE", 0)
     x, y = linear_table(2000, 8)

@@ -155,10 +155,7 @@ class Ensemble:
                     advice = f"lower {kw.step_size}, or leave it and {kw.scheme} unset"
                     raise DivergenceError(f"{error}; {advice}") from None
                 if attempt > _MOST_RECOVERIES or KERNELS[planned.kernel].is_checked:
-                    raise DivergenceError(
-                        f"{error}, even with shorter steps. The posterior may be improper, or the model not "
-                        f"finite there; give a {kw.prior}, or give a ForwardModel bounds"
-                    ) from None
+                    raise DivergenceError(f"{error}, even with shorter steps. {self._advice}") from None
             if self.plan.is_dense and may_check(self.problem, settings):
                 planned = self.planner.warming("checked", planned.metric, 2.0, 24)
             else:
@@ -172,12 +169,22 @@ class Ensemble:
             logger.info("%s diverged, and starts again more cautiously", name)
         return None
 
+    @property
+    def _advice(self) -> str:
+        if self.problem.estimator and self.problem.table.rows <= self.problem.size:
+            return f"So few rows hardly bound the noise; pass {kw.noise_sd}, or lower {kw.prior_sd}"
+        cause = "The posterior may be improper, or the model not finite there"
+        return f"{cause}; give a {kw.prior}, or give a ForwardModel bounds"
+
     def _run(self, planned: PhasePlan) -> None:
         problem, plan, first, estimator = self.problem, self.plan, self.stages_run, None
         target = self.controlled(planned.metric) if planned.metric else Plain(problem, self.dtype)
         if problem.estimator:
             # Directions that nothing determines add to the misfit as if they were rows.
             estimator = NoiseEstimator(problem.estimator, degrees_of_freedom(problem) + target.undetermined)
+            if planned.kernel == "batch" and not planned.is_sampling:
+                # A member's step grows with its σ², and on a wide table its first misfit is huge.
+                estimator = replace(estimator, most=2 * target.sd)
         start = self._start(planned, target)
         kernel = self._kernel(planned, target, start)
         batches = Batches(

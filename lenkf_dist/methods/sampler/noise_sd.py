@@ -14,6 +14,7 @@ SHARED_ESTIMATORS = ("em", "stochastic")
 class NoiseEstimator:
     name: str
     degrees: int
+    most: float = np.inf  # of σ
 
     @property
     def is_shared(self) -> bool:
@@ -23,9 +24,9 @@ class NoiseEstimator:
     def draw(self, misfit: np.ndarray, noise: Noise) -> np.ndarray:
         """Augmentation: each member's σ is part of its state, and is drawn given the rest."""
         chi_square = 2 * gammaincinv(self.degrees / 2, noise.uniform(Stream.PARAMETER, 0, 1)[:, 0])
-        return np.sqrt(misfit / chi_square)
+        return np.minimum(np.sqrt(misfit / chi_square), self.most)
 
     def update(self, sd: np.ndarray, mean_misfit: float, count: int) -> np.ndarray:
         """EM moves to the maximiser, and the stochastic approximation an ever smaller part of the way."""
         rate = 1.0 if self.name == "em" else max((count + 1) / 4, 1) ** -0.6
-        return np.sqrt((1 - rate) * sd**2 + rate * mean_misfit / self.degrees)
+        return np.minimum(np.sqrt((1 - rate) * sd**2 + rate * mean_misfit / self.degrees), self.most)
