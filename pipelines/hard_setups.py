@@ -1,6 +1,6 @@
 """Published twin experiments that an untuned filter finds hard, beside the scores of tuned ones.
 
-python -m pipelines.hard_setups [--quick] [--json] [--only RUN ...]
+python -m pipelines.hard_setups [--quick | --only RUN ... | --publish] [--json]
 
 The set-ups and the published scores are those of DAPPER 1.7's `mods/`, under its names for them.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 import lenkf_dist
 from lenkf_dist.models.lorenz96 import lorenz96_step
-from pipelines.lorenz96 import Experiment, averaged, sakov_oke, tabulate
+from pipelines.lorenz96 import Experiment, averaged, publish_table, sakov_oke, tabulate
 
 Step = Callable[[np.ndarray], np.ndarray]
 
@@ -135,13 +135,44 @@ def run(name: str, data_sets: int, quick: bool, workers: int | None) -> dict[str
     make, stages, settings, _ = RUNS[name]
     stages = max(stages // 25, 3) if quick else stages
     return averaged(
-        [make(seed, stages).scores(seed=seed, workers=workers, **settings) for seed in range(data_sets)]
+        [
+            make(seed, stages).scores(seed=seed, workers=workers, smooth=True, **settings)
+            for seed in range(data_sets)
+        ]
     )
+
+
+TITLES = {
+    "lorenz63": "Lorenz-63, `sakov2012`",
+    "interval_0.4": "Lorenz-96, interval 0.4",
+    "interval_0.6": "Lorenz-96, interval 0.6",
+    "seven_members": "Lorenz-96, `sakov2008`",
+    "two_scale": "two-scale Lorenz, `wilks05`, truncated, no `model_noise`",
+    "no_positions": "Lorenz-96 of 1,000 components without positions, at stage 10",
+}
+
+
+def publish(scores: dict[str, dict[str, float]]) -> None:
+    def cell(name: str, prefix: str) -> str:
+        return f"{scores[name][f'{prefix}rmse']:.2f} ({scores[name][f'{prefix}coverage']:.2f})"
+
+    rows = [
+        [
+            TITLES.get(name, "the same, `iterated=True`"),
+            one.settings["members"],
+            cell(name, ""),
+            one.published,
+            cell(name, "smoothed_") * (name != "no_positions"),  # whose last stage alone is scored
+        ]
+        for name, one in RUNS.items()
+    ]
+    header = ["set-up", "members", "filter", "published", "smoother"]
+    publish_table("hard_setups", "hard_setups", "own-model.md", header, rows)
 
 
 def main(argv: list[str] | None = None) -> None:
     notes = {name: one.published and f"published: {one.published}" for name, one in RUNS.items()}
-    tabulate(argv, __doc__, notes, run, 5)
+    tabulate(argv, __doc__, notes, run, 5, publish)
 
 
 if __name__ == "__main__":

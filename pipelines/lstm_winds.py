@@ -52,7 +52,14 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--resume", action="store_true", help="continue earlier results")
     add("--quick", action="store_true", help="a coarse grid, three years and few members")
-    return parser.parse_args(words)
+    add("--publish", action="store_true", help="write the sample's scores into the manual")
+    args = parser.parse_args(words)
+    experiment = ("input", "var", "missing_value", "stages", "train_until", "holdout", "seed", "quick")
+    if args.publish and any(
+        getattr(args, name) not in (parser.get_default(name), False) for name in experiment
+    ):
+        parser.error("--publish is for the sample at the default settings")
+    return args
 
 
 def read_field(args: argparse.Namespace) -> xr.DataArray:
@@ -109,6 +116,22 @@ def print_table(table: dict[str, dict[str, float]]) -> None:
             f"{name:<12}"
             + "".join(f"{row[column]:>19.3f}" if column in row else " " * 19 for column in columns)
         )
+
+
+def publish(table: dict[str, dict[str, float]]) -> None:
+    from pipelines.lorenz96 import publish_table  # only `python -m` finds it
+
+    titles = {
+        "default": "LSTM, default scheme",
+        "paper": "LSTM, paper's scheme",
+        "sgd": "LSTM, SGD",
+        "field": "`field` model",
+        "climatology": "climatology",
+        "persistence": "persistence of the anomaly",
+    }
+    rows = [[title, *(table[run].get(key, "") for key in table["paper"])] for run, title in titles.items()]
+    header = ["", "fit RMSE", "forecast RMSE", "forecast CRPS", "forecast 95% coverage"]
+    publish_table("lstm_winds", "lstm_winds", "lstm.md", header, rows)
 
 
 def band_figure(field: xr.DataArray, result: xr.Dataset, sgd: xr.Dataset, estimate: str) -> Figure:
@@ -192,6 +215,8 @@ def main(words: list[str] | None = None) -> int:
     (args.output / "scores.json").write_text(json.dumps(table, indent=1))
     print(f"scores from {results['default'].scored_from}; results and figures are in {args.output}")
     print_table(table)
+    if args.publish:
+        publish(table)
     return 0
 
 

@@ -1,6 +1,6 @@
 """Strongly nonlinear observations of small systems, against a particle filter and the tuned EnKF.
 
-    python pipelines/nonlinear_observation.py [--quick] [--json]
+    python -m pipelines.nonlinear_observation [--quick | --publish] [--json]
 
 Errors of the mean and of the spread are root mean squares over stages and components, in units of
 the particle filter's root mean variance.
@@ -152,9 +152,37 @@ def compare(
     }
 
 
+TITLES = {
+    "particle_filter": "reference",
+    "default": "default",
+    "gaussian_predictive": '`predictive="gaussian"`',
+    "few_particles": f"particle filter, {MEMBERS} particles",
+    "enkf_tuned": "EnKF, tuned",
+    "paper": "section 3.4 as printed",
+}
+
+
+def publish(name: str, scores: dict[str, dict[str, float]]) -> None:
+    from pipelines.lorenz96 import publish_table  # only `python -m` finds it
+
+    columns = {
+        "mean_error": "error of mean",
+        "spread_error": "error of sd",
+        "crps": "CRPS",
+        "coverage": "coverage",
+    }
+    rows = [
+        [title + ", which diverges" * (not scores[run]), *(scores[run].get(key, "") for key in columns)]
+        for run, title in TITLES.items()
+    ]
+    publish_table(name, "nonlinear_observation", "paper-lorenz96.md", ["filter", *columns.values()], rows)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one short data set and fewer particles")
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--quick", action="store_true", help="one short data set and fewer particles")
+    size.add_argument("--publish", action="store_true", help="write the scores into the manual")
     parser.add_argument("--json", action="store_true", help="end with the scores as one line of JSON")
     args = parser.parse_args(argv)
     results = {}
@@ -164,6 +192,8 @@ def main(argv: list[str] | None = None) -> None:
         for method, row in rows.items():
             figures = "".join(f"{row[score]:14.3f}" for score in rows["default"]) if row else "      diverged"
             print(f"  {method:<20}{figures}", flush=True)
+        if args.publish:
+            publish(name, rows)
     if args.json:
         print(json.dumps(results))
 

@@ -1,9 +1,8 @@
 """Observations that are not Gaussian, given as a log-likelihood: against an exact filter, and a tuned EnKF.
 
-python -m pipelines.observation_laws [--quick] [--json]
+python -m pipelines.observation_laws [--quick | --publish] [--json]
 """
 
-import argparse
 import json
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from itertools import product
 import numpy as np
 
 import lenkf_dist
-from pipelines.lorenz96 import Experiment, sakov_oke
+from pipelines.lorenz96 import Experiment, flags, publish_table, sakov_oke
 
 PERSISTENCE, NOISE = 0.9, 0.19  # of a state whose variance is 1
 Law = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -104,11 +103,23 @@ def against_an_enkf(seed: int, stages: int) -> dict[str, dict[str, float]]:
         }
 
 
+def publish(scores: dict[str, dict[str, float]]) -> None:
+    laws = {"heavy_tailed": "Student's t noise, 2 degrees of freedom", "volatility": "stochastic volatility"}
+    filters = {
+        "log_likelihood": "`log_likelihood`, untuned",
+        "enkf": "EnKF with the errors' true variance, best of four settings",
+        "enkf_rejecting": "EnKF with `reject_beyond=3`, best of four settings",
+    }
+    for name, titles, columns in (
+        ("laws", laws, {"mean_error": "error of the mean", "sd_error": "error of the sd"}),
+        ("outliers", filters, {"rmse": "RMSE", "coverage": "95% coverage"}),
+    ):
+        rows = [[title, *(scores[run][key] for key in columns)] for run, title in titles.items()]
+        publish_table(name, "observation_laws", "estimation.md", ["", *columns.values()], rows)
+
+
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one data set and a few stages")
-    parser.add_argument("--json", action="store_true", help="end with the scores as one line of JSON")
-    args = parser.parse_args(argv)
+    args = flags(__doc__).parse_args(argv)
     seeds, stages = (range(1), 30) if args.quick else (range(3), 300)
     runs = [
         {name: against_the_grid(name, seed, stages) for name in LAWS} | against_an_enkf(seed, 2 * stages)
@@ -120,6 +131,8 @@ def main(argv: list[str] | None = None) -> None:
     }
     for name, row in scores.items():
         print(f"{name:<18}" + "".join(f"{key} {value:.3f}   " for key, value in row.items()))
+    if args.publish:
+        publish(scores)
     if args.json:
         print(json.dumps(scores))
 

@@ -50,9 +50,7 @@ class _Findings(NamedTuple):
     """What a tile's own components and observations add to the stage's conclusion."""
 
     rows: np.ndarray  # (5, components): both means and variances, and `EnsemblePredictive.sampling_cost`
-    sums: (
-        np.ndarray
-    )  # the observations' count, misfit and log density, and the inflation's `moved` and `freedom`
+    sums: np.ndarray  # the observations' count and misfit, `moved` and `freedom`, and the log density
     statistics: np.ndarray  # see `innovations.summed`
 
 
@@ -145,24 +143,15 @@ class TiledFilter(Filter):
         if batch:
             fitted = Moments.of(batch.operator.apply(states))
             innovation, residual = batch.values - [batch.operator.apply(prior.mean[None])[0], fitted.mean]
-            pull, turns = (
-                batch.operator.adjoint(residual[None])[0],
-                self._owners[components[places(batch.operator)]] - index,
-            )
-            mine, density = turns == 0, 0.0
+            turns = self._owners[components[places(batch.operator)]] - index
+            pull, mine = batch.operator.adjoint(residual[None])[0], turns == 0
+            moved = (pull * (analysis.mean - prior.mean))[inner].sum()
+            sums[:4] = mine.sum(), innovation[mine] @ residual[mine], moved, fitted.variance[mine].sum()
             if self.screen:
                 left = residual if free is states else batch.values - batch.operator.apply(free).mean(axis=0)
-                spread = _share_of_log_determinant(prior.covariance, batch.operator, gain, turns)
-                density = normal_constant(mine.sum(), likelihood.log_sds[rows[mine]])
-                density -= (innovation[mine] @ left[mine] + spread) / 2
-            moved = (pull * (analysis.mean - prior.mean))[inner].sum()
-            sums[:] = (
-                mine.sum(),
-                innovation[mine] @ residual[mine],
-                density,
-                moved,
-                fitted.variance[mine].sum(),
-            )
+                deviance = innovation[mine] @ left[mine]
+                deviance += _share_of_log_determinant(prior.covariance, batch.operator, gain, turns)
+                sums[4] = normal_constant(mine.sum(), likelihood.log_sds[rows[mine]]) - deviance / 2
         cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
         tile = Tile(samples=states.take(inner, axis=1), components=own)
         tile.findings = _Findings(
@@ -174,7 +163,7 @@ class TiledFilter(Filter):
         rows = np.empty((5, len(self.model.initial_mean)))
         for tile in tiles:
             rows[:, tile["components"]] = tile.findings.rows
-        count, misfit, density, moved, freedom = np.sum([tile.findings.sums for tile in tiles], axis=0)
+        count, misfit, moved, freedom, density = np.sum([tile.findings.sums for tile in tiles], axis=0)
         forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
         if self.predictive.adapts(stage):
             memory = self.predictive.adapted(
