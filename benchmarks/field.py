@@ -102,7 +102,9 @@ def _gpboost(smoothness: float, field: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return mean, np.array([mean - Z95 * sd, mean + Z95 * sd])
 
 
-def compare() -> dict[str, dict[str, Score]]:
+def compare() -> tuple[dict[str, dict[str, Score]], dict[str, float]]:
+    """With how many times as fast as pyDINEOF with its most modes each record is filled."""
+    ratios = {}
     tasks, scores = {name: Task.under_clouds(truth) for name, truth in records().items()}, {}
     Task.under_clouds(tasks["moving rain"].truth[:12, :20, :20]).ours()  # which compiles
     for name, task in tasks.items():
@@ -114,19 +116,20 @@ def compare() -> dict[str, dict[str, Score]]:
             "interpolation in time": task.score(peers.in_time),
             "interpolation in space": task.score(peers.in_space),
         }
+        ratios[name] = tried[-1].seconds / scores[name]["ours"].seconds
     task = Task.under_clouds(image())
     scores["one image"] = {
         "ours": task.ours(),
         "GPBoost": min(task.score(partial(_gpboost, smoothness)) for smoothness in (0.5, 1.5)),
         "interpolation in space": task.score(peers.in_space),
     }
-    return scores
+    return scores, ratios
 
 
 def measure() -> list[Row]:
     logging.getLogger("lenkf_dist").setLevel(logging.ERROR)  # of the land in the sample
     with threadpool_limits(1):
-        scores = compare()
+        scores, ratios = compare()
     lines = [
         [name * (method == "ours"), method, *score.cells()]
         for name, methods in scores.items()
@@ -134,11 +137,14 @@ def measure() -> list[Row]:
     ]
     text = table(["field", "method", "RMSE", "95% coverage", "time"], lines)
     publish("field", text, command="make bench PARTS=field", peers=["pyDINEOF", "gpboost"])
-    alone = scores.pop("one image")
-    ratios = {name: found["pyDINEOF"].seconds / found["ours"].seconds for name, found in scores.items()}
-    ours, theirs = alone["ours"], alone["GPBoost"]
+    ours, theirs = (scores["one image"][method] for method in ("ours", "GPBoost"))
     return [
-        Row("filling a record, against pyDINEOF", geometric_mean(ratios.values()), 1.5, details=ratios),
+        Row(
+            "filling a record, against 20 modes of pyDINEOF",
+            geometric_mean(ratios.values()),
+            1.5,
+            details=ratios,
+        ),
         Row(
             "one image, against GPBoost",
             theirs.seconds / ours.seconds,
