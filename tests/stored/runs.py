@@ -4,8 +4,10 @@ The archives were made from these calls, so a change to one of them, or to the c
 makes a resume fail.
 """
 
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,7 @@ class Run:
     settings: dict = field(default_factory=dict)
     stop: tuple[str, int] | None = ("stages", STORED_STEPS)  # the phase and its rounds; None if it finished
     output: str = "result.zarr"
+    limits: dict = field(default_factory=dict)  # lowered, so that a small run takes a large one's path
 
     @property
     def is_inversion(self):
@@ -41,7 +44,10 @@ class Run:
             return lenkf_dist.invert(table, response=self.variable, columns=["a", "b"], **settings)
         with xr.open_dataset(inputs / "series.nc") as series:
             observations = series[self.variable][:steps].load()
-        return lenkf_dist.assimilate(observations, **settings)
+        with ExitStack() as patches:
+            for name, limit in self.limits.items():
+                patches.enter_context(patch(f"lenkf_dist.{name}", limit))
+            return lenkf_dist.assimilate(observations, **settings)
 
 
 def decaying(x, decay):
@@ -143,6 +149,7 @@ ARCHIVED["0.2.0"] += ["own-finished", "pooled-em", "diagonal"]
 
 SHORT = {"estimator": "em", "stages": 160, "burn_in": 40}  # a shared estimate of the noise cuts the rounds
 BOUNDED = {"transform": "sqrt", "lower_bound": 0, "quantiles": [0.1, 0.9], "draws": 2}
+TILED = {"jobs.assimilation.state_space_choices.LARGEST_DENSE_STATE": 0, "methods.tiles.LARGEST_TILE": 6}
 NEW_IN_0_3_0 = {
     "smoothed": Run("field", {"members": 128, "smooth": True}),
     "smoothed-finished": Run("field", {"smooth": True}, None),
@@ -150,6 +157,7 @@ NEW_IN_0_3_0 = {
     "smoothed-bounded": gridded("counts", smooth=True, **BOUNDED | SLOW),
     "own-smoothed": own(smooth=True),
     "own-iterated": own("lorenz96", LORENZ, iterated=True),
+    "own-tiled": replace(own("lorenz96", LORENZ), limits=TILED),
     "batched-em": table("y", ("sampling", 20), batch_size=20, step_size=0.1, **SHORT),
     "printed-em": table("y", ("sampling", 20), scheme="paper", **SHORT),
     "poisson-warming": table("visits", ("warm-up-1", 1), family="poisson", members=32, stages=40),
