@@ -65,7 +65,10 @@ def main() -> None:
     warnings.simplefilter("ignore", lenkf_dist.LenkfWarning)
     with local_cluster(2, None) as client:
         found = {name: per_stage(client, *job) for name, job in jobs.items()}
-    lines = [[name, figure(tasks), figure(sent / 1e3)] for name, (tasks, sent) in found.items()]
+    lines = [
+        [name, figure(tasks) if tasks >= 0.1 else "under 0.1", figure(sent / 1e3)]
+        for name, (tasks, sent) in found.items()
+    ]
     header = ["job, without an output", "tasks a stage", "kB a stage"]
     publish("traffic", table(header, lines), command="python -m benchmarks.traffic", page="scaling.md")
 
