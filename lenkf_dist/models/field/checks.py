@@ -29,6 +29,7 @@ _HALF_TRUST = 50
 _CROSS_VALIDATED, _STRETCHES = 12_000, 8
 _FEWEST_GROUPS = 24
 _TRIED_SHARE, _MOST_SHARE = 0.2, 0.6
+_LEAST_PILE = 0.01  # of the values, on a bound
 
 
 @dataclass(frozen=True)
@@ -176,9 +177,12 @@ class Checks(NamedTuple):
         doubt = np.linalg.norm(misfits) / (errors @ errors + 1e-300)
         if more < least + 1e-6 or doubt < 1e-9:  # as with one value in each group
             return 0.0
-        # The share cannot be negative, so a doubtful one is expected to lie above its estimate.
         score = (real - least) / doubt
-        excess = doubt * (score + np.sqrt(2 / np.pi) / erfcx(-score / np.sqrt(2)))
+        if np.mean(transform.sides(self.values) != 0) > _LEAST_PILE and transform.name != "circular":
+            # No Gaussian field has a pile. Since a share cannot be negative, expect more than its estimate.
+            excess = doubt * (score + np.sqrt(2 / np.pi) / erfcx(-score / np.sqrt(2)))
+        else:  # the model may well be right, so a doubtful share is drawn towards none
+            excess = doubt * (score - 1 / score) if score > 1 else 0
         return float(np.clip(_TRIED_SHARE * excess / (more - least), 0, _MOST_SHARE))
 
     def _variance(self, calibration: Calibration) -> np.ndarray:
