@@ -128,8 +128,14 @@ class LatentLikelihood:
         mean: np.ndarray,
         variance: np.ndarray,
     ) -> float:
-        family, predictor, _, _ = self._widened(mean, variance)
-        masses = family.log_likelihood(predictor, self.response)
+        if self.family.per_class:  # the first class has no predictor, so no one scale serves
+            chances = self.family.expected(
+                *(one.reshape(self.count, -1) for one in (mean + self.offset, variance))
+            )
+            masses = np.log(chances[np.arange(self.count), self.response.astype(int)] + 1e-300)
+        else:
+            family, predictor, _, _ = self._widened(mean, variance)
+            masses = family.log_likelihood(predictor, self.response)
         return log_evidence(prior, sites, gain, site_factor(masses, weight, sites.values, mean, variance))
 
     def _widened(

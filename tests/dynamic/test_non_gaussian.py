@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from lenkf_dist import InputError, StateSpaceModel, assimilate
+from lenkf_dist import Filter, InputError, StateSpaceModel, assimilate
 from lenkf_dist.core.covariances import DiagonalCovariance
 from lenkf_dist.core.operators import Selection
 from lenkf_dist.likelihoods.families import make_family
@@ -82,6 +82,15 @@ def test_the_log_likelihood_is_the_grids(changes, family, law, resampled, monkey
     settings = {"members": MEMBERS, "iterations": 3, "predictive": "auto" if resampled else "gaussian"}
     result = assimilate(values, model=replace(WALK, **changes), **settings, **family)
     np.testing.assert_allclose(result.log_likelihood, exact, atol=0.1)  # three standard errors
+
+
+def test_the_log_likelihood_of_a_class_is_its_chance():
+    mean = np.array([0.5, -0.3, 1.0])
+    model = replace(WALK, initial_mean=mean, initial_covariance=2, observe=np.eye(3))
+    latents = np.random.default_rng(0).normal([0, *mean], np.sqrt([1, 3, 3, 3]), (100_000, 4))
+    for winner, chance in enumerate(np.bincount(latents.argmax(axis=1)) / len(latents)):
+        found = Filter(model, family="multinomial", iterations=1).step([winner]).log_likelihood.item()
+        assert found == pytest.approx(np.log(chance), abs=0.1)  # the variances are from 255 draws
 
 
 def test_the_metropolis_check_corrects_a_linearised_start(monkeypatch):
