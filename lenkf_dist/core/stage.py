@@ -163,7 +163,7 @@ class AdditiveModel(DynamicModel):
         return self.propagate(noise.stage, noise.members, samples) if noise.stage else samples
 
 
-class LinearModel(AdditiveModel):
+class SmoothableModel(AdditiveModel):
     """One whose g is a matrix A, which a backward pass can smooth."""
 
     def transition(self, stage: int) -> LinearMap:

@@ -27,10 +27,10 @@ from lenkf_dist.core.stage import (
     Collector,
     Conclusion,
     DynamicModel,
-    LinearModel,
     Memory,
     Plan,
     Predictive,
+    SmoothableModel,
     Trail,
 )
 from lenkf_dist.core.stage_priors import GaussianPrior
@@ -40,14 +40,14 @@ from lenkf_dist.methods.filter import Filter
 
 def smoother(forward: Filter, trail: Trail, collectors: Sequence[Collector], draws: int = 0) -> Filter:
     """Run it over descending stages. A chain that starts before the record's end needs a spin-up."""
-    assert isinstance(forward.model, LinearModel)
+    assert isinstance(forward.model, SmoothableModel)
     scheme = replace(forward.scheme.one_full_step, members=max(forward.scheme.members, draws))
     return Filter(_Reversed(forward.model), _Recalled(forward.predictive, trail), scheme, collectors)
 
 
 @dataclass(frozen=True)
 class _Reversed(DynamicModel):
-    forward: LinearModel
+    forward: SmoothableModel
 
     @property
     def stages(self) -> int:
@@ -87,7 +87,7 @@ class _Recalled(Predictive):
 
 @dataclass(frozen=True)
 class _WithNextState:
-    model: LinearModel
+    model: SmoothableModel
 
     def plan(self, prior: GaussianPrior, scheme: Scheme, stage: int) -> Plan:
         model, error = self.model, None

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from lenkf_dist.core.laws import nearest_turn
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.stage import Conclusion
 from lenkf_dist.models.field.baselines import Baselines
@@ -41,11 +40,15 @@ def gridded_result(
     series: FieldSeries,
     baselines: Baselines,
     *,
+    scaled: Baselines | None = None,
     latent: bool = False,
     interpolates: bool = False,
     categories: np.ndarray | None = None,
 ) -> GriddedResult:
-    """`latent` is for a response family. With `categories`, a cell has a value for each."""
+    """`scaled` is on the model's scale, if that is another, and `latent` is for a response family.
+
+    With `categories`, a cell has a value for each.
+    """
     sizes = {store.time_dim: store.stages} | dict(zip(store.space_dims, store.space_shape, strict=True))
     sizes, units = {dim: sizes[dim] for dim in store.input_dims}, store.attrs.get("units")
     estimates = [*ESTIMATES, *INTERPOLATIONS * interpolates]
@@ -57,8 +60,8 @@ def gridded_result(
         fixed["category"].encoding["_FillValue"] = None
     place = partial(_on_grid, store, series, 1 if categories is None else len(categories))
     frame = Frame(sizes, store.time_dim, units, store.dtype, place)
-    # A long tail is no fault in a count.
-    scores = GriddedScores(frame, series, baselines, counts_wild=not latent, interpolates=interpolates)
+    # A long tail is no fault in a count, nor where a transform takes it in.
+    scores = GriddedScores(frame, series, baselines, None if latent else scaled or baselines, interpolates)
     collectors, quantiles = state_collectors(frame, options), list[ResultCollector]()
     if latent and categories is None:
         names = {"latent_mean": "mean", "latent_sd": "standard deviation"}
@@ -111,7 +114,7 @@ class GriddedScores(ResultCollector):
 
     series: FieldSeries
     baselines: Baselines
-    counts_wild: bool
+    judge: Baselines | None  # of wild values, if they are counted
     interpolates: bool
 
     @property
@@ -126,7 +129,7 @@ class GriddedScores(ResultCollector):
         }
         if self.series.patches:
             variables["held_out"] = frame.map("observations hidden from the model")
-        if self.counts_wild:
+        if self.judge:
             variables["wild_count"] = frame.series(
                 f"number of observations over {SUSPECT:g} standard deviations from climatology"
             )
@@ -144,10 +147,8 @@ class GriddedScores(ResultCollector):
             conclusion.law.period if conclusion.law else None,
         )
         (visible, hidden), baselines = self.series.split(stage), self.baselines.forecasts(stage)
-        usual = baselines[0].mean[visible.cells]
-        anomalies = (nearest_turn(visible.values, usual, period) if period else visible.values) - usual
-        is_wild = anomalies**2 > SUSPECT**2 * (baselines[0].variance[visible.cells] + visible.known)
-        record, maps = {"wild_count": np.array(is_wild.sum())}, {"obs_error_sd": np.sqrt(noise)}
+        wild = self.judge.count_beyond(stage, SUSPECT) if self.judge else 0
+        record, maps = {"wild_count": np.array(wild)}, {"obs_error_sd": np.sqrt(noise)}
         interpolated = self.interpolated(conclusion, visible, hidden)
         for target, name, observed in zip(
             self.targets, ("observed", "held_out"), (visible, hidden), strict=False

@@ -138,6 +138,15 @@ def test_validation_takes_logarithms_of_a_lognormal_field_unless_overruled(laten
     assert errors[0] < 0.9 * errors[1]
 
 
+def test_a_value_is_wild_only_on_the_scale_that_is_modelled(latent):
+    field = np.exp(4 * latent[0][:40, :5, :6])
+    counts = [assimilate(field, transform="log").wild_count.sum()]
+    field[20, 2, 2] = 300 * field.max()
+    with pytest.warns(LenkfWarning, match="over 16 standard deviations"):
+        counts.append(assimilate(field, transform="log", train_until="2001-06").wild_count.sum())
+    assert counts == [0, 1]
+
+
 def test_directions_are_filled_across_north(latent):
     truth = ((25 * latent[0]) % 360).assign_attrs(units="degree", standard_name="wind_from_direction")
     result = assimilate(truth.where(latent[1]), quantiles=LEVELS, draws=2, holdout=0.1)

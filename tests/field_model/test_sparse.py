@@ -11,7 +11,7 @@ from lenkf_dist.core.operators import Selection
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.kernel import Kernel
-from lenkf_dist.models.field.kriging import JITTER, Batches, batched
+from lenkf_dist.models.field.kriging import JITTER, Neighbourhoods, batched
 from lenkf_dist.models.field.likelihood import _Objective, draw_cases
 from lenkf_dist.models.field.series import Observed
 
@@ -94,7 +94,7 @@ def test_the_likelihoods_gradient_is_right():
 def test_kriging_in_batches_is_that_of_dense_algebra(size):
     rng = np.random.default_rng(0)
     places, times, values = size * rng.random((19, 7, 2)), rng.integers(3, size=(19, 7)), rng.random((19, 7))
-    found = Batches.of(places, times, values).krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
+    found = Neighbourhoods.of(places, times, values).krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
     for case in range(19):
         matrix = matern(cdist(*[KERNEL.stretched(places[case])] * 2), abs(times[case, :, None] - times[case]))
         row = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(values[case] / 10 + JITTER)))[-1]

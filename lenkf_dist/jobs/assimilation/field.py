@@ -103,12 +103,14 @@ def _gaussian_model(
     )
     tell_of_scale(data, fit)
     series, basis = on_scale(data.series, fit.transform), data.clock.basis(fit.climatology.waves)
-    baselines = Baselines(series, fit.climatology, basis)
+    baselines = scaled = Baselines(series, fit.climatology, basis)
     if fit.transform.name == "circular":
         baselines = DirectionBaselines(series, fit.climatology, basis, fit.transform)
     elif fit.transform.bends:
         baselines = fit_baselines(run, data, data.series, options.harmonics)
-    result = gridded_result(options, data.store, data.series, baselines, interpolates=data.interpolates)
+    result = gridded_result(
+        options, data.store, data.series, baselines, scaled=scaled, interpolates=data.interpolates
+    )
     return FieldModel(fit, series, basis, range(data.store.stages)), result
 
 

@@ -34,6 +34,11 @@ class Baselines:
             share[cells] = 2 * (1 - climatology.memory[cells] ** steps)
         return [Estimate(mean, variance), Estimate(mean + anomaly, variance * share)]
 
+    def count_beyond(self, stage: int, sds: float) -> int:
+        """The visible values that lie so far from climatology."""
+        _, anomalies, known, _ = self.climatology.standardise(self.basis[stage], self.series.read(stage))
+        return int(np.count_nonzero(anomalies**2 > sds**2 * (1 + known)))
+
     def interpolations(self, stage: int, cells: np.ndarray) -> list[Estimate]:
         """At `cells`, without their own values: in time, and in space."""
         interpolation = Interpolation(self.series, self.climatology, self.basis)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenkf_dist.models.field.kriging import JITTER, Batches, batched
+from lenkf_dist.models.field.kriging import JITTER, Neighbourhoods, batched
 
 _AT_ONCE = 2048  # points, whose neighbourhoods are held together
 
@@ -26,7 +26,7 @@ class Kernel:
 
     @property
     def terms(self) -> np.ndarray:
-        """As `Batches.krige` takes them."""
+        """As `Neighbourhoods.krige` takes them."""
         return np.column_stack([self.variances, self.lengths, -np.log(np.maximum(self.persistences, 1e-300))])
 
     def sparse(self, points: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +41,7 @@ class Kernel:
     def _regress(self, points: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nothing, is_padding = np.zeros(columns.shape), columns == columns[:, -1:]
         is_padding[:, -1] = False
-        found = Batches.of(points[columns], nothing, nothing).krige(
+        found = Neighbourhoods.of(points[columns], nothing, nothing).krige(
             self.terms, self.stretch, batched(1e30 * is_padding)
         )
         rows = found.rows * (abs(found.rows) > 1e-12)  # neither padding nor slow subnormals

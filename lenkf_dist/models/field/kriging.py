@@ -28,7 +28,7 @@ class Kriged(NamedTuple):
     by_noise: np.ndarray
 
 
-class Batches(NamedTuple):
+class Neighbourhoods(NamedTuple):
     """Cases as the kernel takes them: each array is (batches, ..., WIDTH)."""
 
     cases: int
@@ -36,7 +36,7 @@ class Batches(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, places: np.ndarray, times: np.ndarray, values: np.ndarray) -> "Batches":
+    def of(cls, places: np.ndarray, times: np.ndarray, values: np.ndarray) -> "Neighbourhoods":
         """From (cases, width, axes) places, and (cases, width) times and values."""
         return cls(len(places), batched(np.dstack([places, times])), batched(values))
 

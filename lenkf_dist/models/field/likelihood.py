@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.kernel import Kernel
-from lenkf_dist.models.field.kriging import ABSENT, Batches, batched
+from lenkf_dist.models.field.kriging import ABSENT, Neighbourhoods, batched
 from lenkf_dist.models.field.series import Observed
 
 _SAME_STAGE, _STAGE_BEFORE = 16, 8
@@ -164,7 +164,11 @@ class _Objective:
         places, times = points[cases.cells], np.zeros(cases.cells.shape)
         places[:, :_STAGE_BEFORE] += cases.shifts[:, None]
         times[:, :_STAGE_BEFORE] = LAGS[cases.lags, None]
-        self._batches, self._cases, self._degrees = Batches.of(places, times, cases.values), cases, degrees
+        self._batches, self._cases, self._degrees = (
+            Neighbourhoods.of(places, times, cases.values),
+            cases,
+            degrees,
+        )
         self._known, self._share = batched(cases.known), batched(cases.share)
 
     def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:

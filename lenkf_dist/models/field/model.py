@@ -13,7 +13,7 @@ from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import LinearMap, Selection
 from lenkf_dist.core.reduction import Reduce
-from lenkf_dist.core.stage import Blocks, Conclusion, Linearisable, LinearModel
+from lenkf_dist.core.stage import Blocks, Conclusion, Linearisable, SmoothableModel
 from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
@@ -192,7 +192,7 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FieldModel(LinearModel):
+class FieldModel(SmoothableModel):
     fit: FieldFit
     series: FieldSeries
     basis: np.ndarray

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, joined
 from lenkf_dist.models.field.climatology import FEWEST_STAGES, Climatology
-from lenkf_dist.models.field.kriging import ABSENT, Batches, batched
+from lenkf_dist.models.field.kriging import ABSENT, Neighbourhoods, batched
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.series import WILD, FieldSeries
 
@@ -150,6 +150,6 @@ def _kriging_errors(
     anomalies = ((values - (climatology.coefficients[cells] * terms).sum(axis=-1)) / sd).clip(-WILD, WILD)
     is_used = np.isfinite(values) & climatology.varies[cells]
     is_used[:, -1] = True
-    cases = Batches.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
+    cases = Neighbourhoods.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
     found = cases.krige(kernel.terms, kernel.stretch, batched(np.where(is_used, dependence.nugget, ABSENT)))
     return sd[:, -1] * found.errors / found.rows[:, -1]
