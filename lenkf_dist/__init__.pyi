@@ -254,7 +254,7 @@ def invert(
     model: the regression function (one of linear, network, or a ForwardModel). Default: linear
     intercept: fit an intercept. Only with `model="linear"`. Default: on
     hidden_units: the widths of the layers. Only with `model="network"`. Default: 5 5 5
-    prior: the prior of the coefficients (one of normal, spike-slab, or SciPy distributions, or a function that gives its log density's gradient). Default: normal; spike-slab for a network
+    prior: the prior of the coefficients (one of normal, spike-slab, or frozen, continuous SciPy distributions, or a function that gives its log density's gradient). Default: normal; spike-slab for a network
     prior_sd: of each coefficient, in the table's units. Only with `prior="normal"` or `prior="spike-slab"`. Default: flat; the slab's is from the data; 1 for a network, and for the slab with `scheme="paper"`
     prior_mean: a number, or one for each coefficient. Only with `prior="normal"`. Default: 0
     prior_covariance: of the coefficients: a matrix, or their variances. Only with `prior="normal"`

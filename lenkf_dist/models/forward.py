@@ -16,6 +16,7 @@ from lenkf_dist.errors import InputError, RunError
 _STEPS = (1e-6, 1e-4, 1e-8, 1e-2, 1e-10, 1e-12)
 _TOLERANCE = 1e-3
 _MOST_CHECKED = 256
+_FAR = 1e6  # times the size of a start
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,15 @@ class UserRegression(Regression):
         return model
 
     @property
+    def near_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Without those that stand for no bound, from which a distance would lose a parameter's digits."""
+        reach = np.where(self.initial, _FAR * np.abs(self.initial), _FAR**2)
+        is_far = (np.minimum(self.initial - self.lower, self.upper - self.initial) > reach) & (
+            self.user.initial is not None
+        )
+        return np.where(is_far, -np.inf, self.lower), np.where(is_far, np.inf, self.upper)
+
+    @property
     def has_gradient(self) -> bool:
         return self.user.vjp is not None
 
@@ -184,14 +194,15 @@ class UserRegression(Regression):
                 slope = self._slope(point, features, j, step)
                 measured = float(slope @ cotangent)
                 size = max(float(np.linalg.norm(slope)), abs(claimed[j]), least[j])
-                trials.append((np.nan_to_num(abs(measured - claimed[j]) / size, nan=np.inf), step, measured))
+                error = abs(measured - claimed[j]) / size
+                trials.append((error if np.isfinite(error) else np.inf, step, measured))
                 # A step too small to move the outputs must not vouch for a gradient of 0.
                 if not slope.any() and any(trial[2] for trial in trials):
                     trials.pop()
                 elif trials[-1][0] < _TOLERANCE:
                     break
             error, steps[j], measured = min(trials)
-            if error > _TOLERANCE and self.user.check_gradient:
+            if _TOLERANCE < error < np.inf and self.user.check_gradient:
                 raise InputError(
                     f"the forward model's vjp is wrong for {self.names[j]}: it gives {claimed[j]:.6g} where "
                     f"finite differences give {measured:.6g}; correct it, or pass check_gradient=False"
@@ -213,7 +224,7 @@ class UserRegression(Regression):
     def _call(
         self, role: str, width: int, states: np.ndarray, x: np.ndarray, *rest: np.ndarray
     ) -> np.ndarray:
-        function, states = getattr(self.user, role), states.astype(float)
+        function, states = getattr(self.user, role), states.astype(float).clip(self.lower, self.upper)
 
         def call(shape: tuple[int, ...], theta: np.ndarray, *others: np.ndarray) -> np.ndarray:
             try:
@@ -226,6 +237,8 @@ class UserRegression(Regression):
                     + f", at {shown(theta)}" * (theta.ndim == 1)
                     + f"; {IF_CALLS_FAIL}"
                 ) from error
+            if values.shape == () and np.isnan(values):
+                return np.full(shape, np.nan)
             if values.shape != shape:
                 each = "parameter" if rest else "row of x"
                 raise InputError(

@@ -334,7 +334,8 @@ class RegressionOptions(ColumnOptions, LatentOptions, page="invert.md"):
     hidden_units: Sequence[int] | None = option(kinds.several(whole(1)), "N", "the widths of the layers",
         Rule("5 5 5", lambda o: (5, 5, 5) if o.model == "network" else None), needs={"model": ["network"]})
     prior: Any = option(also(choice("normal", "spike-slab"),
-        "SciPy distributions, or a function that gives its log density's gradient", kinds.is_own_prior),
+        "frozen, continuous SciPy distributions, or a function that gives its log density's gradient",
+        kinds.is_own_prior),
         None, "the prior of the coefficients", Rule("normal; spike-slab for a network",
         lambda o: "spike-slab" if o.model == "network" else "normal"))
     prior_sd: float | None = option(POSITIVE, "S", "of each coefficient, in the table's units",

@@ -56,11 +56,24 @@ def test_a_field_of_many_parameters_gives_the_closed_form():
     assert_matches(result, 1 + gain @ (y - operator.sum(axis=1)), np.sqrt(variances))
 
 
-def test_a_solver_with_rough_outputs():
-    def rounded(theta, x):
-        return decay(theta, x).round(3)
+def test_a_late_mode_of_the_prior_is_measured_if_it_matters():
+    places, covariance = np.arange(150), np.eye(151)
+    covariance[:150, :150] = np.exp(-np.abs(places - places[:, None]) / 0.75)
+    model = ForwardModel(lambda theta, x: theta[:, -1:] + 0 * x[:, 0], vectorized=True)
+    result = invert((X, Y), model=model, noise_sd=0.3, prior_covariance=covariance, max_calls=10_000)
+    precision = 1 + len(Y) / 0.09
+    assert_matches(result.isel(parameter=[-1]), Y.sum() / 0.09 / precision, precision**-0.5)
 
-    result = fit(model=ForwardModel(rounded, initial=[1, 0.1], vectorized=True), shard_size=64)
+
+@pytest.mark.parametrize("fault", ["rounding", "randomness"])
+def test_a_solver_with_rough_outputs(fault):
+    rng = np.random.default_rng(0)
+
+    def rough(theta, x):
+        exact = decay(theta, x)
+        return exact.round(3) if fault == "rounding" else rng.normal(exact, 0.02)
+
+    result = fit(model=ForwardModel(rough, initial=[1, 0.1], vectorized=True), shard_size=64, workers=0)
     assert_matches(result, *quadrature(log_posterior, *GRID))
 
 
@@ -71,13 +84,22 @@ def crashing(theta, x):
 
 
 def not_a_number(theta, x):
-    return decay(theta, x) * (np.nan if theta[1] > 1.2 else 1)
+    return np.nan if theta[1] > 1.2 else decay(theta, x)
 
 
-@pytest.mark.parametrize("function", [crashing, not_a_number])
+def overflowing(theta, x):
+    return decay(theta, x) * (np.inf if theta[1] > 1.2 else 1)
+
+
+@pytest.mark.parametrize("function", [crashing, not_a_number, overflowing])
 def test_a_failed_call_stops_the_run_unless_it_is_allowed(function):
     with pytest.raises(RunError, match=r"at \[.*`replace_failed=True`"):
         fit(model=ForwardModel(function, initial=[1, 0.1]), shard_size=64)
+
+
+def test_a_model_that_always_raises_is_quoted_even_if_failures_are_allowed():
+    with pytest.raises(RunError, match=r"KeyError\('depth'\) where it starts"):
+        fit(model=ForwardModel(lambda theta, x: {}["depth"], initial=[1, 0.1]), replace_failed=True)
 
 
 def test_allowed_failures_are_counted_and_cut_the_posterior():

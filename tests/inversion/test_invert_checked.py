@@ -99,6 +99,19 @@ def test_an_improper_posterior_says_so_and_bounds_cure_it():
     assert_matches(result, mean, np.sqrt(np.average((points - mean) ** 2, 0, weights)))
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_start_on_a_plateau_blames_neither_the_gradient_nor_the_length():
+    with pytest.raises(InputError, match=r"improper.*better `initial`"):
+        invert(decay_table(), model=decay_model(initial=[1, 200], bounds=(0, None)), noise_sd=0.3)
+
+
+def test_a_plateau_within_wide_bounds_is_not_missed_in_silence():
+    """At any rate over 10 the sum of squares is 15, so most of the posterior is where no member goes."""
+    model = ForwardModel(saturation, saturation_vjp, initial=[9, 1], vectorized=True, bounds=(0, [99, 1e9]))
+    with pytest.warns(LenkfWarning, match="no member came near"):
+        assert not invert(SATURATING, model=model, noise_sd=0.7, shard_size=64).attrs["converged"]
+
+
 def test_a_tail_too_long_for_an_sd_is_no_convergence():
     """The posterior is lognormal, and its variance comes from draws too rare to be made."""
     model = ForwardModel(

@@ -57,6 +57,19 @@ def test_bounds_and_priors_match_quadrature(case):
     assert fitted == pytest.approx(result["posterior_mean"][0].item(), abs=0.02)
 
 
+@pytest.mark.parametrize("bounds", [(None, 1e10), (-1e20, 1e20)])
+def test_bounds_that_stand_for_none(bounds):
+    bounded, free = (invert((X, Y), model=decay_model(bounds=b), noise_sd=0.1) for b in (bounds, None))
+    np.testing.assert_array_equal(bounded["draws"], free["draws"])
+
+
+def test_a_model_without_a_start_predicts():
+    model = decay_model(initial=None)
+    result = invert((X, Y), model=model, noise_sd=0.3, prior=JOINT)
+    fitted = predict(result, X[:1], model=model)["prediction_mean"].item()
+    assert fitted == pytest.approx(result["posterior_mean"][0].item(), abs=0.02)
+
+
 @pytest.mark.parametrize("form", ["covariance", "members"])
 def test_a_joint_prior_of_a_linear_model_gives_the_closed_form(form):
     x, y = linear_table(12)

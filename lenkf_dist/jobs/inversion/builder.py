@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import xarray as xr
 
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.core.regression import ParameterPrior, Regression
-from lenkf_dist.errors import InputError, kw
+from lenkf_dist.errors import InputError, RunError, kw
 from lenkf_dist.jobs.inversion.parameterisation import (
     GAUSSIAN_PARTS,
     covers_intercept,
@@ -155,7 +155,14 @@ class Builder:
         """The user's model where it starts, and the seconds that this took."""
         model, began = self.sampled_model, time.perf_counter()
         outputs = model.evaluate(model.start(Noise(0, 0, range(1))), model.features(self.some_rows))[0]
-        return outputs, time.perf_counter() - began
+        seconds = time.perf_counter() - began
+        if isinstance(self.model, UserRegression) and self.model.may_fail and np.isnan(outputs).all():
+            start = model.reported(model.start(Noise(0, 0, range(1))))
+            try:
+                replace(self.model, may_fail=False).evaluate(start, model.features(self.some_rows))
+            except RunError as error:
+                raise RunError(f"the forward model raised {error.__cause__!r} where it starts") from error
+        return outputs, seconds
 
     @cached_property
     def some_rows(self) -> np.ndarray:

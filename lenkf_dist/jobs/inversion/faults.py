@@ -1,18 +1,33 @@
 """What makes an inversion's result untrustworthy."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
+from lenkf_dist.core.regression import shown
 from lenkf_dist.errors import DivergenceError, InputError, kw
 from lenkf_dist.methods.sampler.black_box import Calls
 from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT, MOST_SD_ERROR, Marginals
 from lenkf_dist.methods.sampler.ensemble import Ensemble
+from lenkf_dist.methods.sampler.markov import Chains
 from lenkf_dist.methods.sampler.problem import Problem
-from lenkf_dist.methods.sampler.propriety import check_plateaus, check_runaways, flat_parameters, tail_errors
+from lenkf_dist.methods.sampler.propriety import (
+    Evaluate,
+    check_plateaus,
+    check_runaways,
+    flat_parameters,
+    missed_mass,
+    tail_errors,
+)
 from lenkf_dist.methods.sampler.targets import Controlled
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.options import SamplerOptions
 
 _LEAST_CALLS_PER_MEMBER = 40
+_APART = 1.5  # an R-hat at which members have hardly met
+
+Found = TypeVar("Found")
 
 
 def check_calls(problem: Problem, settings: SamplerOptions) -> None:
@@ -58,11 +73,16 @@ def check_propriety(ensemble: Ensemble) -> None:
         return
     check_runaways(ensemble.problem, ensemble.parameters(), ensemble.target.about)
     if ensemble.phases[-1].is_sampling:
-        problem, chains = ensemble.problem, ensemble.outcome.chains
-        # So far out, a model may well fail, which shows only that there is no plateau.
-        calls = Calls(problem, ensemble.runner.map, ensemble.runner.remember, 1, count=0, is_probing=True)
-        check_plateaus(problem, ensemble.parameters(), chains["outputs"], chains["sd"], calls)
-        ensemble.calls = np.add(ensemble.calls, (calls.count, 0))
+        _probed(ensemble, check_plateaus)
+
+
+def _probed(ensemble: Ensemble, probe: Callable[[Problem, Chains, Evaluate], Found]) -> Found:
+    """So far out, a model may well fail, which shows only that the posterior is not there."""
+    runner, chains = ensemble.runner, ensemble.outcome.chains | {"states": ensemble.parameters()}
+    calls = Calls(ensemble.problem, runner.map, runner.remember, 1, count=0, is_probing=True)
+    found = probe(ensemble.problem, chains, calls)
+    ensemble.calls = np.add(ensemble.calls, (calls.count, 0))
+    return found
 
 
 def failed_calls(ensemble: Ensemble) -> list[str]:
@@ -95,9 +115,10 @@ def find_faults(summary: Marginals, ensemble: Ensemble) -> list[str]:
     rhat, ess = np.nan_to_num(summary.rhat[:-1], nan=np.inf), np.nan_to_num(summary.ess[:-1])
     errors, signs = tail_errors(ensemble), []
     if rhat.max() > MOST_RHAT or ess.min() < LEAST_ESS:
+        apart = f"R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]})"
+        few = f"the effective sample size is down to {ess.min():.0f} ({names[ess.argmin()]})"
         signs.append(
-            f"R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]}) and the effective sample size down to "
-            f"{ess.min():.0f} ({names[ess.argmin()]})"
+            " and ".join([apart] * (rhat.max() > MOST_RHAT).item() + [few] * (ess.min() < LEAST_ESS).item())
         )
     elif errors.max() > MOST_SD_ERROR:
         signs.append(
@@ -115,7 +136,15 @@ def find_faults(summary: Marginals, ensemble: Ensemble) -> list[str]:
             advice = f"it made {ensemble.calls[0]} calls; raise {kw.max_calls}"
         elif problem.family and settings.calibrated:
             advice += f", or pass {kw.prior_sd} if a predictor separates the responses"
-        if ensemble.is_checked and len(flat_parameters(problem)):
+        if problem.model.is_opaque and rhat.max() > _APART:
+            advice += ", or start from a better `initial`"
+        is_drifting = rhat.max() > MOST_RHAT or errors.max() > MOST_SD_ERROR
+        if ensemble.is_checked and is_drifting and len(flat_parameters(problem)):
             advice += f". Under a flat prior the posterior may be improper: give a {kw.prior}, or bounds"
         faults.append(f"the run has not converged: {sign}; {advice}")
+    if ensemble.is_checked and (missed := _probed(ensemble, missed_mass)) is not None:
+        faults.append(
+            f"the run has not converged: no member came near {shown(missed)}, which is typical of the prior "
+            f"and fits well enough to widen the posterior; narrow the {kw.prior} or the bounds"
+        )
     return faults

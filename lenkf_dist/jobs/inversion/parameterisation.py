@@ -45,7 +45,7 @@ def covers_intercept(settings: RegressionOptions, columns: int) -> bool:
 def reparameterised(model: Regression, settings: RegressionOptions, start: np.ndarray) -> Regression:
     """The model itself, unless it has bounds or its prior is given as distributions."""
     own = model if isinstance(model, UserRegression) else None
-    lower, upper = (own.lower, own.upper) if own else np.outer([-np.inf, np.inf], np.ones(model.size))
+    lower, upper = own.near_bounds if own else np.outer([-np.inf, np.inf], np.ones(model.size))
     # A black box is probed in steps of its prior's sd.
     is_whitened = settings.prior == "normal" and settings.prior_sd and not model.has_gradient
     is_bounded, is_started = (

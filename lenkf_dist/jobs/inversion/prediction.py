@@ -117,7 +117,7 @@ def _model(
         return Network(columns, tuple(settings["hidden_units"]), *inputs, *outputs)
     if not isinstance(user, ForwardModel):
         raise InputError("a result does not store code; pass its ForwardModel again, as model=")
-    return UserRegression.build(user)
+    return UserRegression.build(user, result.sizes["parameter"])
 
 
 def _texts(result: xr.Dataset, name: str) -> list[str]:

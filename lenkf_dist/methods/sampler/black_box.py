@@ -24,8 +24,9 @@ _MODE_SHARE, _START_SHARE = 0.35, 0.15  # of the calls
 _MOST_ANALYSES = 8
 _BLOCK = 50  # of a prior's modes
 _FEW = 32  # parameters, whose differences are cheap
-# Of a parameter's scale. Short differences follow a narrow valley, and long ones see past a solver's noise.
-_SHORT, _LONG = 1e-5, 0.05
+# Of a parameter's scale. Short differences follow a narrow valley, long ones see past a solver's rounding,
+# and the longest past a model's own randomness.
+_SHORT, _LONG, _LONGEST = 1e-5, 0.05, 0.2
 
 
 @dataclass
@@ -51,7 +52,7 @@ class Calls:
             outputs = compute()
         is_called = self.problem.model.admits(states)
         self.count += int(is_called.sum())
-        self.failures += int((is_called & np.isnan(outputs["outputs"]).any(axis=1)).sum())
+        self.failures += int((is_called & ~np.isfinite(outputs["outputs"]).all(axis=1)).sum())
         return outputs["outputs"].copy()
 
     def __post_init__(self) -> None:
@@ -115,17 +116,23 @@ class Differences(Expander):
         if last is not None and self.calls.count + self._needed >= self.budget:
             return None
         steps = self.longest * self._scales(fit.anchor)
-        steps = np.where(self.jacobian.any(axis=1), np.minimum(steps, conditional_spread(fit)), steps)
+        if self.longest <= _LONG:
+            steps = np.where(self.jacobian.any(axis=1), np.minimum(steps, conditional_spread(fit)), steps)
         self.jacobian, is_ordered = self.jacobian.copy(), self.problem.model.is_ordered
         for block in np.array_split(np.arange(size), max(size // _BLOCK, 1) if is_ordered else 1):
             self._measure(fit.anchor, block, steps)
             self._needed = int(block[-1]) + 1
-            # A prior's later modes matter less, and are left out once all of them hardly move the outputs.
-            slopes = whole_table(self.problem).whiten(self.jacobian[block]) / fit.sd
-            if np.square(slopes).sum() * (size - self._needed) / len(block) < 1:
+            if self._needed == size or self.calls.count + 2 > self.budget or self._rest_is_negligible(fit):
                 break
         self._measured = self(fit.anchor, fit.sd)
         return self._measured
+
+    def _rest_is_negligible(self, fit: Expansion) -> bool:
+        """Whether all the modes not yet measured, moved together at random, hardly move the outputs."""
+        shifts = _LONG * Noise(0, 0, range(2)).normal(Stream.START, 1, self.problem.size, float)
+        shifts[:, : self._needed] = 0
+        changes = whole_table(self.problem).whiten(self.calls(fit.anchor + shifts) - self.outputs(fit.anchor))
+        return bool(np.linalg.norm(changes) < _LONG * fit.sd)
 
     def _measure(self, anchor: np.ndarray, which: np.ndarray, steps: np.ndarray) -> None:
         for sign in (1, -1):  # a call that fails is tried on the other side
@@ -137,8 +144,8 @@ class Differences(Expander):
                 is_finite = np.isfinite(slopes).all(axis=1)
                 self.jacobian[which[is_finite]], which = slopes[is_finite], which[~is_finite]
 
-    def lengthen(self) -> None:
-        self.longest, self._measured = _LONG, None
+    def lengthen(self, longest: float) -> None:
+        self.longest, self._measured = longest, None
 
     def _scales(self, anchor: np.ndarray) -> np.ndarray:
         """Each parameter's prior sd, or else its size."""
@@ -161,9 +168,11 @@ def start_black_box(problem: Problem, plan: InversionPlan, calls: Calls, setting
     if not np.isfinite(expander.outputs(problem.initial)).all():
         raise InputError("the forward model fails, or is not finite, where it starts; change `initial`")
     prior, fit = problem.prior.relaxed(), expander(problem.initial, problem.sd)
-    if is_few:
+    again = calls(problem.initial[None])[0]
+    is_random = not np.allclose(again, expander.outputs(problem.initial), rtol=1e-9, atol=0)
+    if is_few and not is_random:
         fit = find_mode(expander, prior, expander.measured(fit) or fit)
-    expander.lengthen()
+    expander.lengthen(_LONGEST if is_random else _LONG)
     fit = find_mode(expander, prior, expander.measured(fit) or fit)
     analyses = int(np.clip(_START_SHARE * most_calls(settings) / plan.members, 1, _MOST_ANALYSES))
     with np.errstate(all="ignore"):

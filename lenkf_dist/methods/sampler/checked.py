@@ -99,10 +99,15 @@ class CheckedKernel(MarkovKernel):
         """Count these calls, and their failures. A black box that fails unasked would cut its posterior."""
         problem, parameters = self.target.problem, self.target.parameters(proposed)
         is_called = problem.model.admits(parameters)
-        has_failed = is_called & np.isnan(outputs).any(axis=1)
+        # With a gradient, long steps are tried freely, and an overflow says only that the fit is poor.
+        has_failed = is_called & (
+            np.isnan(outputs) if problem.model.has_gradient else ~np.isfinite(outputs)
+        ).any(axis=1)
         if has_failed.any() and not (problem.model.has_gradient or problem.may_fail):
             where = shown(problem.model.reported(parameters[has_failed])[0])
-            raise RunError(f"the forward model's function returned NaN at {where}; {IF_CALLS_FAIL}")
+            raise RunError(
+                f"the forward model's function returned NaN or infinity at {where}; {IF_CALLS_FAIL}"
+            )
         return chains | {"total_calls": chains["total_calls"] + (is_called.sum(), has_failed.sum())}
 
 

@@ -10,7 +10,7 @@ from lenkf_dist.methods.sampler import metrics
 from lenkf_dist.methods.sampler.checked import LADDER, RUNGS
 from lenkf_dist.methods.sampler.ensemble import Ensemble
 from lenkf_dist.methods.sampler.plan import PhasePlan
-from lenkf_dist.methods.sampler.propriety import probed_parameters
+from lenkf_dist.methods.sampler.propriety import most_probes
 from lenkf_dist.methods.sampler.surrogate import TURNS, has_surrogate
 from lenkf_dist.options import FEWEST_KEPT
 
@@ -122,7 +122,7 @@ def _sampling(ensemble: Ensemble, kernel: str, size: float, rate: float) -> Phas
 
 def _affordable(ensemble: Ensemble) -> int:
     """Stages, after the calls that are kept for the last probes."""
-    left = ensemble.most_calls - ensemble.calls[0] - 4 * len(probed_parameters(ensemble.problem))
+    left = ensemble.most_calls - ensemble.calls[0] - most_probes(ensemble.problem)
     return int(min(left / ensemble.plan.members, 1e9))
 
 

@@ -61,7 +61,7 @@ def build_page(data: xr.Dataset, name: str | None) -> Page:
         _inversion(page, PosteriorView(data))
     page.heading("Settings")
     settings = settings_of(data)
-    page.table([(key, str(value)) for key, value in settings.items() if value is not None])
+    page.table([(key, str(value)) for key, value in settings.items() if value is not None and key[:1] != "_"])
     page.heading("Attributes")
     page.table([(key, str(value)) for key, value in data.attrs.items() if key != "settings" or not settings])
     return page
