@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import xarray as xr
-from stored.runs import NOISES, PLAIN, own
+from stored.runs import BLACK_BOX, NOISES, PLAIN, own
 
 import lenkf_dist
 
@@ -36,6 +36,7 @@ WORKBOOK = {"sheet": "one"}
 STATIONS = WORKBOOK | {"inputs": "readings.xlsx", "station_var": "site", "stations": "sites.csv"}
 NAMED = {"inputs": "month_*.nc", "time_from_name": "%Y%m"}
 SMOOTHED = {"smooth": True, "advection": False, "quantiles": "0.1,0.9", "draws": 2, "mask": "all"}
+MOMENTS = {"prior_mean": [0, 0], "prior_covariance": [1, 0.01]}
 WATCHED = {"diagnostics": True, "reject_beyond": 6, "replace_failed": True}
 
 # By the set of keywords that they draw on, and then by name.
@@ -79,6 +80,10 @@ EXAMPLES = {
         | WORKBOOK
         | {"table": "table.xlsx", "response": "count", "family": "poisson"}
         | {"missing_value": -999},
+        "logit": {"table": "sky.csv", "response": "sky", "family": "bernoulli", "link": "logit"}
+        | {"exclude": ["x"], "prior_sd": 1, "members": 8, "stages": 8},
+        "black box": TABLE | BLACK_BOX | {"max_calls": 400, "replace_failed": True} | MOMENTS,
+        "prior members": TABLE | {"prior_members": np.eye(4, 3)},
     },
     "ingest field": {
         "points": POINTS | {"output": "out.zarr", "overwrite": True},
@@ -100,12 +105,15 @@ EXAMPLES = {
             "missing_value": -999,
             "overwrite": True,
         },
+        "labels": {"inputs": "sky.csv", "output": "out.zarr", "response": "x", "exclude": ["sky"]},
     },
     "predict": {
         "draws": TEXT | {"table": "table.csv", "level": 0.9, "keep_draws": True},
         "workbook": WORKBOOK | {"table": "table.xlsx", "model": None},
     },
 }
+
+PYTHON_ONLY = [EXAMPLES["invert"]["black box"], EXAMPLES["invert"]["prior members"]]
 
 QUEUE = {"cores": 2, "memory": "4GB", "jobs": 2, "walltime": "00:10:00", "queue": "short", "account": "a1"}
 QUEUE |= {"directives": ["--nice"], "prologue": ["true"], "interface": "lo", "log_directory": "logs"}
@@ -127,6 +135,8 @@ def write_inputs():
     points = grid.to_dataframe().reset_index().assign(sd=0.5)
     points.to_csv("points.csv", index=False)
     points.drop(columns="time")[:24].to_csv("table.csv", index=False)
+    labels = {"soil": ["clay", "loam", "sand"] * 8, "sky": ["clear", "cloud"] * 12}
+    points[["x"]][:24].assign(**labels).to_csv("sky.csv", index=False)
     pd.read_csv("table.csv").to_excel("table.xlsx", sheet_name="one", index=False)
     readings = points.assign(site=[f"s{row % 12}" for row in range(len(points))])
     readings[["time", "site", "x"]].to_excel("readings.xlsx", sheet_name="one", index=False)

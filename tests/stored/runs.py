@@ -168,6 +168,15 @@ RUNS |= NEW_IN_0_3_0
 RUNS["smoothed-halfway"] = replace(RUNS["smoothed-halfway"], stop=("smoothing", 4))
 ARCHIVED["0.3.0"] = [*NEW_IN_0_3_0, "own-lorenz96", "pooled-em", "pooled-forward", "diagonal"]
 
+BLACK_BOX = {"model": lenkf_dist.ForwardModel(curve, initial=[1, 0.3], vectorized=True, bounds=(-5, 5))}
+CHECKED = {"step_size": 0.02, "stages": 100, "burn_in": 0}
+NEW_IN_0_4_0 = {
+    "checked": table("growth", ("sampling-3", 1), **CHECKED | CURVE),
+    "black-box": table("growth", ("warm-up-1", 1), stages=40, **BLACK_BOX),
+}
+RUNS |= NEW_IN_0_4_0
+ARCHIVED["0.4.0"] = [*NEW_IN_0_4_0, "poisson-warming", "smoothed", "smoothed-bounded", "own-smoothed"]
+
 # A `Filter` of this run's model and settings was saved after STORED_STEPS, by these releases.
 CYCLED, SAVED_FILTERS = RUNS["own-augmentation"], ["0.3.0"]
 

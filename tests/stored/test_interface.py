@@ -10,7 +10,18 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
-from stored.examples import CLUSTERS, EXAMPLES, FIELD, OWN, TABLE, WATCHED, call, outline, write_inputs
+from stored.examples import (
+    CLUSTERS,
+    EXAMPLES,
+    FIELD,
+    OWN,
+    PYTHON_ONLY,
+    TABLE,
+    WATCHED,
+    call,
+    outline,
+    write_inputs,
+)
 
 import lenkf_dist
 from lenkf_dist.cli.main import build_parser, main
@@ -134,7 +145,8 @@ def test_every_key_of_a_step_is_understood(command, schedulers):
         "report": [{"result": "posterior.nc", "output": "report.html", "overwrite": True}],
     }
     entries = [entry for entry in EXAMPLES if entry.startswith(command) and entry != "assimilate own"]
-    steps = [*map(as_step, [*more[command], *(one for entry in entries for one in EXAMPLES[entry].values())])]
+    examples = [one for entry in entries for one in EXAMPLES[entry].values() if one not in PYTHON_ONLY]
+    steps = [*map(as_step, [*more[command], *examples])]
     for step in steps:
         check_job(**{command: step})
     assert set(RELEASED["commands"][command]["job keys"]) - {"intercept"} <= set().union(*steps)
