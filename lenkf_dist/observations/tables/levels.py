@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -61,6 +61,11 @@ def to_levels(batch: pd.DataFrame, column: str) -> tuple[np.ndarray, list[str]]:
     """As `to_labels`, with any run of blanks as one space, and one spelling of each accent."""
     codes, labels = to_labels(batch, column)
     return codes, [unicodedata.normalize("NFC", " ".join(label.split())) for label in labels]
+
+
+def fill_labels(fills: Iterable[float]) -> set[str]:
+    """Numbers that mean missing, as a column of text spells them."""
+    return {repr(fill).removesuffix(".0") for fill in fills}
 
 
 def holds_text(batch: pd.DataFrame, column: str, fills: Collection[str] = ()) -> bool | None:

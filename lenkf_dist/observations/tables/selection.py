@@ -14,6 +14,7 @@ from lenkf_dist.observations.tables.cells import find_column, listing, to_matrix
 from lenkf_dist.observations.tables.levels import (
     MOST_LEVELS,
     Coder,
+    fill_labels,
     holds_dates,
     holds_text,
     indicator_name,
@@ -73,7 +74,7 @@ class Selector:
         self.columns = choose_predictors(first, selection, {self.response, self.noise_column})
         self.kept = self.dropped = 0
         self._fills, self._searches = named_missing(selection)
-        self._fill_labels = {repr(fill).removesuffix(".0") for fill in self._fills}
+        self._fill_labels = fill_labels(self._fills)
         self._first_gap = ""
         self._coders: dict[str, Coder] = {}
         self._unknown = list(self.columns)  # whether they hold numbers or text

@@ -17,7 +17,7 @@ from lenkf_dist.errors import InputError, kw
 from lenkf_dist.observations.fields.sentinels import named_missing
 from lenkf_dist.observations.tables import storage
 from lenkf_dist.observations.tables.cells import clean
-from lenkf_dist.observations.tables.levels import indicators, predictors_of
+from lenkf_dist.observations.tables.levels import fill_labels, indicators, predictors_of
 from lenkf_dist.observations.tables.predictors import asked_columns
 from lenkf_dist.observations.tables.reader import read_batches, table_paths
 from lenkf_dist.observations.tables.selection import Design, Selector
@@ -223,7 +223,7 @@ def _checked(store: TableStore, asked: SelectionOptions) -> TableStore:
         store.minimum[numeric], store.maximum[numeric], store.response_minimum, store.response_maximum
     ]
     fills, labels = named_missing(asked)[0], {label for some in store.levels.values() for label in some}
-    if np.isin(fills, ends).any() or any(repr(fill).removesuffix(".0") in labels for fill in fills):
+    if np.isin(fills, ends).any() or labels & fill_labels(fills):
         raise InputError(
             f"{store.path or 'the table'} was ingested without that {kw.missing_value}; ingest it again"
         )
