@@ -18,6 +18,7 @@ Pullback = Callable[[np.ndarray], np.ndarray]
 """Cotangents, shaped as the outputs, to gradients of shape (members, parameters)."""
 
 
+_MOST_HALVINGS = 6
 IF_CALLS_FAIL = f"mend it, give it bounds, or pass {kw('replace_failed', True)} to refuse such parameters"
 
 
@@ -150,17 +151,9 @@ class ParameterPrior(Protocol):
     def gradient(self, states: np.ndarray) -> np.ndarray:
         """∇log prior at each row, as a new array."""
 
-    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 6) -> np.ndarray:
+    def rise(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """log prior(after) − log prior(before) for each row. By default the gradient is integrated."""
-        steps = after - before
-        points = before + np.linspace(0, 1, 5)[:, None, None] * steps
-        slopes = np.vecdot(self.gradient(points.reshape(-1, steps.shape[1])).reshape(points.shape), steps)
-        rise = _BOOLE @ slopes
-        if halvings and (rough := np.abs(rise - _SIMPSON @ slopes) > 0.01).any():
-            ends = points[::2, rough]
-            halves = self.rise(np.vstack(ends[:2]), np.vstack(ends[1:]), halvings - 1)
-            rise[rough] = halves.reshape(2, -1).sum(axis=0)
-        return rise
+        return _integrated(self.gradient, before, after, _MOST_HALVINGS)
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The precision of a Gaussian that resembles the prior within `spread` of the rows.
@@ -175,3 +168,18 @@ class ParameterPrior(Protocol):
     def inclusion(self, states: np.ndarray) -> np.ndarray | None:
         """The chance that each parameter is selected, given its value, if the prior selects."""
         return None
+
+
+def _integrated(
+    gradient: Callable[[np.ndarray], np.ndarray], before: np.ndarray, after: np.ndarray, halvings: int
+) -> np.ndarray:
+    """Along each row's line by Boole's rule, in halves where Simpson's disagrees."""
+    steps = after - before
+    points = before + np.linspace(0, 1, 5)[:, None, None] * steps
+    slopes = np.vecdot(gradient(points.reshape(-1, steps.shape[1])).reshape(points.shape), steps)
+    rise = _BOOLE @ slopes
+    if halvings and (rough := np.abs(rise - _SIMPSON @ slopes) > 0.01).any():
+        ends = points[::2, rough]
+        halves = _integrated(gradient, np.vstack(ends[:2]), np.vstack(ends[1:]), halvings - 1)
+        rise[rough] = halves.reshape(2, -1).sum(axis=0)
+    return rise

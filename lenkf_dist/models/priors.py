@@ -22,7 +22,7 @@ class NormalPrior(ParameterPrior):
     def gradient(self, states: np.ndarray) -> np.ndarray:
         return states * (-self.precision).astype(states.dtype, copy=False)
 
-    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 0) -> np.ndarray:
+    def rise(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return ((before - after) * (before + after)) @ self.precision / 2
 
     def curvature(self, states: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class SpikeSlab(ParameterPrior):
     def gradient(self, states: np.ndarray) -> np.ndarray:
         return self._weigh(states, pull=True)
 
-    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 0) -> np.ndarray:
+    def rise(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """In closed form, since a quadrature could step over the spike."""
         squares = np.square([before, after])
         logs = np.log1p(self.odds * np.exp(-self.gap * squares / 2)) - self.slab * squares / 2
@@ -135,7 +135,7 @@ class MarginalPrior(ParameterPrior):
             gradient += self.margins.pull(states, self.prior.gradient(self.margins.parameters(states)))
         return gradient
 
-    def rise(self, before: np.ndarray, after: np.ndarray, halvings: int = 6) -> np.ndarray:
+    def rise(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         margins = self.margins
         rise = (after - before) @ margins.is_logarithm + (before**2 - after**2) @ (margins.laws >= 0) / 2
         if self.prior:

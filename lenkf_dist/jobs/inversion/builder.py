@@ -37,6 +37,7 @@ logger = logging.getLogger(__name__)
 
 _MOST_CLASSES = 50
 _CHECKED_ROWS = 256
+_ONE_MEMBER = Noise(0, 0, range(1))
 
 
 @dataclass(frozen=True)
@@ -144,30 +145,33 @@ class Builder:
     @cached_property
     def sampled_model(self) -> Regression:
         """In coordinates that have no bounds."""
-        first = Noise(0, 0, range(1))
         if has_distributions(self.settings) and (self._is_network or (self.family and self.family.per_class)):
             raise InputError(f"a network or a multinomial model takes no distributions as its {kw.prior}")
-        model = reparameterised(self.model, self.settings, self.model.start(first)[0])
-        return model.checked(model.start(first)[0], self.some_rows)
+        model = reparameterised(self.model, self.settings, self.model.start(_ONE_MEMBER)[0])
+        return model.checked(model.start(_ONE_MEMBER)[0], self.some_rows)
 
     @cached_property
     def first_call(self) -> tuple[np.ndarray, float]:
         """The user's model where it starts, and the seconds that this took."""
         model, began = self.sampled_model, time.perf_counter()
-        outputs = model.evaluate(model.start(Noise(0, 0, range(1))), model.features(self.some_rows))[0]
+        start, features = model.start(_ONE_MEMBER), model.features(self.some_rows)
+        outputs = model.evaluate(start, features)[0]
         seconds = time.perf_counter() - began
         if isinstance(self.model, UserRegression) and self.model.may_fail and np.isnan(outputs).all():
-            start = model.reported(model.start(Noise(0, 0, range(1))))
             try:
-                replace(self.model, may_fail=False).evaluate(start, model.features(self.some_rows))
+                replace(self.model, may_fail=False).evaluate(model.reported(start), features)
             except RunError as error:
                 raise RunError(f"the forward model raised {error.__cause__!r} where it starts") from error
         return outputs, seconds
 
     @cached_property
+    def held_table(self) -> HeldTable:
+        return HeldTable.of(self.table)
+
+    @cached_property
     def some_rows(self) -> np.ndarray:
         if not self.model.has_gradient:
-            return HeldTable.of(self.table).chunk.x.astype(float)
+            return self.held_table.chunk.x.astype(float)
         block = self.table.block_size
         return self.table.read(0).x[: max(_CHECKED_ROWS // block, 1) * block].astype(float)
 
@@ -212,7 +216,7 @@ class Builder:
 
     def digests(self) -> dict[str, str]:
         """Code cannot be compared, so a resume compares what it returns."""
-        found, probe = {"the table": self.table.digest}, self.sampled_model.start(Noise(0, 0, range(1)))
+        found, probe = {"the table": self.table.digest}, self.sampled_model.start(_ONE_MEMBER)
         if self.model.is_opaque:
             found["the forward model"] = _digest(self.first_call[0])
         if isinstance(self.sampled_model, Reparameterised):

@@ -105,46 +105,53 @@ def check_noise(ensemble: Ensemble, most_plausible_sd: float) -> None:
 
 
 def find_faults(summary: Marginals, ensemble: Ensemble) -> list[str]:
-    problem, settings, target, faults = ensemble.problem, ensemble.settings, ensemble.target, []
-    names = np.array(problem.model.names)
+    target, faults = ensemble.target, []
     if target.undetermined:
         faults.append(
             f"{listing(list(target.aliased))} are collinear or have no effect, so their "
             f"means and sds are arbitrary; leave one out with {kw.columns}, or pass {kw.prior_sd}"
         )
-    rhat, ess = np.nan_to_num(summary.rhat[:-1], nan=np.inf), np.nan_to_num(summary.ess[:-1])
-    errors, signs = tail_errors(ensemble), []
-    if rhat.max() > MOST_RHAT or ess.min() < LEAST_ESS:
-        apart = f"R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]})"
-        few = f"the effective sample size is down to {ess.min():.0f} ({names[ess.argmin()]})"
-        signs.append(
-            " and ".join([apart] * (rhat.max() > MOST_RHAT).item() + [few] * (ess.min() < LEAST_ESS).item())
-        )
-    elif errors.max() > MOST_SD_ERROR:
-        signs.append(
-            f"{names[errors.argmax()]} has so long a tail that its sd is unsure by {errors.max():.0%}"
-        )
-    for sign in signs:
-        advice = (
-            f"raise {kw.stages} or {kw.members}"
-            if settings.calibrated
-            else f"raise {kw.stages}, or unset {kw.scheme}"
-        )
-        if problem.model.is_multimodal:
-            advice = "a network's members settle in different modes, so judge it by its predictions"
-        elif not problem.model.has_gradient and not settings.stages:
-            advice = f"it made {ensemble.calls[0]} calls; raise {kw.max_calls}"
-        elif problem.family and settings.calibrated:
-            advice += f", or pass {kw.prior_sd} if a predictor separates the responses"
-        if problem.model.is_opaque and rhat.max() > _APART:
-            advice += ", or start from a better `initial`"
-        is_drifting = rhat.max() > MOST_RHAT or errors.max() > MOST_SD_ERROR
-        if ensemble.is_checked and is_drifting and len(flat_parameters(problem)):
-            advice += f". Under a flat prior the posterior may be improper: give a {kw.prior}, or bounds"
-        faults.append(f"the run has not converged: {sign}; {advice}")
+    if shortfall := _shortfall(summary, ensemble):
+        faults.append(f"the run has not converged: {shortfall}")
     if ensemble.is_checked and (missed := _probed(ensemble, missed_mass)) is not None:
         faults.append(
             f"the run has not converged: no member came near {shown(missed)}, which is typical of the prior "
             f"and fits well enough to widen the posterior; narrow the {kw.prior} or the bounds"
         )
     return faults
+
+
+def _shortfall(summary: Marginals, ensemble: Ensemble) -> str | None:
+    """How the draws fall short, and what to do about it."""
+    problem, names, signs = ensemble.problem, np.array(ensemble.problem.model.names), []
+    rhat, ess = np.nan_to_num(summary.rhat[:-1], nan=np.inf), np.nan_to_num(summary.ess[:-1])
+    errors = tail_errors(ensemble)
+    is_apart, has_tail = rhat.max() > MOST_RHAT, errors.max() > MOST_SD_ERROR
+    if is_apart:
+        signs.append(f"R-hat is up to {rhat.max():.3g} ({names[rhat.argmax()]})")
+    if ess.min() < LEAST_ESS:
+        signs.append(f"the effective sample size is down to {ess.min():.0f} ({names[ess.argmin()]})")
+    if has_tail and not signs:
+        signs.append(
+            f"{names[errors.argmax()]} has so long a tail that its sd is unsure by {errors.max():.0%}"
+        )
+    if not signs:
+        return None
+    advice = _remedy(ensemble)
+    if problem.model.is_opaque and rhat.max() > _APART:
+        advice += ", or start from a better `initial`"
+    if ensemble.is_checked and (is_apart or has_tail) and len(flat_parameters(problem)):
+        advice += f". Under a flat prior the posterior may be improper: give a {kw.prior}, or bounds"
+    return f"{' and '.join(signs)}; {advice}"
+
+
+def _remedy(ensemble: Ensemble) -> str:
+    problem, settings = ensemble.problem, ensemble.settings
+    if problem.model.is_multimodal:
+        return "a network's members settle in different modes, so judge it by its predictions"
+    if not problem.model.has_gradient and not settings.stages:
+        return f"it made {ensemble.calls[0]} calls; raise {kw.max_calls}"
+    if not settings.calibrated:
+        return f"raise {kw.stages}, or unset {kw.scheme}"
+    separation = f", or pass {kw.prior_sd} if a predictor separates the responses" if problem.family else ""
+    return f"raise {kw.stages} or {kw.members}{separation}"

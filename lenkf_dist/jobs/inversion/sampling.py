@@ -32,7 +32,7 @@ from lenkf_dist.methods.sampler.markov import Chains
 from lenkf_dist.methods.sampler.mode import first_fit
 from lenkf_dist.methods.sampler.passes import Expansion
 from lenkf_dist.methods.sampler.plan import InversionPlan, choose_plan
-from lenkf_dist.methods.sampler.problem import HeldTable, Problem
+from lenkf_dist.methods.sampler.problem import Problem
 from lenkf_dist.models.forward import ForwardModel
 from lenkf_dist.observations.tables.reader import table_paths
 from lenkf_dist.observations.tables.store import open_table
@@ -84,7 +84,7 @@ def sample_posterior(table: Any, options: InvertOptions) -> xr.Dataset:
         rule = frozen_0_1_0.choose_plan if run.has_saved_work else choose_plan
         plan = InversionPlan(**run.choose("plan", lambda: rule(problem, sampler)._asdict()))
         if plan.route == "checked":
-            problem = replace(problem, table=HeldTable.of(store))
+            problem = replace(problem, table=builder.held_table)
         elif own_model:
             check_rows_are_used(problem, builder.some_rows)
         run.connect(forecast_cost(problem, sampler, plan, builder.first_call[1] if own_model else 0))

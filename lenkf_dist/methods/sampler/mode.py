@@ -118,14 +118,8 @@ def find_mode(expander: Expander, prior: ParameterPrior, fit: Expansion) -> Expa
             fit, scales = expander.accepted(fit, trial), scales / 2
         if problem.estimator:
             fitted = len(root) - null.shape[1] - (np.vdot(root, bend @ root) if bend.any() else 0)
-            if problem.is_dispersed:
-                if moved := _along_ridge(expander, fit, root, float(fitted)):
-                    settled, fit = False, moved
-            elif (
-                abs((sd := _next_sd(problem, fit, float(fitted))) / fit.sd - 1)
-                > 0.1 / problem.table.rows**0.5
-            ):
-                settled, fit = False, expander(fit.anchor, sd) if problem.family else fit._replace(sd=sd)
+            if moved := _at_next_sd(expander, fit, root, float(fitted)):
+                settled, fit = False, moved
         if settled and not (measured := expander.measured(fit)):
             break
         fit, damping = (
@@ -152,6 +146,17 @@ def _gain(problem: Problem, prior: ParameterPrior, before: Expansion, after: Exp
     if problem.family:
         return rise + before.loss - after.loss
     return rise + (before.misfit - after.misfit) / (2 * before.sd**2)
+
+
+def _at_next_sd(expander: Expander, fit: Expansion, root: np.ndarray, fitted: float) -> Expansion | None:
+    """None once the sd has settled."""
+    problem = expander.problem
+    if problem.is_dispersed:
+        return _along_ridge(expander, fit, root, fitted)
+    sd = _next_sd(problem, fit, fitted)
+    if abs(sd / fit.sd - 1) > 0.1 / problem.table.rows**0.5:
+        return expander(fit.anchor, sd) if problem.family else fit._replace(sd=sd)
+    return None
 
 
 def _along_ridge(expander: Expander, fit: Expansion, root: np.ndarray, fitted: float) -> Expansion | None:

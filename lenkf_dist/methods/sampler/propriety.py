@@ -27,10 +27,15 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 
 def flat_parameters(problem: Problem) -> np.ndarray:
     """Those that may have no prior. A function that the user gave is probed too."""
-    is_normal = (
-        problem.prior.is_normal and problem.prior.curvature(problem.initial[None], problem.initial) > 0
-    )
-    return np.flatnonzero(~(problem.model.is_standardised & ~problem.model.is_logarithm | is_normal))
+    return np.flatnonzero(_normal_sds(problem) == 0)
+
+
+def _normal_sds(problem: Problem) -> np.ndarray:
+    """Of each state whose prior is known to be N(0, sd²), and 0 for the rest."""
+    if not problem.prior.is_normal:
+        return 1.0 * (problem.model.is_standardised & ~problem.model.is_logarithm)
+    precision = problem.prior.curvature(problem.initial[None], problem.initial)
+    return np.where(precision > 0, precision, np.inf) ** -0.5
 
 
 def tail_errors(ensemble: Ensemble) -> np.ndarray:
@@ -47,11 +52,8 @@ def most_probes(problem: Problem) -> int:
 
 
 def _prior_scales(problem: Problem) -> dict[int, float]:
-    """The sd of each state whose own prior is N(0, sd²). A joint prior's modes are too many to tell much."""
-    scales = 1.0 * (problem.model.is_standardised & ~problem.model.is_logarithm)
-    if problem.prior.is_normal:
-        precision = problem.prior.curvature(problem.initial[None], problem.initial)
-        scales = np.where(precision > 0, precision, np.inf) ** -0.5
+    """The sds of the normal priors to probe. A joint prior's modes are too many to tell much."""
+    scales = _normal_sds(problem)
     which = np.flatnonzero(scales)[: 0 if problem.model.is_ordered else _MOST_PROBED]
     return {int(j): float(scales[j]) for j in which}
 
