@@ -35,13 +35,14 @@ def assimilate(
     lat_var: str | None = None, lon_var: str | None = None, station_var: str | None = None,
     stations: Any = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
     error_var: str | None = None, mask: Any = None, predictive: str | None = None, smooth: bool | None = None,
-    quantiles: Sequence[float] | None = None, draws: int | None = None, transform: str | None = None,
-    method: str | None = None, hidden_units: int | None = None, lags: int | None = None,
-    split: float | None = None, noise_variance: float | None = None, localisation: float | bool | None = None,
-    inflation: float | None = None, iterated: bool | None = None, reject_beyond: float | None = None,
-    diagnostics: bool | None = None, replace_failed: bool | None = None, timeout: float | None = None,
-    keep_draws: bool | None = None, estimate: Iterable[str] | Mapping[str, float | None] | None = None,
-    estimator: str | None = None, passes: int | None = None
+    quantiles: Sequence[float] | None = None, draws: int | None = None, gap_shift: bool | None = None,
+    transform: str | None = None, method: str | None = None, hidden_units: int | None = None,
+    lags: int | None = None, split: float | None = None, noise_variance: float | None = None,
+    localisation: float | bool | None = None, inflation: float | None = None, iterated: bool | None = None,
+    reject_beyond: float | None = None, diagnostics: bool | None = None, replace_failed: bool | None = None,
+    timeout: float | None = None, keep_draws: bool | None = None,
+    estimate: Iterable[str] | Mapping[str, float | None] | None = None, estimator: str | None = None,
+    passes: int | None = None
 ) -> xr.Dataset:
     """Filter a time series: an analysis, a one-step forecast and their uncertainty at every stage.
 
@@ -108,6 +109,7 @@ def assimilate(
     smooth: [field, own model] add estimates from the whole record, by a backward pass. Default: [field] on, except with `predictive="mixture"`
     quantiles: [field] add these quantiles of what would have been observed
     draws: [field] add this many draws, coherent in space and time
+    gap_shift: [field] in one image, carry a clear rise towards the gaps on into them. Default: on
     transform: [field] the scale on which the field is Gaussian (one of auto, none, sqrt, log, logit, circular). Only with `family="gaussian"`. Default: auto, by validation; none with `scheme="paper"`
     method: [lstm] sgd trains one network, as the paper's baseline (one of lenkf, sgd). [own model] enkf and letkf are baselines (one of lenkf, enkf, letkf). Default: lenkf
     hidden_units: [lstm] the size of the hidden state. Default: 20

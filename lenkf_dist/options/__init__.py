@@ -245,6 +245,8 @@ class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, 
     quantiles: Sequence[float] | None = option(kinds.LEVELS, "P,P,...",
         "add these quantiles of what would have been observed")
     draws: int | None = option(whole(1), "N", "add this many draws, coherent in space and time")
+    gap_shift: bool = option(SWITCH, None, "in one image, carry a clear rise towards the gaps on into them",
+        True, before=False)
     transform: str = option(choice("auto", "none", "sqrt", "log", "logit", "circular"), None,
         "the scale on which the field is Gaussian",
         Rule(f"auto, by validation; none with {_PAPER}", lambda o: "auto" if o.calibrated else "none"),

@@ -78,7 +78,9 @@ def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, 
         return replace(
             trials.fit(first, on_scale(data.series, first.transform))[0], transform=first.transform
         )
-    return trials.final(trials.best(first))
+    fit = trials.final(trials.best(first))
+    basis = data.clock.basis(fit.climatology.waves)[: data.training]
+    return fit.shifted(on_scale(data.series, fit.transform), basis) if options.gap_shift else fit
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,11 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     return np.concatenate([*order, np.flatnonzero(~is_taken)])
 
 
+def regions(points: np.ndarray, count: int) -> np.ndarray:
+    """Which of `count` regions of like size each point is in, for points ordered from coarse to fine."""
+    return KDTree(points[:count]).query(points)[1]
+
+
 def earlier_neighbours(points: np.ndarray, count: int, wanted: range) -> np.ndarray:
     """For each `wanted` point its nearest `count` before it, ascending, then itself to fill the row."""
     first, size = wanted.start, wanted.stop

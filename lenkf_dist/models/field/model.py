@@ -19,6 +19,7 @@ from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.directions import DirectionLaw
 from lenkf_dist.models.field.error_shape import ErrorShape
+from lenkf_dist.models.field.gap_shift import GapShift, fit_gap_shift
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
@@ -56,6 +57,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "network": ("network", LearntDynamics),
     "transform": ("transform", Transform),
     "coherence": ("coherence", Coherence),
+    "shift": ("gap_shift", GapShift),
     **{f"{name}_shape": (f"{name}_shape", ErrorShape) for name in _ESTIMATES},
     **{f"{name}_widening": (f"{name}_widening", Widening) for name in _ESTIMATES},
 }
@@ -86,6 +88,7 @@ class FieldFit:
     smoothed_widening: Widening = field(default_factory=Widening)
     coherence: Coherence = field(default_factory=Coherence)
     censored: float = np.nan  # 1 or 0, if validation chose whether the shapes allow for a pile on a bound
+    gap_shift: GapShift = field(default_factory=GapShift)
 
     @property
     def dynamics(self) -> AnomalyModel | LearntDynamics:
@@ -101,6 +104,17 @@ class FieldFit:
         return replace(
             self, network=learn_network(self.anomalies, measurement, series.elapsed[: len(basis)], reduce)
         )
+
+    def shifted(self, series: FieldSeries, basis: np.ndarray) -> "FieldFit":
+        """With the shift of the gaps, if only one of the stages of `basis` has data."""
+        if series.stages_with_data(len(basis)) > 1 or self.transform.name == "circular":
+            return self
+        stage = next(stage for stage in range(len(basis)) if len(series.read(stage).cells))
+        (visible, held_out), is_gap = series.split(stage), np.ones(series.size, bool)
+        is_gap[visible.cells] = is_gap[held_out.cells] = False
+        batch = self.batch(basis[stage], visible)
+        found = fit_gap_shift(stage, series.points, is_gap, visible.cells, self.anomalies.covariance, batch)
+        return replace(self, gap_shift=found)
 
     def calibrated(self, transform: Transform, training: int, *found: Calibration) -> "FieldFit":
         """`found` is for gaps, for forecasts and for smoothed gaps."""
@@ -137,6 +151,8 @@ class FieldFit:
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         numbers["network"] = int(self.dynamics is self.network)
         numbers["trend"] = int(has_trend(self.climatology.waves))
+        if self.gap_shift.typical:
+            numbers["gap_shift"] = self.gap_shift.typical
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
         bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}
@@ -235,7 +251,7 @@ class FieldModel(SmoothableModel):
         """For this stage of the series."""
         fit, terms = self.fit, self.basis[stage]
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
-        mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2
+        mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2 + fit.gap_shift.variance(stage)
         return Setting(stage, self.series.read(stage), mean, sd, mean_error, fit.noise.variance(sd))
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
@@ -290,7 +306,7 @@ class FieldModel(SmoothableModel):
         weight = private / (private + noise)
         mean[cells] += weight * (anomalies - mean[cells])
         variance[cells] = (1 - weight) ** 2 * shared + weight * noise
-        return Estimate(mean, variance)
+        return Estimate(mean + self.fit.gap_shift.at(setting.stage), variance)
 
     def _steps(self, stage: int) -> float:
         now = self.period[stage]
