@@ -1,6 +1,7 @@
 """What the driver asks of a method. Any class that fits gets sharding, resume and results."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -26,6 +27,23 @@ class Submit(Protocol):
         arguments. `lane` is the index of the shard that the task works on: a shard's tasks prefer
         one worker, so that its members need not travel. It never changes a result.
         """
+
+
+@dataclass(frozen=True)
+class WideSubmit:
+    """A `Submit` to several workers."""
+
+    submit: Submit
+    width: Callable[[], int]  # how many tasks can run at once, which changes as workers come and go
+
+    def __call__(self, task: Callable[..., Any], /, *args: Any, lane: int | None = None) -> Handle:
+        return self.submit(task, *args, lane=lane)
+
+
+def grouped(count: int, submit: Submit) -> list[range]:
+    """So many parts, in one run for each task that can run at once. No result may depend on the runs."""
+    runs = min(submit.width() if isinstance(submit, WideSubmit) else 1, count)
+    return [range(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
 
 
 class Method(Protocol):

@@ -7,11 +7,13 @@
 A tile's gain is that of the observations within a halo, as wide as the taper's radius. It is made once, and
 the members come to it, since they are several times smaller. Noise is keyed by component and by observation,
 so neighbouring tiles perturb alike, and differ from the whole state's gain only by what lies beyond the halo.
+Each worker takes its shards in one task and its tiles in another, since Dask's cost is mostly by the task.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from operator import getitem
 from typing import Any, NamedTuple
 
@@ -20,7 +22,7 @@ from scipy.spatial import KDTree
 
 from lenkf_dist.core.covariances import DiagonalCovariance, SparseCovariance
 from lenkf_dist.core.gains import Gain
-from lenkf_dist.core.method import Arrays, Handle, Submit
+from lenkf_dist.core.method import Arrays, Handle, Submit, grouped
 from lenkf_dist.core.moments import Estimate, Moments
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Batch, MatrixOperator, Operator, Selection, places, reach_of
@@ -33,6 +35,7 @@ from lenkf_dist.methods.localisation import DistanceTaper, EnsembleMemory
 from lenkf_dist.methods.perturbations import centred_columns
 
 LARGEST_TILE = 6000
+_LONG_RUN = 32
 
 
 def cut_into_tiles(points: np.ndarray) -> list[np.ndarray]:
@@ -54,10 +57,11 @@ class _Findings(NamedTuple):
     statistics: np.ndarray  # see `innovations.summed`
 
 
-class Tile(Blocks):
-    """The "samples" of all members at some "components". A checkpoint saves those, and not the findings."""
+class Band(Blocks):
+    """The "samples" of all members at the "components" of a run of tiles. A checkpoint saves only those."""
 
-    findings: _Findings
+    findings: list[_Findings]
+    memory: Any  # with this stage's taper; only the first band has it
 
 
 @dataclass(frozen=True)
@@ -76,32 +80,50 @@ class TiledFilter(Filter):
         return state, record
 
     def _forecasts(self, stage: int, state: list[Handle], submit: Submit) -> list[Handle]:
-        shards = enumerate(self.shards)
-        return [submit(self.forecast_from, stage, members, state[:-1], lane=i) for i, members in shards]
+        count = len(self.shards)
+        runs = [range(i, i + 1) for i in range(count)] if stage in self.untiled else grouped(count, submit)
+        return [submit(self.forecast_from, stage, run, state[:-1], lane=i) for i, run in enumerate(runs)]
 
     def assimilate(self, stage: int, forecasts: list[Handle], memory: Handle, submit: Submit) -> list[Handle]:
         if stage in self.untiled:
             return super().assimilate(stage, forecasts, memory, submit)
-        if self.predictive.is_learning(stage):
-            memory = submit(self.learn_taper, stage, forecasts, memory, lane=0)
-        tiles = [
-            submit(self.analyse_tile, stage, i, forecasts, memory, lane=i) for i in range(len(self.tiles))
-        ]
-        ending = submit(self.conclude_tiles, stage, tiles, memory, lane=0)
-        return tiles + [submit(getitem, ending, i, lane=0) for i in range(2)]
+        runs = enumerate(grouped(len(self.tiles), submit))
+        bands = [submit(self.analyse_band, stage, run, forecasts, memory, lane=i) for i, run in runs]
+        ending = submit(self.conclude_tiles, stage, bands, lane=0)
+        return bands + [submit(getitem, ending, i, lane=0) for i in range(2)]
 
-    def forecast_from(self, stage: int, members: range, pieces: list[Blocks]) -> np.ndarray:
-        """The pieces are tiles, or shards after a stage that had none."""
-        if "components" not in pieces[0]:
-            return self.forecast(stage, members, pieces[self.shards.index(members)])
-        return self.forecast(stage, members, {"samples": members_of(pieces, members)})
+    def forecast_from(self, stage: int, shards: range, pieces: list[Blocks]) -> np.ndarray:
+        """Of a run of shards. The pieces are bands, or shards after a stage that had no tiles."""
+        own = [self.shards[i] for i in shards]
+        if "components" in pieces[0]:
+            states = members_of(pieces, range(own[0].start, own[-1].stop))
+        else:
+            states = np.concatenate([pieces[i]["samples"] for i in shards])
+        for members in own:
+            rows = slice(members.start - own[0].start, members.stop - own[0].start)
+            states[rows] = self.forecast(stage, members, {"samples": states[rows]})
+        return states
 
-    def learn_taper(self, stage: int, forecasts: list[np.ndarray], memory: EnsembleMemory) -> EnsembleMemory:
-        return self.predictive.learn_taper(stage, np.concatenate(forecasts), memory)
+    def analyse_band(
+        self, stage: int, tiles: range, forecasts: list[np.ndarray], memory: EnsembleMemory
+    ) -> Band:
+        if self.predictive.is_learning(stage):  # in every band, which is quicker than waiting for one
+            whole = np.concatenate(forecasts) if len(forecasts) > 1 else forecasts[0]
+            memory = self.predictive.learn_taper(stage, whole, memory)
+            del whole
+        components = np.concatenate([self.tiles[index] for index in tiles])
+        band = Band(samples=np.empty((self.scheme.members, len(components))), components=components)
+        band.findings, band.memory, end = [], None if tiles.start else memory, 0
+        for index in tiles:
+            states, findings = self.analyse_tile(stage, index, forecasts, memory)
+            start, end = end, end + states.shape[1]
+            band["samples"][:, start:end] = states
+            band.findings.append(findings)
+        return band
 
     def analyse_tile(
         self, stage: int, index: int, forecasts: list[np.ndarray], memory: EnsembleMemory
-    ) -> Tile:
+    ) -> tuple[np.ndarray, _Findings]:
         own, taper = self.tiles[index], self.predictive.taper
         radius = taper.radius or float(memory["radius"]) if stage or self.predictive.given_start else 0.0
         likelihood = self.model.likelihood(stage)
@@ -153,17 +175,15 @@ class TiledFilter(Filter):
                 deviance += _share_of_log_determinant(prior.covariance, batch.operator, gain, turns)
                 sums[4] = normal_constant(mine.sum(), likelihood.log_sds[rows[mine]]) - deviance / 2
         cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
-        tile = Tile(samples=states.take(inner, axis=1), components=own)
-        tile.findings = _Findings(
-            np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1), sums, statistics
-        )
-        return tile
+        found = np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1)
+        return states.take(inner, axis=1), _Findings(found, sums, statistics)
 
-    def conclude_tiles(self, stage: int, tiles: list[Tile], memory: EnsembleMemory) -> tuple[Any, Arrays]:
-        rows = np.empty((5, len(self.model.initial_mean)))
-        for tile in tiles:
-            rows[:, tile["components"]] = tile.findings.rows
-        count, misfit, moved, freedom, density = np.sum([tile.findings.sums for tile in tiles], axis=0)
+    def conclude_tiles(self, stage: int, bands: list[Band]) -> tuple[Any, Arrays]:
+        rows, memory = np.empty((5, len(self.model.initial_mean))), bands[0].memory
+        findings = [one for band in bands for one in band.findings]
+        for components, one in zip(self.tiles, findings, strict=True):
+            rows[:, components] = one.rows
+        count, misfit, moved, freedom, density = np.sum([one.sums for one in findings], axis=0)
         forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
         if self.predictive.adapts(stage):
             memory = self.predictive.adapted(
@@ -171,9 +191,9 @@ class TiledFilter(Filter):
             )
         extras = {"misfit": np.array(misfit / count if count else np.nan), "log_likelihood": density}
         conclusion = Conclusion(stage, forecast, analysis, extras)
-        conclusion.extras |= as_variables(np.sum([tile.findings.statistics for tile in tiles], axis=0))
+        conclusion.extras |= as_variables(np.sum([one.statistics for one in findings], axis=0))
         needs_members = any(one.needs_members for one in self.collectors)
-        samples = [members_of(tiles, range(members))] if needs_members else []
+        samples = [members_of(bands, range(members))] if needs_members else []
         return memory, self.record(conclusion, [[one.collect(samples)] for one in self.collectors])
 
     def _near(self, index: int, radius: float) -> np.ndarray:
@@ -212,13 +232,21 @@ class TiledFilter(Filter):
         return reach_of(self.model.model_error(1).matrix, self.predictive.taper.points)
 
 
-def members_of(tiles: Sequence[Blocks], members: range) -> np.ndarray:
-    states = np.empty((len(members), sum(len(tile["components"]) for tile in tiles)))
-    for tile in tiles:
-        components, part = tile["components"], tile["samples"][members.start : members.stop]
-        is_run = components[-1] - components[0] == len(components) - 1
-        states[:, slice(components[0], components[-1] + 1) if is_run else components] = part
+def members_of(bands: Sequence[Blocks], members: range) -> np.ndarray:
+    states = np.empty((len(members), sum(len(band["components"]) for band in bands)))
+    for band in bands:
+        _scatter(band["samples"][members.start : members.stop], band["components"], states)
     return states
+
+
+def _scatter(part: np.ndarray, components: np.ndarray, states: np.ndarray) -> None:
+    """states[:, components] = part, a run of components at a time if runs are long, as that is faster."""
+    breaks = np.flatnonzero(np.diff(components) != 1) + 1
+    if len(breaks) * _LONG_RUN > len(components):
+        states[:, components] = part
+        return
+    for start, end in pairwise([0, *breaks, len(components)]):
+        states[:, components[start] : components[start] + end - start] = part[:, start:end]
 
 
 def _within(batch: Batch | None, near: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, Batch | None]:

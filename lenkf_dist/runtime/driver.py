@@ -15,7 +15,7 @@ from itertools import islice
 from operator import attrgetter
 from typing import Any, TypeVar, cast
 
-from lenkf_dist.core.method import Chain, Forgetful, Handle, Submit
+from lenkf_dist.core.method import Chain, Forgetful, Handle, Submit, WideSubmit
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options import RunOptions
 from lenkf_dist.results.store import Draft, Sink
@@ -152,7 +152,9 @@ class _ChainRun:
     def take_turn(self, slot: int, tick: Callable[[int], object]) -> _Waits[None]:
         """Run until the chain ends or has to leave its slot, and end with a checkpoint."""
         self._slot, self.is_leaving, failed_at = slot, False, -1
-        submit = self._submit if self.executor.distributed else self.executor.submit
+        submit: Submit = self.executor.submit
+        if self.executor.distributed:
+            submit = WideSubmit(self._submit, lambda: max(self.executor.thread_count // self.driver.slots, 1))
         while True:
             self.driver.share(self.chain.method)
             try:

@@ -21,6 +21,11 @@ class Executor:
         return 0
 
     @property
+    def thread_count(self) -> int:
+        """Of all workers together."""
+        return 0
+
+    @property
     def losses(self) -> int:
         """How many workers have left."""
         return 0

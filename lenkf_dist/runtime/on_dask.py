@@ -54,6 +54,10 @@ class OnDask(Executor):
         return len(self.workers.addresses)
 
     @property
+    def thread_count(self) -> int:
+        return self.workers.threads
+
+    @property
     def losses(self) -> int:
         return self.workers.losses
 

@@ -31,7 +31,7 @@ class Workers:
         self._client, self._timeout, self._advice = client, timeout, advice
         self.addresses: list[str] = []
         self._memory_limits: list[float] = []
-        self.losses = 0
+        self.losses = self.threads = 0
         self.shared_paths: list[Path] = []  # what tasks may open
         self._any_running = False
         self._listed_at, self._staffed_at = -math.inf, time.monotonic()
@@ -52,6 +52,7 @@ class Workers:
         if self._any_running:
             self._staffed_at = time.monotonic()
         self.addresses, self._listed_at = sorted(workers), time.monotonic()
+        self.threads = sum(worker["nthreads"] for worker in workers.values())
         self._memory_limits = [worker["memory_limit"] for worker in workers.values()]
         self._any_running = any(worker["status"] == "running" for worker in workers.values())
         return self.addresses

@@ -101,6 +101,6 @@ def test_both_workers_make_gains_and_give_the_same_bits(scheduler):
     settings = {"model": MODEL, "members": 12, "shard_size": 6}
     with Client(scheduler, set_as_default=False) as client, get_task_stream(client) as stream:
         remote = assimilate(VALUES, scheduler=scheduler, **settings)
-    workers = pd.Series([task["worker"] for task in stream.data if task["key"].startswith("analyse_tile")])
-    assert workers.value_counts().tolist() == [8, 8]
+    workers = pd.Series([task["worker"] for task in stream.data if task["key"].startswith("analyse_band")])
+    assert workers.value_counts().tolist() == [4, 4]
     xr.testing.assert_equal(remote, assimilate(VALUES, **settings))

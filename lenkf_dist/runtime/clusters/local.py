@@ -37,7 +37,7 @@ def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
                 preload=[__name__],
             )
-        with cluster, Client(cluster, set_as_default=False) as client:
+        with cluster, Client(cluster, set_as_default=False, direct_to_workers=True) as client:
             yield client
 
 
