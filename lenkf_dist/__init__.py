@@ -1,10 +1,9 @@
 """The Langevinized Ensemble Kalman Filter on Dask."""
 
-import gc
-from importlib import import_module
 from typing import Any
 
 from lenkf_dist.errors import DivergenceError, InputError, LenkfError, LenkfWarning, RunError
+from lenkf_dist.importing import imported
 from lenkf_dist.version import __version__
 
 # Imported on first use, so that `lenkf --help` does not wait for xarray, Dask and Numba.
@@ -26,13 +25,7 @@ __all__ = ["DivergenceError", "InputError", "LenkfError", "LenkfWarning", "RunEr
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    was_collecting = gc.isenabled()
-    gc.disable()  # the libraries leave no garbage, and looking for it takes a sixth of their import
-    try:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    finally:
-        if was_collecting:
-            gc.enable()
+    return imported(f"{__name__}.{_HOMES[name]}", name)
 
 
 def __dir__() -> list[str]:

@@ -16,24 +16,22 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
+
+from lenkf_dist.importing import collector_paused
 
 
-def compiled(function: Callable[..., Any] | None = None, *, elementwise: bool = False, **options: Any) -> Any:
-    """Decorate as `numba.njit` does, or as `numba.vectorize` does if `elementwise`."""
+def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Decorate as `numba.njit` does."""
     if function is None:
-        return partial(compiled, elementwise=elementwise, **options)
-    try:
-        kept: Any = _Cache(function)
-    except (RuntimeError, OSError):  # nowhere to write, or no source to compare
-        kept = NullCache()
-    if elementwise:
-        kernel = numba.vectorize(**options)(function)
-        kernel._dispatcher.cache = kept
-    else:
-        options["no_cfunc_wrapper"] = True  # no kernel is passed as a value
-        kernel = numba.njit(**options)(function)
-        kernel._cache = kept
+        return partial(compiled, **options)
+    options["no_cfunc_wrapper"] = True  # no kernel is passed as a value
+    kernel: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # nowhere to write, or no source to compare
+        kernel._cache = _Cache(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        kernel.compile = collector_paused()(kernel.compile)
     return kernel
 
 
@@ -52,8 +50,11 @@ class _Cache(FunctionCache):
         )
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba would first import and register all that it can compile, which takes far longer than loading.
+        # Only a kernel that hashed text would need that.
         try:
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling raises nearly anything
             with suppress(OSError):
                 self.flush()

@@ -30,9 +30,9 @@ from toy_kernels import inner
 @compiled(nogil=True)
 def plain(x):
     return inner.scaled(x)
-@compiled(elementwise=True)
+@compiled
 def each(x):
-    return inner.scaled(x)
+    return inner.scaled(x[0]) * x
 """,
 }
 

@@ -64,8 +64,16 @@ def inflation_rate(
     ), sums
 
 
-@compiled(elementwise=True)
-def inflation_factor(extra: Any, before: Any, after: Any) -> Any:
+@compiled(error_model="numpy")
+def inflation_factors(extra: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    factors = np.empty(len(extra))
+    for j in range(len(extra)):
+        factors[j] = inflation_factor(extra[j], before[j], after[j])
+    return factors
+
+
+@compiled(error_model="numpy")
+def inflation_factor(extra: float, before: float, after: float) -> float:
     """Never more than the analysis took, or what no observation reaches would grow without end."""
     taken = _LARGEST_INFLATION if before >= _LARGEST_INFLATION * after else before / (after + 1e-300)
     return np.sqrt(max(min(1 + extra, taken), 1.0))

@@ -175,8 +175,8 @@ class TiledFilter(Filter):
                 deviance += _share_of_log_determinant(prior.covariance, batch.operator, gain, turns)
                 sums[4] = normal_constant(mine.sum(), likelihood.log_sds[rows[mine]]) - deviance / 2
         cost = predictive.sampling_cost(prior, pull) if predictive.adapts(stage) else 0 * pull
-        found = np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1)
-        return states.take(inner, axis=1), _Findings(found, sums, statistics)
+        own_rows = np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1)
+        return states.take(inner, axis=1), _Findings(own_rows, sums, statistics)
 
     def conclude_tiles(self, stage: int, bands: list[Band]) -> tuple[Any, Arrays]:
         rows, memory = np.empty((5, len(self.model.initial_mean))), bands[0].memory

@@ -22,7 +22,7 @@ from lenkf_dist.core.operators import Selection, dense
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
 from lenkf_dist.core.stage import AdditiveModel, Analysis, Conclusion, Memory, Plan, Predictive
 from lenkf_dist.core.stage_priors import CentredPrior, DrawnPrior, GaussianPrior
-from lenkf_dist.methods.inflation import inflation_factor, inflation_rate, no_history, with_added_noise
+from lenkf_dist.methods.inflation import inflation_factors, inflation_rate, no_history, with_added_noise
 from lenkf_dist.methods.localisation import EnsembleMemory
 from lenkf_dist.methods.perturbations import Decorrelated, SquareRoot, decorrelated, ensemble_normals
 from lenkf_dist.methods.predictives import Tuning
@@ -205,7 +205,8 @@ class EnsemblePredictive(Tuning, Predictive):
         rate, history = inflation_rate(
             memory.get("moves", no_history()), moved, freedom, members, self.square_root
         )
-        memory = memory | {"inflation": inflation_factor(rate * cost, before, after), "moves": history}
+        factors = inflation_factors(np.full(len(before), rate * cost), before, after)
+        memory = memory | {"inflation": factors, "moves": history}
         return with_added_noise(memory, moved, freedom, before, after) if self.learns_noise else memory
 
     def covariance(self, anomalies: np.ndarray, memory: EnsembleMemory) -> Any:
