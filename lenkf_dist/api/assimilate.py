@@ -1,18 +1,19 @@
 """`assimilate`: hands a series of observations to the job that suits its model."""
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
+from lenkf_dist.importing import imported
 from lenkf_dist.options import FilterOptions
 from lenkf_dist.options.commands import COMMANDS, OWN, with_keywords
 from lenkf_dist.outputs import PathLike
-from lenkf_dist.runtime.workspace import options_of_run
+from lenkf_dist.runtime.clusters.nursery import ahead_of
+
+if TYPE_CHECKING:  # local workers start before anything heavy is imported here
+    import xarray as xr
 
 
 @with_keywords
-def assimilate(inputs: Any, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
+def assimilate(inputs: Any, output: PathLike | None = None, **keywords: Any) -> "xr.Dataset":
     """Filter a time series: an analysis, a one-step forecast and their uncertainty at every stage.
 
     `inputs` is a file, a glob, a list of them, an ingested store or an xarray object; with a
@@ -23,5 +24,6 @@ def assimilate(inputs: Any, output: PathLike | None = None, **keywords: Any) -> 
     command, model = COMMANDS["assimilate"], FilterOptions(model=keywords.get("model")).model
     variant, job = (model, model) if isinstance(model, str) and ":" not in model else (OWN, "state_space")
     given = command.applicable(variant, keywords | {"output": output})
-    options = options_of_run(command.variants[variant], given)
-    return getattr(import_module(f"lenkf_dist.jobs.assimilation.{job}"), f"assimilate_{job}")(inputs, options)
+    with ahead_of(module := f"lenkf_dist.jobs.assimilation.{job}", given.get("workers")):
+        options = imported("lenkf_dist.runtime.workspace", "options_of_run")(command.variants[variant], given)
+        return imported(module, f"assimilate_{job}")(inputs, options)

@@ -78,6 +78,12 @@ STATE_VARIABLES = {
     "forecast_mean": "mean given the observations before this time",
     "forecast_sd": "standard deviation of the forecast",
 }
+SMOOTHED_VARIABLES = {
+    "smoothed_mean": "mean given all the observations",
+    "smoothed_sd": "standard deviation given all the observations",
+    "smoothed_lower": "lower end of the 95% interval given all the observations",
+    "smoothed_upper": "upper end of the 95% interval given all the observations",
+}
 
 
 class StateMoments(ResultCollector):
@@ -119,6 +125,16 @@ class SampleInterval(ResultCollector):
         tail = max((0.025 * (count + 1) - 0.5) / count, 0)
         lower, upper = np.quantile(pooled, [tail, 1 - tail], axis=0, method="hazen")
         return {"analysis_lower": lower, "analysis_upper": upper}
+
+
+class SmoothedMoments(ResultCollector):
+    def variables(self) -> dict[str, Variable]:
+        return {name: self.frame.map(long_name) for name, long_name in SMOOTHED_VARIABLES.items()}
+
+    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
+        mean, sd = conclusion.analysis.mean, np.sqrt(conclusion.analysis.variance)
+        interval = conclusion.interval(sd)
+        return dict(zip(SMOOTHED_VARIABLES, map(self.frame.place, (mean, sd, *interval)), strict=True))
 
 
 class Draws(ResultCollector):

@@ -10,27 +10,10 @@ import xarray as xr
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.stage import Conclusion, Samples
 from lenkf_dist.models.field.draws import DrawScores
-from lenkf_dist.results.collectors import ResultCollector
+from lenkf_dist.results.collectors import ResultCollector, SmoothedMoments
 from lenkf_dist.results.gridded import GriddedResult, GriddedScores
 from lenkf_dist.results.layout import Layout, Variable
 from lenkf_dist.results.scores import ESTIMATES, SCORES
-
-SMOOTHED_VARIABLES = {
-    "smoothed_mean": "mean given all the observations",
-    "smoothed_sd": "standard deviation given all the observations",
-    "smoothed_lower": "lower end of the 95% interval given all the observations",
-    "smoothed_upper": "upper end of the 95% interval given all the observations",
-}
-
-
-class SmoothedMoments(ResultCollector):
-    def variables(self) -> dict[str, Variable]:
-        return {name: self.frame.map(long_name) for name, long_name in SMOOTHED_VARIABLES.items()}
-
-    def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
-        mean, sd = conclusion.analysis.mean, np.sqrt(conclusion.analysis.variance)
-        interval = conclusion.interval(sd)
-        return dict(zip(SMOOTHED_VARIABLES, map(self.frame.place, (mean, sd, *interval)), strict=True))
 
 
 @dataclass(frozen=True)

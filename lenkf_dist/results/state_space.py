@@ -15,9 +15,8 @@ from lenkf_dist.core.stage import Conclusion, Samples
 from lenkf_dist.methods.innovations import RANKS
 from lenkf_dist.models.state_space.variables import NamedVariables
 from lenkf_dist.options import OwnModelOptions
-from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, state_collectors
+from lenkf_dist.results.collectors import Extras, Frame, ResultCollector, SmoothedMoments, state_collectors
 from lenkf_dist.results.layout import Layout, Variable
-from lenkf_dist.results.smoothed import SmoothedMoments
 
 _INNOVATIONS = {
     "observation_count": "observations used",

@@ -274,3 +274,36 @@ def test_a_killed_client_resumes_on_another_number_of_workers(scheduler, tmp_pat
         scheduler=scheduler,
     )
     xr.testing.assert_identical(resumed, run_walk(walk))
+
+
+forks = pytest.mark.skipif(sys.platform != "linux", reason="workers are spawned")
+
+
+@forks
+def test_workers_are_born_with_the_libraries_and_their_own_random_numbers(mortal):
+    def inherited():
+        import gc
+
+        return gc.get_freeze_count() > 0, "LENKF_NURSERY" in os.environ, os.environ.get("PYTHONSAFEPATH")
+
+    assert list(mortal[0].run(inherited).values()) == [(True, False, None)] * 2
+    assert len(set(mortal[0].run(eval, "__import__('numpy').random.random()").values())) == 2
+
+
+@forks
+def test_a_job_ends_its_nursery_and_runs_the_models_exit_handlers(tmp_path):
+    script = """
+import atexit, os, sys, psutil, lenkf_dist
+def propagate(x):
+    atexit.register(os.makedirs, os.environ["MARK"], exist_ok=True)
+    return x
+os.environ["MARK"] = sys.argv[1]
+known = dict(initial_mean=[0], initial_covariance=1, observation_noise=1)
+model = lenkf_dist.StateSpaceModel(propagate=propagate, **known)
+before = dict(os.environ)
+lenkf_dist.assimilate([[1.0], [2.0]], model=model, workers=1)
+assert os.path.isdir(sys.argv[1])
+assert not [one for one in psutil.Process().children() if "forkserver" in str(one.cmdline())]
+assert {name for name in os.environ if name not in before} <= {"HDF5_USE_FILE_LOCKING"}
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "mark"], check=True, timeout=100)

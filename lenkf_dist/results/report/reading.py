@@ -12,9 +12,8 @@ from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.opening import open_raw
 from lenkf_dist.outputs import PathLike
-from lenkf_dist.results.collectors import STATE_VARIABLES
+from lenkf_dist.results.collectors import SMOOTHED_VARIABLES, STATE_VARIABLES
 from lenkf_dist.results.layout import FORMAT_VERSION
-from lenkf_dist.results.smoothed import SMOOTHED_VARIABLES
 from lenkf_dist.results.store import open_result
 
 Result = xr.Dataset | PathLike

@@ -7,7 +7,7 @@ import xarray as xr
 
 from lenkf_dist.errors import kw, spelled
 from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
-from lenkf_dist.results.collectors import STATE_VARIABLES
+from lenkf_dist.results.collectors import SMOOTHED_VARIABLES, STATE_VARIABLES
 from lenkf_dist.results.report import posterior
 from lenkf_dist.results.report.calibration import draw_calibration, standardised_errors
 from lenkf_dist.results.report.field_view import FieldView
@@ -19,7 +19,6 @@ from lenkf_dist.results.report.reading import kind_of, load, settings_of, state_
 from lenkf_dist.results.report.scores import plot_scores, score_tables
 from lenkf_dist.results.report.series import plot_histories, plot_series
 from lenkf_dist.results.report.style import caption
-from lenkf_dist.results.smoothed import SMOOTHED_VARIABLES
 
 _MOST_TABLE_ROWS = 100
 _MOST_HISTORIES = 12

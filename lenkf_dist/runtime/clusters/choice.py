@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 
 from lenkf_dist.errors import InputError
 from lenkf_dist.options import RunOptions
+from lenkf_dist.runtime.clusters.nursery import nursery
+from lenkf_dist.runtime.clusters.tuning import WORKER_ENVIRONMENT
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.memory import (
@@ -91,6 +93,7 @@ class Site:
         if not at_most:
             self._check_fit(cost)
         if self._local_workers:
+            self._cleanup.enter_context(nursery(WORKER_ENVIRONMENT))  # it imports while this process does
             from lenkf_dist.runtime.clusters.local import local_cluster
 
             with self._stop.deferred():  # Dask cannot close a cluster that is half started

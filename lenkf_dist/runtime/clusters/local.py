@@ -1,32 +1,46 @@
 """Worker processes on this machine, reachable from it alone."""
 
+import atexit
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from multiprocessing import resource_tracker
 from multiprocessing.reduction import ForkingPickler
+from multiprocessing.util import Finalize
 from typing import Any
 
 import cloudpickle
 import dask
 from distributed import Client, LocalCluster
 
-from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
+from lenkf_dist.runtime.clusters.nursery import STOP_SIGNALS, nursery, signals_held, variables_set
+from lenkf_dist.runtime.clusters.tuning import (
+    DASK_CONFIG,
+    LOOPBACK_PORT,
+    MALLOC_ENVIRONMENT,
+    WORKER_ENVIRONMENT,
+)
 from lenkf_dist.signals import GRACE_SECONDS
 
 logger = logging.getLogger(__name__)
-
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
 def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
     logger.info("starting a local Dask cluster of %d worker%s", workers, "s" * (workers > 1))
-    with dask.config.set(DASK_CONFIG), _worker_environment(), _main_module_hidden():
-        with _signals_held():
+    defaults = _worker_environment()
+    with (
+        nursery(defaults) as can_fork,
+        dask.config.set(
+            DASK_CONFIG | ({"distributed.worker.multiprocessing-method": "forkserver"} if can_fork else {})
+        ),
+        # Spawned workers inherit these. Dask sets them here too, and would leave them behind.
+        variables_set({name: os.environ.get(name, value) for name, value in defaults.items()}),
+        _main_module_hidden(),
+    ):
+        with signals_held():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -36,8 +50,9 @@ def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
                 preload=[__name__],
+                env=dict(os.environ),  # which may have changed since the nursery started
             )
-        with cluster, Client(cluster, set_as_default=False, direct_to_workers=True) as client:
+        with cluster, Client(cluster, set_as_default=False) as client:
             yield client
 
 
@@ -48,15 +63,16 @@ def dask_setup(worker: object) -> None:
         signal.alarm(GRACE_SECONDS)  # whose default action ends the process
 
     def handle_with(handler: Any) -> None:
-        for number in _STOP_SIGNALS:
+        for number in STOP_SIGNALS:
             signal.signal(number, handler)
 
     ForkingPickler.reducer_override = _script_by_value  # type: ignore[method-assign, assignment]
+    Finalize(None, atexit._run_exitfuncs, exitpriority=-100)  # a forked process would skip the model's
     if os.name == "posix":
         handle_with(linger)
         # A model's pool ends its processes with SIGTERM, and waits for them.
         os.register_at_fork(after_in_child=lambda: handle_with(signal.SIG_DFL))
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
 
 def _script_by_value(_: object, part: object) -> Any:
@@ -66,31 +82,11 @@ def _script_by_value(_: object, part: object) -> Any:
     return NotImplemented
 
 
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """Workers inherit the block, so that Ctrl-C cannot end one with a traceback before `dask_setup`."""
-    if os.name != "posix":
-        yield
-        return
-    resource_tracker.ensure_running()  # which would lift the block if it started later
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _worker_environment() -> Iterator[None]:
-    """Workers inherit this process's variables. Dask adds its own there too, and leaves them behind."""
-    names = {*WORKER_ENVIRONMENT, *dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"}
-    unset = names - os.environ.keys()
-    os.environ.update({name: value for name, value in WORKER_ENVIRONMENT.items() if name in unset})
-    try:
-        yield
-    finally:
-        for name in unset:
-            os.environ.pop(name, None)
+def _worker_environment() -> dict[str, str]:
+    """With what the user has added in Dask's configuration. Dask's own trim threshold gives way to ours."""
+    configured = dask.config.get("distributed.nanny.pre-spawn-environ")
+    added = {name: str(value) for name, value in configured.items() if value is not None}
+    return WORKER_ENVIRONMENT | added | MALLOC_ENVIRONMENT
 
 
 @contextmanager

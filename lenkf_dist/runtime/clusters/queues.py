@@ -21,7 +21,7 @@ from lenkf_dist.errors import InputError, import_extra
 from lenkf_dist.options.kinds import SIZE
 from lenkf_dist.runtime.clusters.network import check_interface, new_credentials
 from lenkf_dist.runtime.clusters.script_text import WORD, check_directive, check_form, check_prologue
-from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, WORKER_ENVIRONMENT
+from lenkf_dist.runtime.clusters.tuning import DASK_CONFIG, LOOPBACK_PORT, MALLOC_ENVIRONMENT
 
 if TYPE_CHECKING:
     from distributed import Client, Security
@@ -130,7 +130,7 @@ class BatchQueue:
 
         key, cert = (shlex.quote(str(private / f"{part}.pem")) for part in ("key", "cert"))
         keys = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key] if self.tls else []
-        environment = WORKER_ENVIRONMENT | {
+        environment = MALLOC_ENVIRONMENT | {
             "DASK_" + setting.upper().replace(".", "__").replace("-", "_"): str(value)
             for setting, value in DASK_CONFIG.items()
             if setting.split(".")[1] in ("worker", "admin")

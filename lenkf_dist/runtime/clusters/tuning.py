@@ -30,7 +30,14 @@ DASK_CONFIG: dict[str, Any] = {
 }
 
 # Dask's own setting makes malloc return every array to the system, and fault the next one in again.
-WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+MALLOC_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+# What a worker must have from its start. The others are as Dask sets them.
+WORKER_ENVIRONMENT = MALLOC_ENVIRONMENT | {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONHASHSEED": "6640",
+}
 
 # Dask always opens an HTTP port, by default on every interface.
 LOOPBACK_PORT = "127.0.0.1:0"

@@ -1,0 +1,113 @@
+"""The process that local workers are forked from, so that the libraries are imported once, and early.
+
+It is multiprocessing's fork server: a new interpreter, which has none of the client's threads, files or data.
+This module imports nothing heavy, since the nursery is meant to start before the client's own imports.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from lenkf_dist.runtime.clusters.tuning import WORKER_ENVIRONMENT
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+ORDERS = "LENKF_NURSERY"  # the variable from which `preload.py` reads what to import
+
+_lock = threading.Lock()
+_running: dict[int, dict[str, str]] = {}  # the environment of the nursery, under the thread that it serves
+
+
+@contextmanager
+def ahead_of(job: str, workers: object) -> Iterator[None]:
+    """Start the nursery now if the module `job` is sure to start local workers."""
+    with ExitStack() as stack:
+        if isinstance(workers, int) and workers > 0:
+            stack.enter_context(nursery(WORKER_ENVIRONMENT, job))
+        yield
+
+
+@contextmanager
+def nursery(defaults: Mapping[str, str], *jobs: str) -> Iterator[bool]:
+    """Yield whether workers can be forked, with these variables unless the user has set them."""
+    environment, me = {name: os.environ.get(name, defaults[name]) for name in defaults}, threading.get_ident()
+    if me in _running:
+        yield _running[me] == environment
+        return
+    if sys.platform != "linux":  # elsewhere the system's libraries do not survive a fork
+        yield False
+        return
+    from multiprocessing import forkserver
+
+    server: Any = forkserver._forkserver  # type: ignore[attr-defined]
+    preloaded = server._preload_modules
+    with _lock:  # there is one server to a process, which the user or another job may have taken
+        if server._forkserver_pid is None and _start(server, environment, jobs):
+            _running[me] = environment
+    try:
+        yield me in _running
+    finally:
+        if _running.pop(me, None) is not None:
+            with suppress(OSError, TypeError):  # it has died already
+                os.kill(
+                    server._forkserver_pid, signal.SIGKILL
+                )  # it may be importing, and has nothing to save
+                server._stop()
+            server.set_forkserver_preload(preloaded)
+
+
+def _start(server: Any, environment: dict[str, str], jobs: tuple[str, ...]) -> bool:
+    modules = [*jobs, *(name for name in list(sys.modules) if name.startswith("lenkf_dist.jobs."))]
+    path = [str(Path(folder).absolute()) for folder in sys.path]
+    # Before Python 3.13 the server ignores the client's path, and might import another copy of this package.
+    finding = {"PYTHONPATH": os.pathsep.join(path), "PYTHONSAFEPATH": "1"}
+    orders = {"modules": modules, "restore": {name: os.environ.get(name) for name in finding}}
+    preloaded = server._preload_modules
+    server.set_forkserver_preload([f"{__package__}.preload"])
+    try:
+        with signals_held(), variables_set(environment | finding | {ORDERS: json.dumps(orders)}):
+            server.ensure_running()
+    except OSError:  # such as a temporary folder whose path is too long for a socket
+        server.set_forkserver_preload(preloaded)
+        return False
+    return True
+
+
+@contextmanager
+def variables_set(variables: Mapping[str, str]) -> Iterator[None]:
+    """For the processes that the block starts."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        restore(before)
+
+
+def restore(variables: Mapping[str, str | None]) -> None:
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Workers inherit the block, so that Ctrl-C cannot end one with a traceback before `dask_setup`."""
+    if os.name != "posix":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which would lift the block if it started later
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
