@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-hpc test-install lint reference bench clean
+.PHONY: demo test test-hpc test-install lint reference kernels bench clean
 
 demo: .venv/core.installed
 	pipelines/gridded.sh data/pacific_winds.nc build/demo --holdout 0.3 --overwrite
@@ -24,6 +24,9 @@ lint: .venv/dev.installed
 
 reference: .venv/core.installed
 	$(BIN)/python docs/generate.py
+
+kernels: .venv/core.installed
+	$(BIN)/python -m benchmarks.kernel_list
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(PARTS)

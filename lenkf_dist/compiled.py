@@ -6,6 +6,7 @@ although the kernels and constants of other files are compiled in.
 
 import ast
 import hashlib
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -103,7 +104,7 @@ def _read(folder: Path, module: str) -> tuple[bytes, set[str]]:
         if path.is_file():
             source, imports = path.read_bytes(), set()
             # A kernel cannot see what a function or a class imports.
-            top = [s for s in ast.parse(source).body if not isinstance(s, ast.FunctionDef | ast.ClassDef)]
+            top = [s for s in _parsed_for_imports(source).body if not isinstance(s, ast.FunctionDef | ast.ClassDef)]
             for node in ast.walk(ast.Module(top, [])):
                 if isinstance(node, ast.Import):
                     imports |= {alias.name for alias in node.names}
@@ -112,3 +113,12 @@ def _read(folder: Path, module: str) -> tuple[bytes, set[str]]:
                     imports |= {origin, *(f"{origin}.{alias.name}" for alias in node.names)}
             return hashlib.sha256(source).digest(), imports
     return b"", set()
+
+
+def _parsed_for_imports(source: bytes) -> ast.Module:
+    """Only as far as the first definition, if nothing later can import: parsing is slow."""
+    head, *rest = re.split(rb"(?m)^(?:def |class |@)", source, maxsplit=1)
+    with suppress(SyntaxError):  # the cut fell in a string
+        if not re.search(rb"(?m)^(?:from|import|if|try|with|for)\b", b"".join(rest)):
+            return ast.parse(head)
+    return ast.parse(source)

@@ -1,9 +1,12 @@
 """Importing what is heavy, once it is needed."""
 
 import gc
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 
@@ -22,3 +25,9 @@ def collector_paused() -> Iterator[None]:
 @collector_paused()
 def imported(module: str, name: str) -> Any:
     return getattr(import_module(module), name)
+
+
+def same_path() -> dict[str, str]:
+    """Variables with which a new interpreter finds the modules that this one does, and no other copy."""
+    path = os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path)
+    return {"PYTHONPATH": path, "PYTHONSAFEPATH": "1"}

@@ -48,7 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("lenkf_dist"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     level = logger.level
-    level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if getattr(args, "quiet", False) else logging.INFO)
     try:
@@ -69,7 +68,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(stop) or "interrupted", getattr(stop, "exit_status", 130))
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(level)
         logger.setLevel(level)
     return 0
 

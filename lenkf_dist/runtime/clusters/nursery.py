@@ -11,9 +11,9 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
+from lenkf_dist.importing import same_path
 from lenkf_dist.runtime.clusters.tuning import WORKER_ENVIRONMENT
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -63,9 +63,7 @@ def nursery(defaults: Mapping[str, str], *jobs: str) -> Iterator[bool]:
 
 def _start(server: Any, environment: dict[str, str], jobs: tuple[str, ...]) -> bool:
     modules = [*jobs, *(name for name in list(sys.modules) if name.startswith("lenkf_dist.jobs."))]
-    path = [str(Path(folder).absolute()) for folder in sys.path]
-    # Before Python 3.13 the server ignores the client's path, and might import another copy of this package.
-    finding = {"PYTHONPATH": os.pathsep.join(path), "PYTHONSAFEPATH": "1"}
+    finding = same_path()  # before Python 3.13 the server ignores the client's path
     orders = {"modules": modules, "restore": {name: os.environ.get(name) for name in finding}}
     preloaded = server._preload_modules
     server.set_forkserver_preload([f"{__package__}.preload"])
