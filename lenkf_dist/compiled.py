@@ -104,7 +104,11 @@ def _read(folder: Path, module: str) -> tuple[bytes, set[str]]:
         if path.is_file():
             source, imports = path.read_bytes(), set()
             # A kernel cannot see what a function or a class imports.
-            top = [s for s in _parsed_for_imports(source).body if not isinstance(s, ast.FunctionDef | ast.ClassDef)]
+            top = [
+                s
+                for s in _parsed_for_imports(source).body
+                if not isinstance(s, ast.FunctionDef | ast.ClassDef)
+            ]
             for node in ast.walk(ast.Module(top, [])):
                 if isinstance(node, ast.Import):
                     imports |= {alias.name for alias in node.names}

@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +59,7 @@ class _Findings(NamedTuple):
 class Band(Blocks):
     """The "samples" of all members at the "components" of a run of tiles. A checkpoint saves only those."""
 
-    findings: list[_Findings]
+    findings: _Findings  # with a row of sums and of statistics for each tile
     memory: Any  # with this stage's taper; only the first band has it
 
 
@@ -89,8 +88,8 @@ class TiledFilter(Filter):
             return super().assimilate(stage, forecasts, memory, submit)
         runs = enumerate(grouped(len(self.tiles), submit))
         bands = [submit(self.analyse_band, stage, run, forecasts, memory, lane=i) for i, run in runs]
-        ending = submit(self.conclude_tiles, stage, bands, lane=0)
-        return bands + [submit(getitem, ending, i, lane=0) for i in range(2)]
+        memory = submit(self.adapt, stage, bands, lane=0)
+        return [*bands, memory, submit(self.conclude_tiles, stage, bands, lane=len(bands) - 1)]
 
     def forecast_from(self, stage: int, shards: range, pieces: list[Blocks]) -> np.ndarray:
         """Of a run of shards. The pieces are bands, or shards after a stage that had no tiles."""
@@ -113,12 +112,14 @@ class TiledFilter(Filter):
             del whole
         components = np.concatenate([self.tiles[index] for index in tiles])
         band = Band(samples=np.empty((self.scheme.members, len(components))), components=components)
-        band.findings, band.memory, end = [], None if tiles.start else memory, 0
+        found, band.memory, end = [], None if tiles.start else memory, 0
         for index in tiles:
             states, findings = self.analyse_tile(stage, index, forecasts, memory)
             start, end = end, end + states.shape[1]
             band["samples"][:, start:end] = states
-            band.findings.append(findings)
+            found.append(findings)
+        rows, sums, statistics = zip(*found, strict=True)
+        band.findings = _Findings(np.hstack(rows), np.array(sums), np.array(statistics))
         return band
 
     def analyse_tile(
@@ -178,23 +179,32 @@ class TiledFilter(Filter):
         own_rows = np.array([*prior.estimate, *analysis, cost]).take(inner, axis=1)
         return states.take(inner, axis=1), _Findings(own_rows, sums, statistics)
 
-    def conclude_tiles(self, stage: int, bands: list[Band]) -> tuple[Any, Arrays]:
-        rows, memory = np.empty((5, len(self.model.initial_mean))), bands[0].memory
-        findings = [one for band in bands for one in band.findings]
-        for components, one in zip(self.tiles, findings, strict=True):
-            rows[:, components] = one.rows
-        count, misfit, moved, freedom, density = np.sum([one.sums for one in findings], axis=0)
-        forecast, analysis, members = Estimate(*rows[:2]), Estimate(*rows[2:4]), self.scheme.members
-        if self.predictive.adapts(stage):
-            memory = self.predictive.adapted(
-                memory, members, moved, freedom, rows[4], forecast.variance, analysis.variance
-            )
+    def adapt(self, stage: int, bands: list[Band]) -> EnsembleMemory:
+        """The next stage's memory."""
+        if not self.predictive.adapts(stage):
+            return bands[0].memory
+        (_, before, _, after, cost), (_, _, moved, freedom, _), _ = self._gathered(bands)
+        return self.predictive.adapted(
+            bands[0].memory, self.scheme.members, moved, freedom, cost, before, after
+        )
+
+    def conclude_tiles(self, stage: int, bands: list[Band]) -> Arrays:
+        rows, (count, misfit, _, _, density), statistics = self._gathered(bands)
         extras = {"misfit": np.array(misfit / count if count else np.nan), "log_likelihood": density}
-        conclusion = Conclusion(stage, forecast, analysis, extras)
-        conclusion.extras |= as_variables(np.sum([one.statistics for one in findings], axis=0))
+        conclusion = Conclusion(
+            stage, Estimate(*rows[:2]), Estimate(*rows[2:4]), extras | as_variables(statistics)
+        )
         needs_members = any(one.needs_members for one in self.collectors)
-        samples = [members_of(bands, range(members))] if needs_members else []
-        return memory, self.record(conclusion, [[one.collect(samples)] for one in self.collectors])
+        samples = [members_of(bands, range(self.scheme.members))] if needs_members else []
+        return self.record(conclusion, [[one.collect(samples)] for one in self.collectors])
+
+    def _gathered(self, bands: list[Band]) -> _Findings:
+        """Of the whole state. The sums go tile by tile, whatever the bands."""
+        rows = np.empty((5, len(self.model.initial_mean)))
+        for band in bands:
+            _scatter(band.findings.rows, band["components"], rows)
+        sums = np.concatenate([band.findings.sums for band in bands]).sum(axis=0)
+        return _Findings(rows, sums, np.concatenate([band.findings.statistics for band in bands]).sum(axis=0))
 
     def _near(self, index: int, radius: float) -> np.ndarray:
         """A tile's components, and those of its halo."""
