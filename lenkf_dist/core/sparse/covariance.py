@@ -1,7 +1,8 @@
 """A covariance with a sparse inverse, and its gain."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,9 @@ from lenkf_dist.core.gains import Gain
 from lenkf_dist.core.operators import Operator, Selection, Stacked
 from lenkf_dist.core.sparse import kernels
 from lenkf_dist.core.sparse.conjugate_gradients import Precision, solve_block
+from lenkf_dist.core.sparse.incomplete_factor import incomplete_factor, shuffles
 from lenkf_dist.core.sparse.transition import WhitenedTransition
 from lenkf_dist.errors import DivergenceError, kw
-
-_Pass = Callable[..., None] | None
 
 
 @dataclass(frozen=True)
@@ -24,31 +24,32 @@ class SparseInverseCovariance:
     values: np.ndarray
     variances: np.ndarray
     weights: np.ndarray | float = 1.0
-    slots: Callable[[], np.ndarray] | None = None  # keeps `kernels.pair_slots`, for one who makes many gains
+    places: Callable[[], np.ndarray] | None = None  # keeps L's `shuffles`, for one who makes many gains
 
     def __getstate__(self) -> dict[str, Any]:
         # Shards only apply gains, so the largest array need not travel.
-        return vars(self) | {"slots": None}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"places": None}
 
     def reweighted(self, weights: np.ndarray, variances: np.ndarray) -> "SparseInverseCovariance":
         return replace(self, weights=weights.astype(np.float32), variances=variances.astype(np.float32))
 
     def colour(self, normals: np.ndarray) -> np.ndarray:
-        return self._apply(normals, None, self.weights**0.5, kernels.solve)
+        return self._apply(normals, (kernels.solve, self._sds))
 
     def whiten(self, deviations: np.ndarray) -> np.ndarray:
-        return self._apply(deviations, kernels.multiply, self.weights**-0.5, None)
+        return self._apply(deviations, (kernels.multiply, 1 / self._sds))
 
     def components(self, states: np.ndarray) -> np.ndarray:
         """L x"""
-        return self._apply(states, kernels.multiply, 1.0, None)
+        return self._apply(states, (kernels.multiply, self._ones))
 
     def solve(self, deviations: np.ndarray) -> np.ndarray:
-        return self._apply(deviations, kernels.multiply, 1 / self.weights, kernels.multiply_transposed)
+        scales = 1 / self._sds
+        return self._apply(deviations, (kernels.multiply, scales), (kernels.multiply_transposed, scales))
 
     def damp(self, states: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """L⁻¹ diag(factors) L x"""
-        return self._apply(states, kernels.multiply, factors, kernels.solve)
+        return self._apply(states, (kernels.multiply, factors), (kernels.solve, self._ones))
 
     def gain(self, operator: Operator | Stacked, ridge: float) -> "ConjugateGradientGain":
         """Only a selection, and a transition with the same L, keep the posterior's precision sparse."""
@@ -61,20 +62,24 @@ class SparseInverseCovariance:
             # A transport moves each component's precision elsewhere, and leaves its size much the same.
             rough = scales + later.factors**2
             scales, later = (scales, later) if later.transport else (rough, None)
-        slots = kernels.pair_slots(self.columns) if self.slots is None else self.slots()
-        factor = kernels.incomplete_factor(slots, self.columns, self.values, rough, information)
+        places = shuffles(self.columns) if self.places is None else self.places()
+        factor = incomplete_factor(places, self.columns, self.values, rough, information)
         return ConjugateGradientGain(
             operator, ridge, (self.columns, self.values, scales, information), factor, later
         )
 
-    def _apply(self, rows: np.ndarray, first: _Pass, scales: np.ndarray | float, second: _Pass) -> np.ndarray:
+    @cached_property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.values), np.float32)
+
+    @cached_property
+    def _sds(self) -> np.ndarray:
+        return np.sqrt(self.weights * self._ones)
+
+    def _apply(self, rows: np.ndarray, *passes: tuple[Callable[..., None], np.ndarray]) -> np.ndarray:
         def work(block: np.ndarray) -> np.ndarray:
-            if first:
-                first(self.columns, self.values, block)
-            if isinstance(scales, np.ndarray):  # the only scalar is 1
-                kernels.scale(scales.astype(np.float32, copy=False), block)
-            if second:
-                second(self.columns, self.values, block)
+            for kernel, scales in passes:
+                kernel(self.columns, self.values, scales, block)
             return block
 
         return kernels.by_blocks(rows, work)

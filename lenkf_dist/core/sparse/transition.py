@@ -1,6 +1,5 @@
 """A linear propagator as a backward pass sees it: the next state is an observation of this one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,16 +18,16 @@ class Transport(NamedTuple):
 
     def carry(self, block: np.ndarray) -> np.ndarray:
         """S block"""
-        return self._repeat(kernels.gather, block)
-
-    def carry_back(self, block: np.ndarray) -> np.ndarray:
-        """Sᵀ block"""
-        return self._repeat(kernels.scatter, block)
-
-    def _repeat(self, product: Callable[..., None], block: np.ndarray) -> np.ndarray:
         for _ in range(self.times):
             before, block = block, blank_block(len(block))
-            product(self.sources, self.weights, before, block)
+            kernels.gather(self.sources, self.weights, before, block)
+        return block
+
+    def carry_back(self, block: np.ndarray, total: np.ndarray | None = None) -> np.ndarray:
+        """Sᵀ block, added to any `total`."""
+        for left in range(self.times, 0, -1):
+            before, block = block, blank_block(len(block)) if total is None or left > 1 else total
+            kernels.scatter(self.sources, self.weights, before, block)
         return block
 
 
@@ -53,15 +52,13 @@ class WhitenedTransition:
 
     def add_normal(self, block: np.ndarray, total: np.ndarray) -> None:
         """total ← total + GᵀG block, for a G with a transport, which leaves `block` alone."""
-        total += self._back(self._forth(block))
+        self._back(self._forth(block), total)
 
     def _forth(self, block: np.ndarray) -> np.ndarray:
         block = self.transport.carry(block) if self.transport else block
-        kernels.multiply(self.columns, self.values, block)
-        kernels.scale(self.factors, block)
+        kernels.multiply(self.columns, self.values, self.factors, block)
         return block
 
-    def _back(self, block: np.ndarray) -> np.ndarray:
-        kernels.scale(self.factors, block)
-        kernels.multiply_transposed(self.columns, self.values, block)
-        return self.transport.carry_back(block) if self.transport else block
+    def _back(self, block: np.ndarray, total: np.ndarray | None = None) -> np.ndarray:
+        kernels.multiply_transposed(self.columns, self.values, self.factors, block)
+        return self.transport.carry_back(block, total) if self.transport else block

@@ -7,7 +7,7 @@ keep the covariance C, the model error has a sparse inverse, and any time step i
 
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,7 +15,8 @@ from scipy.spatial import KDTree
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.reduction import Reduce, Sums, cut_into_blocks, in_turn, joined
 from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
-from lenkf_dist.core.sparse.kernels import by_blocks, pair_slots
+from lenkf_dist.core.sparse.incomplete_factor import shuffles
+from lenkf_dist.core.sparse.kernels import EARLIER, by_blocks
 from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.geometry import earlier_neighbours
@@ -23,10 +24,17 @@ from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.kriging import JITTER
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 
-_NEIGHBOURS, _SOURCES = 23, 16
+_SOURCES = 16
 # What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
 FORGOTTEN = 0.1
 _BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block builds a tree of all the cells before it
+
+
+class _Step(NamedTuple):
+    length: float
+    kept: np.ndarray  # of each component
+    error: SparseInverseCovariance
+    transition: WhitenedTransition
 
 
 @dataclass(frozen=True)
@@ -79,35 +87,42 @@ class AnomalyModel:
     @cached_property
     def covariance(self) -> SparseInverseCovariance:
         return SparseInverseCovariance(
-            self.columns, self.values, self.variances, slots=cache(partial(pair_slots, self.columns))
+            self.columns, self.values, self.variances, places=cache(partial(shuffles, self.columns))
         )
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def propagate(self, states: np.ndarray, steps: float) -> np.ndarray:
-        if transport := self._transport(steps):
+        if transport := (step := self._over(steps)).transition.transport:
             states = by_blocks(states, transport.carry)
-        return self.covariance.damp(states, self.persistence**steps)
+        return self.covariance.damp(states, step.kept)
 
     def error(self, steps: float) -> SparseInverseCovariance:
-        variances = self.variances * (1 - self.cell_persistence ** (2 * steps))
-        return self.covariance.reweighted(self._renewed(steps), variances)
+        return self._over(steps).error
 
     def transition(self, steps: float) -> WhitenedTransition:
-        factors = (self.persistence**steps / np.sqrt(self._renewed(steps))).astype(np.float32)
-        return WhitenedTransition(self.columns, self.values, factors, self._transport(steps))
+        return self._over(steps).transition
 
     def memory(self) -> float:
         """The steps after which even a cell without observations has forgotten its state."""
         slowest = float(np.clip(np.quantile(self.cell_persistence, 0.99), 1e-3, MOST_PERSISTENCE))
         # A cell's persistence averages over scales, and its largest scales usually last longest.
-        slowest = max(slowest, float(np.median(self.persistence[: _NEIGHBOURS + 1])))
+        slowest = max(slowest, float(np.median(self.persistence[: EARLIER + 1])))
         return float(np.log(FORGOTTEN * np.sqrt(1 - slowest**2)) / np.log(slowest))
 
-    def _renewed(self, steps: float) -> np.ndarray:
-        """The model error's variance in each component."""
-        return 1 - (self.persistence**2 * self.carried) ** steps
+    def _over(self, steps: float) -> _Step:
+        """The last is kept, since a stage asks for it many times and most records are regular."""
+        last = vars(self).get("_last_step")
+        if last is None or last.length != steps:
+            kept = (self.persistence**steps).astype(np.float32)
+            renewed = 1 - (self.persistence**2 * self.carried) ** steps  # the model error of each component
+            variances = self.variances * (1 - self.cell_persistence ** (2 * steps))
+            factors = (kept / np.sqrt(renewed)).astype(np.float32)
+            transition = WhitenedTransition(self.columns, self.values, factors, self._transport(steps))
+            last = _Step(steps, kept, self.covariance.reweighted(renewed, variances), transition)
+            vars(self)["_last_step"] = last
+        return last
 
     def _transport(self, steps: float) -> Transport | None:
         """None for less than half a step, and for so many that nothing is left to carry."""
@@ -117,7 +132,7 @@ class AnomalyModel:
 
 
 def _rows(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
-    columns = earlier_neighbours(kernel.stretched(points), _NEIGHBOURS, cells)
+    columns = earlier_neighbours(kernel.stretched(points), EARLIER, cells)
     return columns, *kernel.sparse(points, columns)
 
 
