@@ -7,12 +7,13 @@ worked out whole, and shuffled into the other row's order. What that row has no 
 import numpy as np
 
 from lenkf_dist.compiled import lean
-from lenkf_dist.core.sparse.kernels import EARLIER
-from lenkf_dist.core.sparse.shuffling import BITS, ROW, shuffled
-from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, larger, load, root, store
+from lenkf_dist.core.sparse.kernels import EARLIER, ROW
+from lenkf_dist.core.sparse.shuffling import BITS, shuffled
+from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, fetch_earlier, larger, load, root, store
 
 _PER_WORD = 32 // BITS  # places in a row
 _WORDS = -(-EARLIER // _PER_WORD)
+_PACKED_ROW = _WORDS * ROW
 _NOWHERE = EARLIER  # the diagonal's place, which holds 0 in a change
 _VALUES, _FACTOR, _DIAGONALS = range(3)  # the rows of `_factor`'s scratch
 
@@ -63,6 +64,7 @@ def _factor(
     """`left` gathers what later rows leave over."""
     zero = np.float32(0)
     for i in range(columns.shape[0] - 1, -1, -1):
+        fetch_earlier(places, i, _PACKED_ROW)
         extra, scale = left[i, EARLIER] if left[i, EARLIER] > 0 else zero, scales[i]
         scaled = scale * values[i, EARLIER]
         factor[i, EARLIER] = pivot = np.sqrt(scaled * values[i, EARLIER] + diagonal[i] + extra)

@@ -9,9 +9,17 @@ from collections.abc import Callable
 import numpy as np
 
 from lenkf_dist.compiled import lean
-from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, load, store, transpose_tile, zeros
+from lenkf_dist.core.sparse.vectors import (
+    WIDTH,
+    blank_block,
+    load,
+    store,
+    transpose_tile,
+    zeros,
+)
 
-EARLIER = 23  # entries of a row before its diagonal. As a constant, it lets the loops unroll.
+ROW = 24  # entries. As a constant, it lets the loops unroll.
+EARLIER = ROW - 1  # those before the diagonal
 
 
 @lean

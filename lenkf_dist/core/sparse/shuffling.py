@@ -6,9 +6,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from lenkf_dist.core.sparse.kernels import ROW
 from lenkf_dist.core.sparse.vectors import WIDTH, intrinsic
 
-ROW, BITS = 24, 5
+BITS = 5  # of a place in a row
 _WORD, _EIGHT = ir.IntType(32), 8
 
 

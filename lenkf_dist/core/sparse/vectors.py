@@ -15,6 +15,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 WIDTH = 16
+_FETCHED_AHEAD = 16  # rows
 intrinsic: Any = extending.intrinsic  # its type hints count the typing context as an argument
 
 
@@ -90,6 +91,26 @@ def root(_: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return value(value), emit
+
+
+@intrinsic(prefer_literal=True)
+def fetch_earlier(_: Any, array: Any, row: Any, size: Any) -> Any:
+    """Ask the cache for a row some way before this one, of a constant `size` in four-byte entries.
+
+    Processors do not foresee long rows that descend. A row before the first does no harm.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        data, first = context.make_array(array)(context, builder, args[0]).data, args[1]
+        first = builder.mul(builder.sub(first, first.type(_FETCHED_AHEAD)), first.type(size.literal_value))
+        for offset in range(0, size.literal_value, WIDTH):
+            place = builder.gep(data, [builder.add(first, first.type(offset))])
+            builder.call(prefetch, [builder.bitcast(place, byte), word(0), word(3), word(1)])
+
+    return types.void(array, types.intp, size), emit
 
 
 @intrinsic

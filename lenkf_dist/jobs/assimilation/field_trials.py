@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
-_MEMBERS = 32
+_MEMBERS = WIDTH
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -50,6 +50,10 @@ class Variant(NamedTuple):
     dependence: Dependence | None = None
     least_gain: float = 0.0  # of a drift
     learnt: bool = False  # whether a network's own dynamics replace the kernel's
+    start: Dependence | None = None  # another variant's, to fit from
+
+    def changing(self, **parts: Any) -> "Variant":
+        return self._replace(dependence=None, start=self.dependence, **parts)
 
 
 class Tried(NamedTuple):
@@ -101,12 +105,10 @@ class _Trials:
         best = self.attempt(first)
         if best.drift and not best.fits[0].pooling.is_whole and self.data.training < _AMPLE_STAGES:
             # The tracks of a few storms are no climate, and would distort what is carried across them.
-            best = self.climb(
-                best, [self.attempt(best.variant._replace(pooling=Pooling(1, 1), dependence=None))]
-            )
-        plain = best.variant._replace(dependence=None)
+            best = self.climb(best, [self.attempt(best.variant.changing(pooling=Pooling(1, 1)))])
+        plain = best.variant
         best = self.climb(
-            best, (self.attempt(plain._replace(transform=one)) for one in self.scales.candidates[1:])
+            best, (self.attempt(plain.changing(transform=one)) for one in self.scales.candidates[1:])
         )
         if best.drift and first.overrides.correlation_length is None:
             # The likelihood sees few neighbours, and trusts a smooth field further into a gap than its track.
@@ -184,7 +186,7 @@ class _Trials:
     def filter(self, fit: FieldFit, series: FieldSeries) -> Filter:
         period = series.patches[-1].stages or range(self.data.training)
         model = FieldModel(fit, series, self.data.clock.basis(fit.climatology.waves), period)
-        ensemble = FilterOptions(members=_MEMBERS, shard_size=WIDTH if series.size > 5000 else _MEMBERS)
+        ensemble = FilterOptions(members=_MEMBERS, shard_size=_MEMBERS)
         scheme = choose_scheme(ensemble, is_linear_gaussian=True)
         hidden = HiddenValues(model, self.cell_odds)
         draws = [HiddenDraws(hidden, DrawScores(model, 0, _MEMBERS))] * self.for_draws
@@ -206,9 +208,9 @@ class _Trials:
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
         """`series` is on the variant's scale."""
-        data, (_, overrides, pooling, known, least_gain, learnt) = self.data, variant
+        data, (_, overrides, pooling, known, least_gain, learnt, start) = self.data, variant
         fit, found = fit_field(
-            series, data.clock, data.training, overrides, self.reduce, known, pooling, least_gain
+            series, data.clock, data.training, overrides, self.reduce, known, pooling, least_gain, start
         )
         variant = variant._replace(pooling=fit.pooling, dependence=found)
         return self.with_network(fit, series) if learnt else fit, variant

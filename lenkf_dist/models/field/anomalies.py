@@ -57,12 +57,14 @@ class AnomalyModel:
         pace: np.ndarray | float = 1.0,
         reduce: Reduce = in_turn,
         drift: Drift | None = None,
+        columns: np.ndarray | None = None,
     ) -> "AnomalyModel":
-        """`pace` says how much faster than the kernel's rate each cell forgets."""
+        """`pace` says how much faster than the kernel's rate each cell forgets. `columns` are L's, if known."""
         blocks = cut_into_blocks(len(points), max(_BLOCK_CELLS, len(points) / _MOST_BLOCKS))
-        columns, values, persistence = reduce(
-            "factoring the covariance", partial(_rows, kernel, points), blocks, joined
-        )
+        if columns is None:
+            (columns,) = reduce("finding neighbours", partial(_columns, kernel, points), blocks, joined)
+        rows = [columns[block.start : block.stop] for block in blocks]
+        values, persistence = reduce("factoring the covariance", partial(kernel.sparse, points), rows, joined)
         persistence = np.minimum(persistence.clip(1e-6, 1) ** pace, MOST_PERSISTENCE).astype(np.float32)
         variances = np.full(len(points), kernel.variances.sum() + JITTER, np.float32)
         transport: tuple[Any, ...] = ()
@@ -131,9 +133,8 @@ class AnomalyModel:
         return Transport(self.sources, self.weights, round(steps))
 
 
-def _rows(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
-    columns = earlier_neighbours(kernel.stretched(points), EARLIER, cells)
-    return columns, *kernel.sparse(points, columns)
+def _columns(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
+    return (earlier_neighbours(kernel.stretched(points), EARLIER, cells),)
 
 
 def _upstream(kernel: Kernel, points: np.ndarray, drift: np.ndarray, cells: range) -> Sums:

@@ -54,6 +54,11 @@ class Climatology:
     def sd(self, terms: np.ndarray) -> np.ndarray:
         return self.scale * np.exp(self.scale_cycle @ terms[1:3]) if len(terms) > 2 else self.scale
 
+    def at(self, terms: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd of each of these cells, at its own row of the basis."""
+        cycle = np.einsum("...i,...i", self.scale_cycle[cells], terms[..., 1:3]) if terms.shape[-1] > 2 else 0
+        return np.einsum("...i,...i", self.coefficients[cells], terms), self.scale[cells] * np.exp(cycle)
+
     def standardise(self, terms: np.ndarray, observed: Observed) -> Observed:
         mean, sd = self.mean(terms)[observed.cells], self.sd(terms)[observed.cells]
         return observed._replace(values=(observed.values - mean) / sd, known=observed.known / sd**2)

@@ -19,16 +19,20 @@ from lenkf_dist.models.field.geometry import extent, spacing, tangents
 
 _PROBES, _ANCHORS = 2000, 150
 _WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # of the average, as shares of the domain
-_LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.03, 0.01  # of a drift, and of a narrower average
+# Of a drift, and of a narrower average. A weaker drift could not take 1% from the error in gaps.
+_LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.06, 0.01
 
 
 class Drift(NamedTuple):
     displacements: np.ndarray  # (points, axes), in one step
     gain: float  # the share that it explains of what persistence in place leaves
+    width: float = np.inf  # of the average that found it
 
 
-def fit_drift(points: np.ndarray, before: np.ndarray, after: np.ndarray) -> Drift | None:
-    """None if there is no drift worth following.
+def fit_drift(
+    points: np.ndarray, before: np.ndarray, after: np.ndarray, start: Drift | None = None
+) -> Drift | None:
+    """None if there is no drift worth following. A `start`, from other anomalies, spares the widest averages.
 
     `before` and `after` are (points, pairs of steps): anomalies a step apart, with NaN in the gaps.
     """
@@ -38,7 +42,10 @@ def fit_drift(points: np.ndarray, before: np.ndarray, after: np.ndarray) -> Drif
     half = np.arange(after.shape[1]) % 2 == 0
     drifts, widths = [np.zeros((len(search.anchors), frames.shape[1]))] * 2, list[float]()
     least = still = search.unexplained(drifts[0], np.ones_like(half))
-    for level, width in enumerate(_WIDTHS):
+    if start:
+        anchors = len(search.anchors)
+        drifts = [np.einsum("na,nda->nd", start.displacements[:anchors], frames[:anchors])] * 2
+    for level, width in enumerate(one for one in _WIDTHS if not start or one <= start.width):
         if width * extent(points) < 2 * search.spacing or level > len(widths) + 1:
             break
         # Each half of the steps finds a drift, and the other half judges it.
@@ -51,7 +58,7 @@ def fit_drift(points: np.ndarray, before: np.ndarray, after: np.ndarray) -> Drif
             widths.append(width)
     if least >= (1 - _LEAST_GAIN) * still:
         return None
-    return Drift(search.everywhere((drifts[0] + drifts[1]) / 2), 1 - least / still)
+    return Drift(search.everywhere((drifts[0] + drifts[1]) / 2), 1 - least / still, widths[-1])
 
 
 @dataclass(frozen=True)

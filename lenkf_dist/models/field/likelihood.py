@@ -1,38 +1,20 @@
-"""Fitting the kernel, the persistence and the observation error by a composite likelihood.
-
-A case is one observed anomaly with observed neighbours from its own stage and an earlier one.
-The nearest neighbours are withheld out to a random radius, so that the fit is judged on filling
-gaps of every size. A fixed number of cases keeps the cost the same on any grid.
-"""
+"""Fitting the kernel, the persistence and the observation error by a composite likelihood of cases."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.linalg import solve_triangular
+from scipy.optimize import lsq_linear
 
-from lenkf_dist.compiled import lean
+from lenkf_dist.models.field.cases import LAGS, STAGE_BEFORE, Cases
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.kriging import ABSENT, Neighbourhoods, batched
-from lenkf_dist.models.field.series import Observed
 
-_SAME_STAGE, _STAGE_BEFORE = 16, 8
-_WIDTH = _SAME_STAGE + _STAGE_BEFORE + 1
 MOST_PERSISTENCE = 0.999
-# One lag alone cannot tell observation error from model error in a persistent field.
-LAGS = np.array([0, 1, 2, 4, 8])
-
-
-class Cases(NamedTuple):
-    """The first four are as in `Observed`, shaped (cases, neighbours + 1): the value to predict is last."""
-
-    cells: np.ndarray
-    values: np.ndarray
-    known: np.ndarray
-    share: np.ndarray
-    lags: np.ndarray  # for each case, an index into LAGS
-    shifts: np.ndarray  # (cases, axes): how far the earlier values have drifted since
+_MOST_EVALUATIONS, _LONGEST_STEP = 40, 2.0
+_RIDGE = 1e-3  # holds the parameters of a term that has vanished
+_LEAST_GAIN = 1.0  # of all the cases' log-likelihood; less is within the sample's own error
 
 
 @dataclass(frozen=True)
@@ -40,81 +22,7 @@ class Dependence:
     kernel: Kernel
     nugget: float
     drift: Drift | None = None  # the kernel's persistence is then along it
-
-
-def draw_cases(
-    points: np.ndarray,
-    now: Observed,
-    before: Observed,
-    lag: int,
-    count: int,
-    rng: np.random.Generator,
-    drift: Drift | None = None,
-) -> Cases:
-    """`before` is LAGS[lag] steps earlier."""
-    targets = rng.choice(len(now.cells), min(count, len(now.cells)), replace=False)
-    # Thinning a stage by 4^level spreads the neighbours over 2^level times the distance.
-    levels = rng.integers(
-        1 + int(np.log(max(len(now.cells) / _SAME_STAGE, 1)) / np.log(4)), size=len(targets)
-    )
-    picks = np.empty((len(targets), _WIDTH), int)
-    shifts = (
-        np.zeros((len(targets), points.shape[1]))
-        if drift is None
-        else LAGS[lag] * drift.displacements[now.cells[targets]]
-    )
-    for level in np.unique(levels):
-        rows = levels == level
-        places = points[now.cells[targets[rows]]]
-        earlier = _nearest(points, before.cells, places - shifts[rows], _STAGE_BEFORE, level, None, rng)
-        beside = _nearest(points, now.cells, places, _SAME_STAGE, level, targets[rows], rng)
-        picks[rows] = np.column_stack(
-            [np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets[rows]]
-        )
-    # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
-    picks[rng.random(len(targets)) < 0.15, _STAGE_BEFORE:-1] = -1
-    cells, values, known, share = (
-        np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (0, 0, ABSENT, 0), strict=True)
-    )
-    return Cases(cells, values, known, share, np.full(len(targets), lag), shifts)
-
-
-def _nearest(
-    points: np.ndarray,
-    cells: np.ndarray,
-    places: np.ndarray,
-    count: int,
-    level: int,
-    own: np.ndarray | None,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Indices into a thinned `cells`, with −1 where there are too few."""
-    kept, wanted = np.arange(len(cells)), max(len(cells) // 4**level, 2 * count)
-    if wanted < len(cells):
-        kept = np.sort(rng.choice(len(cells), wanted, replace=False, shuffle=False))
-    found, least = np.full((len(places), count + 1), -1), np.full((len(places), count + 1), np.inf)
-    _scan_for_nearest(points.take(cells[kept], axis=0), places, found, least)
-    found = np.append(kept, -1)[found]
-    if own is not None:
-        found = np.take_along_axis(found, np.argsort(found == own[:, None], axis=1, kind="stable"), 1)
-    return found[:, :count]
-
-
-@lean
-def _scan_for_nearest(sites: np.ndarray, places: np.ndarray, found: np.ndarray, least: np.ndarray) -> None:
-    """Insert them, nearest first, with their squared distances. A stage has too few cases to repay a tree."""
-    count = found.shape[1]
-    for row in range(places.shape[0]):
-        for site in range(sites.shape[0]):
-            square, rank = 0.0, count
-            for axis in range(sites.shape[1]):
-                along = sites[site, axis] - places[row, axis]
-                square += along * along
-            while rank and square < least[row, rank - 1]:
-                rank -= 1
-                if rank + 1 < count:
-                    found[row, rank + 1], least[row, rank + 1] = found[row, rank], least[row, rank]
-                found[row, rank], least[row, rank] = site, square
+    columns: np.ndarray | None = None  # of L, once found; they serve any kernel of about this stretch
 
 
 def fit_dependence(
@@ -140,9 +48,31 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    objective, options = _Objective(points, cases, 8.0 if robust else 1e4), {"maxiter": 40, "ftol": 1e-4}
-    best = minimize(objective, guess.clip(*bounds.T), (), "L-BFGS-B", True, bounds=bounds, options=options)
-    return _unpack(best.x)
+    return _unpack(_minimum(_Objective(points, cases, 8.0 if robust else 1e4), guess, *bounds.T))
+
+
+def _minimum(
+    objective: "_Objective", logs: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    """Newton's steps in a trusted box, with the spread of the cases' slopes for the curvature.
+
+    That is the scoring of Berndt, Hall, Hall and Hausman (1974). It needs half the evaluations of L-BFGS.
+    """
+    logs, reach = logs.clip(lowest, highest), _LONGEST_STEP
+    loss, slopes = objective(logs)
+    for _ in range(_MOST_EVALUATIONS):
+        root = np.linalg.cholesky(slopes.T @ slopes / len(slopes) + _RIDGE * np.eye(len(logs)))
+        downhill = -solve_triangular(root, slopes.mean(axis=0), lower=True)
+        box = np.maximum(lowest - logs, -reach), np.minimum(highest - logs, reach) + 1e-12
+        step = lsq_linear(root.T, downhill, box, "bvls")
+        expected, trial = downhill @ downhill / 2 - step.cost, (logs + step.x).clip(lowest, highest)
+        if expected * len(slopes) < _LEAST_GAIN:
+            return trial
+        found, length = objective(trial), abs(step.x).max()
+        if (gain := loss - found[0]) > 0:
+            logs, (loss, slopes) = trial, found
+        reach = min(2 * reach, _LONGEST_STEP) if gain > expected / 2 else length * (0.7 if gain > 0 else 0.3)
+    return logs
 
 
 def _pack(fit: Dependence) -> np.ndarray:
@@ -158,18 +88,15 @@ def _unpack(logs: np.ndarray) -> Dependence:
 
 
 class _Objective:
-    """The cases' mean loss, and its gradient by the packed logs."""
+    """The cases' mean loss, and each one's slopes by the packed logs."""
 
     def __init__(self, points: np.ndarray, cases: Cases, degrees: float) -> None:
         places, times = points[cases.cells], np.zeros(cases.cells.shape)
-        places[:, :_STAGE_BEFORE] += cases.shifts[:, None]
-        times[:, :_STAGE_BEFORE] = LAGS[cases.lags, None]
-        self._batches, self._cases, self._degrees = (
-            Neighbourhoods.of(places, times, cases.values),
-            cases,
-            degrees,
-        )
-        self._known, self._share = batched(cases.known), batched(cases.share)
+        places[:, :STAGE_BEFORE] += cases.shifts[:, None]
+        times[:, :STAGE_BEFORE] = LAGS[cases.lags, None]
+        is_there, self._cases, self._degrees = cases.cells >= 0, cases, degrees
+        self._batches = Neighbourhoods.of(places, times, np.where(is_there, cases.values, 0))
+        self._known, self._share = batched(np.where(is_there, cases.known, ABSENT)), batched(cases.share)
 
     def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         fit, degrees = _unpack(logs), self._degrees
@@ -178,5 +105,6 @@ class _Objective:
             fit.kernel.terms, fit.kernel.stretch, noise, degrees
         )
         loss = (degrees + 1) / 2 * np.log1p(errors**2 / (degrees - 2)) - np.log(rows[:, -1])
-        slopes, by_nugget = slopes.mean(axis=0), fit.nugget * np.vdot(by_noise, self._cases.share) / len(loss)
-        return loss.mean(), np.r_[slopes[:, :3].T.ravel(), slopes[:, 3].sum(), by_nugget]
+        *by_term, by_stretch = np.moveaxis(slopes, -1, 0)
+        by_nugget = fit.nugget * np.einsum("ij,ij->i", by_noise, self._cases.share)
+        return loss.mean(), np.column_stack([*by_term, by_stretch.sum(axis=1), by_nugget])

@@ -143,11 +143,8 @@ def _kriging_errors(
     values: np.ndarray,
 ) -> np.ndarray:
     """Of the hidden values, in the data's units."""
-    kernel, terms = dependence.kernel, basis[stages]
-    sd = climatology.scale[cells]
-    if basis.shape[1] > 2:
-        sd = sd * np.exp((climatology.scale_cycle[cells] * terms[..., 1:3]).sum(axis=-1))
-    anomalies = ((values - (climatology.coefficients[cells] * terms).sum(axis=-1)) / sd).clip(-WILD, WILD)
+    kernel, (mean, sd) = dependence.kernel, climatology.at(basis[stages], cells)
+    anomalies = ((values - mean) / sd).clip(-WILD, WILD)
     is_used = np.isfinite(values) & climatology.varies[cells]
     is_used[:, -1] = True
     cases = Neighbourhoods.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
