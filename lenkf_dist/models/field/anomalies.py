@@ -59,7 +59,7 @@ class AnomalyModel:
         drift: Drift | None = None,
         columns: np.ndarray | None = None,
     ) -> "AnomalyModel":
-        """`pace` says how much faster than the kernel's rate each cell forgets. `columns` are L's, if known."""
+        """`pace` says how much faster than the kernel's rate each cell forgets. `columns` are L's."""
         blocks = cut_into_blocks(len(points), max(_BLOCK_CELLS, len(points) / _MOST_BLOCKS))
         if columns is None:
             (columns,) = reduce("finding neighbours", partial(_columns, kernel, points), blocks, joined)

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.geometry import extent, spacing, tangents
 
-_PROBES, _ANCHORS = 2000, 150
+_PROBES, _THINNING, _ANCHORS = 2000, 3, 150
 _WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # of the average, as shares of the domain
 # Of a drift, and of a narrower average. A weaker drift could not take 1% from the error in gaps.
 _LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.06, 0.01
@@ -83,11 +83,17 @@ class _Search:
         return self.points[:_ANCHORS]
 
     def climb(self, drift: np.ndarray, width: float, pairs: np.ndarray) -> np.ndarray:
-        near = _nearness(self.anchors, self.points[self.probes], width * extent(self.points))
+        anchors = self.anchors[: 1 if np.isinf(width) else None]  # which would all be alike
+        near = _nearness(anchors, self.points[self.probes], width * extent(self.points))
         longest = np.clip(min(width, 1 / 2) * extent(self.points) / 16 / self.spacing, 1, 16)
         for stride in self.spacing * np.r_[2.0 ** np.arange(int(np.log2(longest)), -1, -1), 1]:
             moves = stride * np.eye(drift.shape[1])
-            here, *around = (self._correlation(drift + move, near, pairs) for move in (0, *moves, *-moves))
+            moves = np.vstack([0 * moves[0], moves, -moves])
+            # A long stride only has to come near, and a wide average of some probes tells where.
+            some = slice(
+                None, None, _THINNING if stride > self.spacing and len(self.probes) == _PROBES else 1
+            )
+            here, *around = self._correlations(drift, moves, near, pairs, some)
             ahead, behind = np.split(np.array(around), 2)
             # The top of a parabola in each direction, at most one stride away.
             slope = (ahead - behind) / 2
@@ -96,19 +102,31 @@ class _Search:
 
     def unexplained(self, drift: np.ndarray, pairs: np.ndarray) -> float:
         everywhere = np.ones((1, len(self.probes)))
-        return 1 - max(float(self._correlation(drift, everywhere, pairs)[0]), 0) ** 2
+        return 1 - max(self._correlations(drift, 0 * drift[:1], everywhere, pairs).item(), 0) ** 2
 
     def everywhere(self, drift: np.ndarray) -> np.ndarray:
         blocks = np.array_split(self.points, len(self.points) // 20_000 + 1)
         along = np.vstack([self._blend(block) @ drift for block in blocks])
         return np.einsum("nd,nda->na", along, self.frames)
 
-    def _correlation(self, drift: np.ndarray, near: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        shift = np.einsum("nd,nda->na", self._to_probes @ drift + self._jitter, self.frames[self.probes])
-        upstream = self._tree.query(self.points[self.probes] - shift, distance_upper_bound=self.spacing)[1]
-        sums = np.zeros((len(self.probes), 4))
-        _add_pairs(self.before, self.after, upstream, self.probes, np.flatnonzero(pairs), sums)
-        counts, products, early, late = (near @ sums).T
+    def _correlations(
+        self,
+        drift: np.ndarray,
+        moves: np.ndarray,
+        near: np.ndarray,
+        pairs: np.ndarray,
+        some: slice = slice(None),
+    ) -> np.ndarray:
+        """(moves, rows of `near`): with each move added to the drift everywhere, from `some` of the probes."""
+        probes = self.probes[some]
+        along = (self._to_probes[some] @ drift + self._jitter[some])[:, None] + moves
+        places = self.points[probes, None] - along @ self.frames[probes]
+        upstream = self._tree.query(places, distance_upper_bound=self.spacing)[1].ravel()
+        sums = np.zeros((len(upstream), 4))
+        _add_pairs(self.before, self.after, upstream, probes.repeat(len(moves)), np.flatnonzero(pairs), sums)
+        counts, products, early, late = (
+            (near[:, some] @ sums.reshape(len(probes), -1)).reshape(len(near), -1, 4).T
+        )
         return products / np.sqrt(early * late + 1e-30) * counts / (counts + 2)
 
     def _blend(self, places: np.ndarray) -> np.ndarray:
