@@ -9,10 +9,11 @@ from scipy.spatial.distance import cdist
 
 from lenkf_dist.core.operators import Selection
 from lenkf_dist.models.field.anomalies import AnomalyModel
+from lenkf_dist.models.field.cases import draw_cases
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.kriging import JITTER, Neighbourhoods, batched
-from lenkf_dist.models.field.likelihood import _Objective, draw_cases
+from lenkf_dist.models.field.likelihood import _Objective
 from lenkf_dist.models.field.series import Observed
 
 KERNEL = Kernel(np.array([0.1, 0.5, 0.4]), np.array([0.8, 0.4, 0.3]), np.array([0.9, 0.6, 0.3]), 1.3)
@@ -84,10 +85,12 @@ def test_the_likelihoods_gradient_is_right():
     rng = np.random.default_rng(0)
     points = rng.random((80, 2))
     now, before = (Observed(np.arange(n), rng.standard_normal(n), np.zeros(n), np.ones(n)) for n in (80, 5))
-    cases = draw_cases(points, now, before, 2, 40, rng)
+    cases = draw_cases(points, now, before, (2, 0), 2, 40, rng)
     logs = np.log([0.2, 0.5, 0.3, 0.8, 0.4, 0.3, 0.2, 0.5, 1.0, 1.3, 0.3])
     objective = _Objective(points, cases, 8.0)
-    assert np.allclose(objective(logs)[1], approx_fprime(logs, lambda x: objective(x)[0], 1e-5), atol=2e-4)
+    assert np.allclose(
+        objective(logs)[1].mean(axis=0), approx_fprime(logs, lambda x: objective(x)[0], 1e-5), atol=2e-4
+    )
 
 
 @pytest.mark.parametrize("size", [0.1, 2, 1e4])

@@ -74,10 +74,11 @@ def scatter(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndar
 def by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Apply `work`, which may overwrite its block, to (members, components) rows."""
     rows = np.ascontiguousarray(rows, np.float32)
-    out = np.empty_like(rows)
+    out, block = np.empty_like(rows), blank_block(rows.shape[1], make=np.empty)
     for start in range(0, len(rows), WIDTH):
-        some, block = slice(start, start + WIDTH), blank_block(rows.shape[1])
+        some = slice(start, start + WIDTH)
         if len(block) < WIDTH:
+            block[:] = 0
             block[:, : len(rows[some])] = rows[some].T
             out[some] = work(block).T[: len(rows[some])]
         else:

@@ -19,7 +19,7 @@ class Transport(NamedTuple):
     def carry(self, block: np.ndarray) -> np.ndarray:
         """S block"""
         for _ in range(self.times):
-            before, block = block, blank_block(len(block))
+            before, block = block, blank_block(len(block), make=np.empty)
             kernels.gather(self.sources, self.weights, before, block)
         return block
 

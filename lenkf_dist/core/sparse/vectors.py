@@ -5,6 +5,8 @@ vector instructions that the processor has. It has + − × and /, with another 
 """
 
 import operator
+from collections.abc import Callable
+from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
@@ -169,8 +171,10 @@ _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
 
-def blank_block(rows: int, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Zeros of shape (rows, WIDTH), with each row at the start of a cache line."""
-    buffer = np.zeros((rows + 1) * WIDTH, dtype)
-    offset = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+def blank_block(
+    rows: int, dtype: DTypeLike = np.float32, make: Callable[..., np.ndarray] = np.zeros
+) -> np.ndarray:
+    """Of shape (rows, WIDTH), with each row at the start of a cache line."""
+    buffer = make((rows + 1) * WIDTH, dtype)
+    offset = -addressof(c_char.from_buffer(buffer.data)) % 64 // buffer.itemsize  # NumPy's own ways are slow
     return buffer[offset : offset + rows * WIDTH].reshape(rows, WIDTH)

@@ -117,7 +117,7 @@ class _Search:
         pairs: np.ndarray,
         some: slice = slice(None),
     ) -> np.ndarray:
-        """(moves, rows of `near`): with each move added to the drift everywhere, from `some` of the probes."""
+        """(moves, rows of `near`): with each move added to the whole drift, from `some` of the probes."""
         probes = self.probes[some]
         along = (self._to_probes[some] @ drift + self._jitter[some])[:, None] + moves
         places = self.points[probes, None] - along @ self.frames[probes]

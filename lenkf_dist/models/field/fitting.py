@@ -23,6 +23,8 @@ from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.options import FitOptions
 
 _DRIFT_VALUES = 1_000_000
+# Of the EM steps. One alone goes only the share of the way that is observed, so the first overshoots.
+_STRIDES = (1.9, 1.15)
 _FILLING_EFFORT = 10  # times the cost of reading a stage
 # With this many stages for each term, gaps leave no noise in the seasonal mean worth removing.
 _AMPLE_STAGES_PER_TERM = 300
@@ -66,8 +68,8 @@ def fit_field(
         in_place = replace(dependence, drift=None, columns=columns)  # only the covariance is needed
         fit = assemble(series, climatology, in_place, overrides.replace(model_error_sd=None), reduce)
         columns = fit.anomalies.columns
-        for _ in range(2):
-            fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(reduce))
+        for stride in _STRIDES:
+            fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(stride, reduce))
         climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
     if may_choose and dependence.drift is None:  # its kriging stays in place
         refit = partial(sample.fit, start=dependence, rough=True)
@@ -94,11 +96,11 @@ class _MeanRefit:
     series: FieldSeries
     basis: np.ndarray
 
-    def run(self, reduce: Reduce) -> Climatology:
+    def run(self, stride: float, reduce: Reduce) -> Climatology:
         (moment,) = reduce(
             "refining the mean", self.moment, self.series.blocks(len(self.basis), _FILLING_EFFORT)
         )
-        shift = np.linalg.solve(self.basis.T @ self.basis, moment.T).T
+        shift = stride * np.linalg.solve(self.basis.T @ self.basis, moment.T).T
         return replace(self.fit.climatology, coefficients=self.fit.climatology.coefficients + shift)
 
     def moment(self, stages: range) -> Sums:

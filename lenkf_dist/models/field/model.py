@@ -179,14 +179,14 @@ class FieldFit:
 
         That last part (an uncertain mean, a wild value, a constant cell) must not move the neighbours.
         """
-        observed, scale = self.climatology.standardise(terms, observed), self.climatology.sd(terms)
-        noise = np.maximum(
-            observed.known + observed.share * self.noise.variance(scale)[observed.cells], _LEAST_NOISE
-        )
-        private = (self.mean_error.variance(terms, len(scale)) / scale**2)[observed.cells]
-        private += np.maximum(np.abs(observed.values) / WILD - 1, 0) ** 2
-        private += 1e3 * ~self.climatology.varies[observed.cells]
-        return observed.values, noise, private
+        (cells, values, known, share), climatology = observed, self.climatology
+        sd = climatology.sd(terms)[cells]
+        anomalies = (values - climatology.mean(terms)[cells]) / sd
+        noise = np.maximum(known / sd**2 + share * self.noise.variance(sd), _LEAST_NOISE)
+        private = self.mean_error.variance(terms, len(climatology.scale))[cells] / sd**2
+        private += np.maximum(np.abs(anomalies) / WILD - 1, 0) ** 2
+        private += 1e3 * ~climatology.varies[cells]
+        return anomalies, noise, private
 
     def batch(self, terms: np.ndarray, observed: Observed) -> LinearLikelihood:
         """The whitened measurement of the anomalies."""

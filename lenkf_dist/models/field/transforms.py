@@ -67,10 +67,12 @@ class Transform:
         """What falls beyond a bound is censored: it piles up there."""
         if self.bends:
             (low, high), (first, last) = self._ends
-            u = _INVERSES[self.name](np.minimum(np.maximum(scaled, low), high))
-            beyond = np.minimum(scaled - low, 0) / first + np.maximum(scaled - high, 0) / last
-            scaled = self.origin + self.unit * u + beyond
-        return np.minimum(np.maximum(scaled, self.lower), self.upper)
+            inside = np.clip(scaled, low, high)
+            beyond = scaled - inside
+            scaled = self.origin + self.unit * _INVERSES[self.name](inside)
+            scaled += beyond * np.where(beyond < 0, 1 / first, 1 / last)
+        scaled = scaled if self.lower == -np.inf else np.maximum(scaled, self.lower)
+        return scaled if self.upper == np.inf else np.minimum(scaled, self.upper)
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
