@@ -9,7 +9,7 @@ from simulated_fields import anomalies, observe
 
 import lenkf_dist
 from lenkf_dist.models.field import fitting
-from lenkf_dist.models.field.likelihood import _nearest
+from lenkf_dist.models.field.cases import _nearest
 
 pytestmark = pytest.mark.filterwarnings("ignore:x has 1 value")
 

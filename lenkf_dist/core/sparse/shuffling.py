@@ -5,6 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import signature
 
 from lenkf_dist.core.sparse.kernels import ROW
 from lenkf_dist.core.sparse.vectors import WIDTH, intrinsic
@@ -20,7 +21,7 @@ def shuffled(_: Any, low: Any, high: Any, words: Any, start: Any, shift: Any) ->
     The second vector's last lanes mean nothing, and eight more `words` than a row's must be readable.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
         many = ir.VectorType(_WORD, 2 * WIDTH)
         first = builder.gep(context.make_array(words)(context, builder, args[2]).data, [args[3]])
         shifts = builder.insert_element(many(ir.Undefined), builder.trunc(args[4], _WORD), _WORD(0))
@@ -33,9 +34,9 @@ def shuffled(_: Any, low: Any, high: Any, words: Any, start: Any, shift: Any) ->
             context.codegen().magic_tuple()[2],
         )
         shuffle = _by_sixteens if "+avx512f" in features else _by_eights if "+avx2" in features else _singly
-        return context.make_tuple(builder, signature.return_type, shuffle(builder, *args[:2], places))
+        return context.make_tuple(builder, kinds.return_type, shuffle(builder, *args[:2], places))
 
-    return types.UniTuple(low, 2)(low, high, words, types.intp, types.intp), emit
+    return signature(types.UniTuple(low, 2), low, high, words, types.intp, types.intp), emit
 
 
 def _by_sixteens(builder: Any, low: Any, high: Any, places: Any) -> list[Any]:

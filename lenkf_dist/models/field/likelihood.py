@@ -58,16 +58,17 @@ def _minimum(
 
     That is the scoring of Berndt, Hall, Hall and Hausman (1974). It needs half the evaluations of L-BFGS.
     """
-    logs, reach = logs.clip(lowest, highest), _LONGEST_STEP
+    logs, reach, free = logs.clip(lowest, highest), _LONGEST_STEP, lowest < highest
     loss, slopes = objective(logs)
     for _ in range(_MOST_EVALUATIONS):
-        root = np.linalg.cholesky(slopes.T @ slopes / len(slopes) + _RIDGE * np.eye(len(logs)))
-        downhill = -solve_triangular(root, slopes.mean(axis=0), lower=True)
-        box = np.maximum(lowest - logs, -reach), np.minimum(highest - logs, reach) + 1e-12
+        scores, trial = slopes[:, free], logs.copy()
+        root = np.linalg.cholesky(scores.T @ scores / len(scores) + _RIDGE * np.eye(free.sum()))
+        downhill = -solve_triangular(root, scores.mean(axis=0), lower=True)
+        box = np.maximum(lowest - logs, -reach)[free], np.minimum(highest - logs, reach)[free]
         step = lsq_linear(root.T, downhill, box, "bvls")
-        expected, trial = downhill @ downhill / 2 - step.cost, (logs + step.x).clip(lowest, highest)
-        if expected * len(slopes) < _LEAST_GAIN:
-            return trial
+        trial[free] += step.x
+        if (expected := downhill @ downhill / 2 - step.cost) * len(scores) < _LEAST_GAIN:
+            return trial if expected > 0 else logs
         found, length = objective(trial), abs(step.x).max()
         if (gain := loss - found[0]) > 0:
             logs, (loss, slopes) = trial, found
