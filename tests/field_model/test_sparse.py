@@ -1,5 +1,6 @@
 """The sparse covariance and the fit's gradient, against dense algebra."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,12 +9,15 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 from lenkf_dist.core.operators import Selection
+from lenkf_dist.core.sparse import shuffling
+from lenkf_dist.core.sparse.incomplete_factor import incomplete_factor, shuffles
+from lenkf_dist.core.sparse.vectors import load, store
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.cases import draw_cases
 from lenkf_dist.models.field.geometry import coarse_to_fine, on_sphere
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.kriging import JITTER, Neighbourhoods, batched
-from lenkf_dist.models.field.likelihood import _Objective
+from lenkf_dist.models.field.likelihood import _minimum, _Objective
 from lenkf_dist.models.field.series import Observed
 
 KERNEL = Kernel(np.array([0.1, 0.5, 0.4]), np.array([0.8, 0.4, 0.3]), np.array([0.9, 0.6, 0.3]), 1.3)
@@ -69,6 +73,55 @@ def test_the_iterative_gain_is_the_kalman_gain(size, share, log_noise, ridge):
     gain = np.linalg.solve(total, h @ matrix)
     miss = error.gain(operator, ridge).apply(innovations) - innovations @ gain
     assert np.sqrt(np.mean(miss**2 / np.diag(matrix - matrix @ h.T @ gain))) < 0.05
+
+
+@pytest.mark.parametrize("way", ["the processor's own", "_by_eights", "_singly"])
+def test_each_way_to_shuffle_a_row_puts_every_entry_in_its_place(way, monkeypatch):
+    if way.startswith("_"):  # in place of the wider ways, which the processor then has too
+        for wider in {"_by_sixteens", "_by_eights"} - {way}:
+            monkeypatch.setattr(shuffling, wider, getattr(shuffling, way))
+
+    @numba.njit
+    def shuffle(row, words):
+        low, high = shuffling.shuffled(load(row, 0), load(row, 1), words, 3, 10)
+        store(row, 0, low)
+        store(row, 1, high)
+
+    rng = np.random.default_rng(0)
+    row, places = rng.random(32, np.float32), rng.integers(24, size=(35, 6))
+    wanted = row[places[3:27, 2]]
+    shuffle(row, (places << 5 * np.arange(6)).sum(axis=1).astype(np.uint32))
+    assert np.array_equal(row[:24], wanted)
+
+
+@pytest.mark.parametrize("size", [1, 9, 200])
+def test_the_incomplete_factor_is_that_of_dense_elimination(size):
+    model, rng = scattered_model(size)[1], np.random.default_rng(0)
+    scales, diagonal = rng.uniform(1, 2, size), 50 * (rng.random(size) < 0.5)
+
+    def dense(values):
+        matrix = np.zeros((size, size))
+        np.add.at(matrix, (np.arange(size)[:, None], model.columns), values)
+        return matrix
+
+    lower, is_kept, (wanted, left) = dense(model.values), dense(1) > 0, np.zeros((2, size, size))
+    for i in range(size - 1, -1, -1):
+        extra = max(left[i, i], 0)
+        bound, row = np.sqrt(np.maximum(extra * left.diagonal()[:i], 0)), lower[i, :i]
+        wanted[i, i] = np.sqrt(scales[i] * lower[i, i] ** 2 + diagonal[i] + extra)
+        wanted[i, :i] = (0.95 * left[i, :i].clip(-bound, bound) + scales[i] * lower[i, i] * row) / wanted[
+            i, i
+        ]
+        left[:i, :i] += is_kept[:i, :i] * (scales[i] * np.outer(row, row) - np.outer(*[wanted[i, :i]] * 2))
+    parts = model.columns, model.values, scales.astype(np.float32), diagonal.astype(np.float32)
+    assert np.allclose(dense(incomplete_factor(shuffles(model.columns), *parts)), wanted, atol=2e-3)
+
+
+def test_scoring_finds_a_bounded_minimum_beside_fixed_parameters():
+    values = np.random.default_rng(0).normal([1, 5, 0, -3], 1, (4000, 4))
+    lowest, highest = np.array([[-9, -9, 2, -9], [9, 4, 2, 9]], float)
+    found = _minimum(lambda x: (np.square(values - x).sum() / 8000, x - values), np.zeros(4), lowest, highest)
+    assert found == pytest.approx(values.mean(axis=0).clip(lowest, highest), abs=0.02)
 
 
 @pytest.mark.parametrize("steps", [0.4, 1, 3])
