@@ -5,7 +5,6 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing import signature
 
 from lenkf_dist.core.sparse.kernels import ROW
 from lenkf_dist.core.sparse.vectors import WIDTH, intrinsic
@@ -36,7 +35,8 @@ def shuffled(_: Any, low: Any, high: Any, words: Any, start: Any, shift: Any) ->
         shuffle = _by_sixteens if "+avx512f" in features else _by_eights if "+avx2" in features else _singly
         return context.make_tuple(builder, kinds.return_type, shuffle(builder, *args[:2], places))
 
-    return signature(types.UniTuple(low, 2), low, high, words, types.intp, types.intp), emit
+    both: Any = types.Tuple.from_types([low, high])
+    return both(low, high, words, types.intp, types.intp), emit
 
 
 def _by_sixteens(builder: Any, low: Any, high: Any, places: Any) -> list[Any]:
