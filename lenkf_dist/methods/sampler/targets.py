@@ -12,6 +12,8 @@ from lenkf_dist.likelihoods.families import slope_and_curvature
 from lenkf_dist.methods.sampler.approximation import Approximation
 from lenkf_dist.methods.sampler.problem import Problem, Rows
 
+_LEAST_SIZE_TO_REMEMBER = 128  # for fewer parameters, comparing and copying cost as much as the product
+
 
 @dataclass(frozen=True)
 class Plain:
@@ -96,7 +98,19 @@ class Controlled:
 
     def parameters(self, states: np.ndarray) -> np.ndarray:
         anchor, root = self.about.anchor, self.about.root
-        return anchor + (states @ root.T if self.is_dense else states * root)
+        if not self.is_dense:
+            return anchor + states * root
+        if len(root) < _LEAST_SIZE_TO_REMEMBER:
+            return anchor + states @ root.T
+        # A stage's trace, and then the next one's prior, misfit and likelihood, all ask for the same states'.
+        last = self._last_mapped[0]
+        if last is None or not np.array_equal(last[0], states):
+            last = self._last_mapped[0] = states.copy(), anchor + states @ root.T
+        return last[1].copy()
+
+    @cached_property
+    def _last_mapped(self) -> list[tuple[np.ndarray, np.ndarray] | None]:
+        return [None]
 
     def states(self, parameters: np.ndarray) -> np.ndarray:
         offsets, root = parameters - self.about.anchor, self.about.root

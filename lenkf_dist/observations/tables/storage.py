@@ -10,6 +10,7 @@ import os
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,8 @@ class RowFiles:
 
     def __setitem__(self, rows: slice, values: np.ndarray) -> None:
         for path, offset, part in self._spans(rows.start, values):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("r+b" if offset else "wb") as stream:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with Path(path).open("r+b" if offset else "wb") as stream:
                 # Zarr expects the last file to be as long as the others.
                 stream.truncate(self.file_rows * values[0].nbytes)
                 stream.seek(offset)
@@ -55,16 +56,17 @@ class RowFiles:
     def expect(self, rows: slice) -> None:
         """Have the system fetch these rows meanwhile, where it can."""
         for index in range(rows.start // self.file_rows, math.ceil(rows.stop / self.file_rows)):
-            with suppress(OSError, AttributeError), self._path(index).open("rb", buffering=0) as stream:
+            with suppress(OSError, AttributeError), FileIO(self._path(index)) as stream:
                 try:  # the advice would cost a walk through every page that is there already
                     os.preadv(stream.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
                 except OSError:
                     os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
 
-    def _path(self, index: int) -> Path:
-        return self.folder / ".".join(["c", str(index), *"0" * len(self.row_shape)])
+    def _path(self, index: int) -> str:
+        """Text, since making a `Path` takes as long as reading a batch."""
+        return f"{self.folder}{os.sep}c.{index}{'.0' * len(self.row_shape)}"
 
-    def _spans(self, start: int, values: np.ndarray) -> list[tuple[Path, int, np.ndarray]]:
+    def _spans(self, start: int, values: np.ndarray) -> list[tuple[str, int, np.ndarray]]:
         """For each file that `values` touches: its path, the byte offset in it, and their shared bytes."""
         spans = []
         for index in range(start // self.file_rows, math.ceil((start + len(values)) / self.file_rows)):
@@ -74,11 +76,13 @@ class RowFiles:
         return spans if values.size else []
 
 
-def _read_into(part: np.ndarray, path: Path, offset: int) -> None:
-    with suppress(FileNotFoundError), path.open("rb") as stream:
+def _read_into(part: np.ndarray, path: str, offset: int) -> None:
+    with suppress(FileNotFoundError), FileIO(path) as stream:
         stream.seek(offset)
-        if stream.readinto(part.data) == part.nbytes:
-            return
+        left = part.data
+        while count := stream.readinto(left):  # a read may stop short
+            if not (left := left[count:]):
+                return
     raise InputError(f"{path} is missing or truncated; ingest again, to a folder that every worker sees")
 
 
