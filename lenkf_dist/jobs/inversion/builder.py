@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from lenkf_dist.core.noise import Noise
-from lenkf_dist.core.regression import ParameterPrior, Regression
+from lenkf_dist.core.regression import Regression
 from lenkf_dist.errors import InputError, RunError, kw
 from lenkf_dist.jobs.inversion.parameterisation import (
     GAUSSIAN_PARTS,
@@ -21,12 +21,12 @@ from lenkf_dist.jobs.inversion.parameterisation import (
     prior_size,
     reparameterised,
 )
+from lenkf_dist.jobs.inversion.priors import Priors
 from lenkf_dist.likelihoods.families import Family, make_family
 from lenkf_dist.methods.sampler.problem import HeldTable, Problem
-from lenkf_dist.models.coordinates import Margins, Reparameterised
+from lenkf_dist.models.coordinates import Reparameterised
 from lenkf_dist.models.forward import ForwardModel, UserRegression
 from lenkf_dist.models.network import Network
-from lenkf_dist.models.priors import MarginalPrior, NormalPrior, SpikeSlab, UserPrior
 from lenkf_dist.models.regression import INTERCEPT, LinearModel
 from lenkf_dist.observations.tables.cells import listing
 from lenkf_dist.observations.tables.store import TableStore
@@ -51,11 +51,11 @@ class Builder:
     def problem(self) -> Problem:
         settings, root = self.settings, self.block_root
         whitener = None if root is None else np.linalg.inv(root)
-        self._check_determined()
+        self.priors.check_determined(self.source)
         family = self.family
         if family and family.in_data_units:
             family = family.with_sd(self.sd)
-        prior = self.prior(self.sd)
+        prior = self.priors.at(self.sd)
         law = family, whitener, self.sd, settings.estimator, settings.replace_failed
         return Problem(self.table, self.sampled_model, prior, *law)
 
@@ -175,30 +175,10 @@ class Builder:
         block = self.table.block_size
         return self.table.read(0).x[: max(_CHECKED_ROWS // block, 1) * block].astype(float)
 
-    def prior(self, sd: float) -> ParameterPrior:
-        """`sd` is the noise sd, or an estimate of it, which sets the default width of the spike."""
-        settings, model = self.settings, self.sampled_model
-        if not isinstance(model, Reparameterised):
-            return self._prior_of_parameters(sd)
-        is_further = callable(settings.prior) or settings.prior == "spike-slab"
-        if isinstance(model.coordinates, Margins) and (is_further or model.is_logarithm.any()):
-            return MarginalPrior(model.coordinates, self._prior_of_parameters(sd) if is_further else None)
-        return NormalPrior(model.is_standardised.astype(float))
-
-    def _prior_of_parameters(self, sd: float) -> ParameterPrior:
-        settings, covered = self.settings, self.model.coefficients
-        if callable(settings.prior):
-            return UserPrior(settings.prior, covered)
-        if settings.prior == "normal":
-            width = settings.prior_sd or (1.0 if self._is_network else np.inf)
-            return NormalPrior(covered / width**2)
-        spike, slab = (covered * width for width in self._spike_and_slab(sd))
-        if (spike >= slab)[covered].any():
-            raise InputError(
-                f"{kw.spike_sd} must be below the slab's sd, {slab[covered].min():g}; set {kw.prior_sd}"
-            )
-        inclusion = 0.01 if self._is_network else 1 / max(covered.sum(), 2)
-        return SpikeSlab.build(spike, slab, settings.prior_inclusion or inclusion)
+    @cached_property
+    def priors(self) -> Priors:
+        models, units = (self.model, self.sampled_model), (self._has_units, self._signal)
+        return Priors(self.settings, self.table, self.calibrated, self.block_root, *models, *units)
 
     @property
     def stored(self) -> dict[str, Any]:
@@ -223,7 +203,7 @@ class Builder:
             scores = probe + np.array([[-1.0], [0.5], [2.0]]) * np.cos(np.arange(probe.size))
             found["the bounds or the prior"] = _digest(self.sampled_model.reported(scores))
         if callable(self.settings.prior):
-            found["the prior"] = _digest(self.prior(self.sd).gradient(probe + 0.5))
+            found["the prior"] = _digest(self.priors.at(self.sd).gradient(probe + 0.5))
         return found
 
     def fixed(self) -> xr.Dataset:
@@ -264,57 +244,6 @@ class Builder:
     def _signal(self) -> float:
         """How far the predictor may range. A latent's units are fixed by its family."""
         return (self.table.response_sd or self.sd) if self._has_units else 2.5
-
-    @property
-    def _column_sizes(self) -> np.ndarray:
-        return self.table.sd if self.settings.intercept else np.hypot(self.table.sd, self.table.mean)
-
-    def _spike_and_slab(self, sd: float) -> tuple[np.ndarray | float, np.ndarray | float]:
-        settings, model, slab = self.settings, self.model, self.settings.prior_sd or 1.0
-        if self._is_network:
-            # Weights are known more closely from more rows, so smaller ones can count as connections.
-            share = float(np.clip(2 / self.table.rows**0.5, 0.02, 0.1)) if self.calibrated else 0.05**0.5
-            return settings.spike_sd or slab * share, slab
-        if settings.prior_sd or not self.calibrated:
-            return settings.spike_sd or slab / 10, slab
-        if model.is_opaque:
-            raise InputError(
-                f"{kw('prior', 'spike-slab')} needs {kw.prior_sd} with your own model, whose units are "
-                "unknown"
-            )
-        noise = sd * self._typical_row_sd() if self._has_units else 1.0
-        if settings.estimator and self.table.rows < 2 * len(model.names):
-            noise = min(noise, self._signal / 4)  # so wide a table does not reveal it before selection
-        per_unit = np.zeros(len(model.names))
-        np.place(per_unit, model.coefficients, 1 / self._column_sizes)  # once for each class
-        return settings.spike_sd or noise / 10 * per_unit, max(self._signal, noise) * per_unit
-
-    def _typical_row_sd(self) -> float:
-        root = self.block_root
-        sds = self.table.read(0).noise_sd if root is None else np.linalg.norm(root, axis=1)
-        return 1.0 if sds is None else float(np.median(sds))
-
-    def _check_determined(self) -> None:
-        """Without a prior's scale, refuse what the data leave open."""
-        settings, table, model = self.settings, self.table, self.model
-        is_reparameterised = isinstance(self.sampled_model, Reparameterised)
-        if settings.prior_sd or callable(settings.prior) or self._is_network or is_reparameterised:
-            return
-        constant = [name for name, size in zip(table.columns, self._column_sizes, strict=True) if not size]
-        if constant and model.is_linear:
-            twin = " and cannot be told from the intercept" * settings.intercept
-            other = f" or {kw('intercept', False)}" * settings.intercept
-            raise InputError(
-                f"{self.source}: column {listing(constant)} is constant{twin}; leave it out with "
-                f"{kw.exclude} or {kw.columns}, or pass {kw.prior_sd}{other}"
-            )
-        size = len(model.names)
-        if settings.prior == "normal" and table.rows < size + bool(settings.estimator):
-            raise InputError(
-                f"{self.source} has {table.rows} rows, too few to determine {size} parameters"
-                f"{' and the noise' * bool(settings.estimator)} under a flat prior; "
-                f"pass {kw.prior_sd}, or {kw('prior', 'spike-slab')}"
-            )
 
 
 def _digest(values: np.ndarray) -> str:

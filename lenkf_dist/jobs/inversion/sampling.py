@@ -130,11 +130,11 @@ def _sampled(
         start = run.remember("start", partial(start_black_box, problem, plan, calling, settings))
         fit, calls = Expansion.from_arrays(start), start["calls"]
         origin = cast(Chains, {key: start[key] for key in start.keys() - {"calls", *Expansion._fields}})
-        problem = replace(problem, prior=builder.prior(fit.sd))
+        problem = replace(problem, prior=builder.priors.at(fit.sd))
     elif plan.is_dense:
         fit = Expansion.from_arrays(run.remember("mode", lambda: first_fit(problem, run.map).arrays))
         model = problem.model.checked(fit.anchor, builder.some_rows)
-        problem = replace(problem, model=model, prior=builder.prior(fit.sd))
+        problem = replace(problem, model=model, prior=builder.priors.at(fit.sd))
     runner = Runner(run.map, run.remember, run.choose, complete)
     ensemble = Ensemble(problem, settings, plan, runner, fit, builder.dtype, origin, calls)
     ensemble.run(frozen_0_1_0.next_phase if plan.is_inferred else next_phase, check_propriety)
