@@ -19,10 +19,6 @@ class LinearLikelihood(Batch):
     log_sds: np.ndarray | None = None  # what whitening took from each row's log density, if that is known
 
     @property
-    def log_scale(self) -> float:
-        return 0.0 if self.log_sds is None else float(np.add.reduce(self.log_sds))
-
-    @property
     def log_constant(self) -> float:
         return normal_constant(self.count, self.log_sds)
 

@@ -96,12 +96,12 @@ class SensitivityFilter(Filter):
         likelihoods, evidence, misfit = [whole] * len(priors), Evidence.none(len(self.unknowns)), 0.0
         extras["log_likelihood"] = np.zeros(())
         if whole.count:
-            log_scale = whole.log_scale - whole.count * log(factors[0]) / 2
+            to_units = whole.log_constant + whole.count * log(2 * pi * factors[0]) / 2
             whole = whole.scaled(factors[0] ** 0.5)  # whitened by the noise that the model began with
             batch = fold(whole, self.scheme.batch_size)
             likelihoods = [LinearLikelihood(batch.operator, batch.values).scaled(f**-0.5) for f in factors]
             evidence, misfit = _evidence(whole, batch, priors, factors)
-            extras["log_likelihood"] += evidence.log_likelihood - log_scale
+            extras["log_likelihood"] += evidence.log_likelihood + to_units
         own, *others = (
             one.plan(prior, self.scheme, stage) for one, prior in zip(likelihoods, priors, strict=True)
         )
