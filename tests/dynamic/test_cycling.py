@@ -335,3 +335,9 @@ def test_an_estimate_that_has_not_settled_warns(recwarn):
         with pytest.warns(LenkfWarning, match="has not settled"):
             far = replace(nile.MODEL, model_noise=start, observation_noise=start)
             assimilate(nile.FLOW, model=far, passes=passes, **settings)
+
+
+def test_too_few_members_for_a_law_are_warned_of():
+    model = replace(nile.MODEL, **BY_LAW)
+    with pytest.warns(LenkfWarning, match="4 members are too few for a log_likelihood"):
+        assimilate(nile.FLOW[:3], model=model, members=4)

@@ -119,6 +119,18 @@ def test_the_stochastic_update_reaches_the_niles_maximum_or_warns():
         assimilate(nile.FLOW, estimate=NAMES[:2], passes=2, **settings)
 
 
+@pytest.mark.parametrize("noise", [1e6, 15099])
+def test_a_single_pass_from_far_above_says_that_it_has_not_settled(noise):
+    model = replace(nile.MODEL, model_noise=1e6, observation_noise=noise)
+    with pytest.warns(LenkfWarning, match="has not settled"):
+        assimilate(nile.FLOW, model=model, estimate=NAMES[:2], estimator="stochastic", passes=1)
+
+
+@pytest.mark.filterwarnings("error::lenkf_dist.LenkfWarning")
+def test_a_single_pass_from_the_maximum_is_not_warned_of():
+    assimilate(nile.FLOW, model=nile.MODEL, estimate=NAMES[:2], estimator="stochastic", passes=1)
+
+
 def test_em_says_when_it_has_not_converged(values, best):
     with pytest.warns(LenkfWarning, match="EM did not converge in 1 passes"):
         result = assimilate(values[:15], model=model_at(*best * (1, 50, 1)), estimate=NAMES[1], passes=1)

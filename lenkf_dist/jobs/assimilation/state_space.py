@@ -69,6 +69,7 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
     statistics = warnings.statistics_of(result)
     warnings.warn_of(warnings.about_outliers(statistics, options))
     warnings.warn_of(warnings.about_failures(statistics))
+    warnings.warn_of(warnings.about_members(system, options))
     warnings.warn_of(warnings.about_confidence(statistics, system, options))
     warnings.warn_of(warnings.about_settling(result, nudged, distance))
     return result

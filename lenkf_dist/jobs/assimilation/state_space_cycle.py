@@ -84,6 +84,8 @@ class Cycle:
                     recent, self._system, self._options, self.stage + 1 - len(self._recent)
                 )
             )
+        if not self.stage:
+            messages.append(warnings.about_members(self._system, self._options))
         for message in messages:
             warnings.warn_of(message)
         self._state, self.stage = state, self.stage + 1

@@ -30,6 +30,8 @@ _READ = (
 )
 # In standard errors. New data alone move an estimate by about two after the first quarter of a single pass.
 _LARGEST_DISTANCE, _LARGEST_DRIFT = 0.5, 5.0
+_LARGEST_STEADY_DRIFT = 3.0  # if its steps keep to one direction, as they do from a far start
+_FEWEST_FOR_A_LAW = 8
 
 Statistics = Mapping[str, np.ndarray]
 
@@ -89,8 +91,9 @@ def about_failures(found: Statistics, first: int = 0) -> str | None:
 
 def about_settling(result: xr.Dataset, unknowns: Sequence[Unknown], distance: float | None) -> str | None:
     """`distance` is that to the maximum. A single pass cannot tell it, and is judged by its drift."""
-    drifts = [_drift(result, one) for one in unknowns]
-    if not drifts or (max(drifts) <= _LARGEST_DRIFT if distance is None else distance <= _LARGEST_DISTANCE):
+    if not (
+        any(_drifts(result, one) for one in unknowns) if distance is None else distance > _LARGEST_DISTANCE
+    ):
         return None
     return (
         f"the estimate of {' and '.join(one.name for one in unknowns)} has not settled, so its interval is "
@@ -98,10 +101,23 @@ def about_settling(result: xr.Dataset, unknowns: Sequence[Unknown], distance: fl
     )
 
 
-def _drift(result: xr.Dataset, unknown: Unknown) -> float:
+def _drifts(result: xr.Dataset, unknown: Unknown) -> bool:
     rows = np.array([_loaded(result[f"{unknown.name}_trace{end}"]) for end in ESTIMATE_ENDS])
     trace, lower, upper = np.log(rows) if unknown.name in VARIANCES else rows
-    return abs(trace[-1] - trace[len(trace) // 4]) / (upper[-1] - lower[-1]) * 2 * Z95
+    steps = np.diff(trace[len(trace) // 4 :])
+    moved, error = abs(steps.sum()), (upper[-1] - lower[-1]) / (2 * Z95)
+    is_steady = moved > Z95 * np.linalg.norm(steps)
+    return not moved <= error * (_LARGEST_STEADY_DRIFT if is_steady else _LARGEST_DRIFT)
+
+
+def about_members(system: System, options: OwnModelOptions) -> str | None:
+    """A heavy-tailed law takes a lost truth for outliers, so nothing in the result need show it."""
+    if system.model.log_likelihood is None or options.members >= _FEWEST_FOR_A_LAW:
+        return None
+    return (
+        f"{options.members} members are too few for a log_likelihood: the intervals may be too narrow, and "
+        f"the filter may lose the truth with no sign of it; raise {kw.members} to {_FEW_MEMBERS} or more"
+    )
 
 
 def about_confidence(
