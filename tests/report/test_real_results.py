@@ -5,6 +5,8 @@ import pytest
 
 import lenkf_dist
 from lenkf_dist import plots
+from lenkf_dist.results.report.reading import settings_of
+from lenkf_dist.results.report.sections import _counts
 
 
 def test_calibration_agrees_with_the_scores_of_a_run(field):
@@ -28,3 +30,12 @@ def test_traces_and_inclusion_of_a_run():
     np.testing.assert_array_equal(trace.lines[0].get_ydata(), result["trace"].sel(parameter="x2"))
     (ax,) = plots.plot_inclusion(result).axes
     assert [label.get_text() for label in ax.get_xticklabels()] == ["x1", "x2"]
+
+
+@pytest.mark.filterwarnings("ignore::lenkf_dist.LenkfWarning")
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_only_a_family_with_a_link_shows_one(family):
+    x = np.random.default_rng(0).standard_normal((60, 2))
+    result = lenkf_dist.invert((x[:, :1], 1.0 * (x[:, 1] > 0)), family=family, stages=8, members=8, workers=0)
+    assert _counts("link", settings_of(result), "inversion") == (family == "bernoulli")
+    assert _counts("family", settings_of(result), "inversion")

@@ -1,12 +1,14 @@
 """What a report says, section by section."""
 
 from collections.abc import Container, Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenkf_dist.errors import kw, spelled
 from lenkf_dist.methods.sampler.diagnostics import LEAST_ESS, MOST_RHAT
+from lenkf_dist.options import InvertOptions
 from lenkf_dist.results.collectors import SMOOTHED_VARIABLES, STATE_VARIABLES
 from lenkf_dist.results.report import posterior
 from lenkf_dist.results.report.calibration import draw_calibration, standardised_errors
@@ -60,10 +62,17 @@ def build_page(data: xr.Dataset, name: str | None) -> Page:
         _inversion(page, PosteriorView(data))
     page.heading("Settings")
     settings = settings_of(data)
-    page.table([(key, str(value)) for key, value in settings.items() if value is not None and key[:1] != "_"])
+    page.table([(key, str(value)) for key, value in settings.items() if _counts(key, settings, kind)])
     page.heading("Attributes")
     page.table([(key, str(value)) for key, value in data.attrs.items() if key != "settings" or not settings])
     return page
+
+
+def _counts(name: str, settings: dict[str, Any], kind: str) -> bool:
+    """Whether a setting had a part in the run, as `link` has in only one family."""
+    entry = InvertOptions.declared.get(name) if kind == "inversion" else None
+    applies = all(settings.get(other) in values for other, values in entry.needs.items()) if entry else True
+    return applies and settings[name] is not None and name[:1] != "_"
 
 
 def _scalars(data: xr.Dataset) -> list[tuple[str, object]]:
