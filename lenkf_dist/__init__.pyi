@@ -43,7 +43,7 @@ def assimilate(
     timeout: float | None = None, keep_draws: bool | None = None,
     estimate: Iterable[str] | Mapping[str, float | None] | None = None, estimator: str | None = None,
     passes: int | None = None
-) -> xr.Dataset:
+) -> 'xr.Dataset':
     """Filter a time series: an analysis, a one-step forecast and their uncertainty at every stage.
 
     `inputs` is a file, a glob, a list of them, an ingested store or an xarray object; with a
@@ -141,9 +141,9 @@ def ingest(
     time_units: str | None = None, time_from_name: str | None = None, calendar: str | None = None,
     lat_var: str | None = None, lon_var: str | None = None, station_var: str | None = None,
     stations: Any = None, grid: float | PathLike | None = None, time_step: str | float | None = None,
-    error_var: str | None = None, response: str | None = None, columns: Sequence[str] | None = None,
-    exclude: Sequence[str] | None = None, noise_column: str | None = None, drop_missing: bool | None = None,
-    block_size: int | None = None, categorical_response: bool | None = None
+    error_var: str | None = None, drop_missing: bool | None = None, response: str | None = None,
+    columns: Sequence[str] | None = None, exclude: Sequence[str] | None = None,
+    noise_column: str | None = None, block_size: int | None = None, categorical_response: bool | None = None
 ) -> xr.Dataset:
     """Write `inputs` to the Zarr store `output`, in bounded memory, and return the store opened lazily.
 
@@ -183,11 +183,11 @@ def ingest(
     grid: [fields] bin points onto this grid: a spacing in degrees, lat=SOUTH:NORTH:STEP,lon=WEST:EAST:STEP, or a file
     time_step: [fields] bin points in time: 6h, 1d, 1month, 1year
     error_var: [fields] the variable or column of the error sds, or 'none'. Default: detected in a table
+    drop_missing: [tables] skip rows with a missing cell, and say how many
     response: [tables] the column to explain
     columns: [tables] the predictors. Default: the other columns
     exclude: [tables] columns that are not predictors
     noise_column: [tables] the column of each row's noise sd
-    drop_missing: [tables] skip rows with a missing cell, and say how many
     block_size: [tables] keep runs of N rows together. Default: 1
     categorical_response: [tables] the response holds class labels
     """
@@ -201,10 +201,10 @@ def invert(
     batch_size: int | None = None, family: str | None = 'gaussian', lower_bound: float | None = None,
     upper_bound: float | None = None, latent_sd: float | None = None, encoding: str | None = None,
     delimiter: str | None = None, decimal: str | None = None, date_order: str | None = None,
-    sheet: str | None = None, skip_rows: int | None = None, response: str | None = None,
-    columns: Sequence[str] | None = None, exclude: Sequence[str] | None = None,
-    noise_column: str | None = None, missing_value: float | str | Sequence[float | str] | None = None,
-    drop_missing: bool | None = False, model: str | ForwardModel | None = 'linear',
+    sheet: str | None = None, skip_rows: int | None = None,
+    missing_value: float | str | Sequence[float | str] | None = None, drop_missing: bool | None = False,
+    response: str | None = None, columns: Sequence[str] | None = None, exclude: Sequence[str] | None = None,
+    noise_column: str | None = None, model: str | ForwardModel | None = 'linear',
     intercept: bool | None = True, hidden_units: Sequence[int] | None = None, prior: Any = None,
     prior_sd: float | None = None, prior_mean: Any = None, prior_covariance: Any = None,
     prior_members: Any = None, spike_sd: float | None = None, prior_inclusion: float | None = None,
@@ -247,12 +247,12 @@ def invert(
     date_order: how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
     sheet: the sheet of a workbook. Default: the only one with a table
     skip_rows: the number of lines above the header. Default: detected
+    missing_value: a value that means missing; 'none' stops the search for undeclared ones
+    drop_missing: skip rows with a missing cell, and say how many
     response: the column to explain
     columns: the predictors. Default: the other columns
     exclude: columns that are not predictors
     noise_column: the column of each row's noise sd. Only with `family="gaussian"`
-    missing_value: a value that means missing; 'none' stops the search for undeclared ones
-    drop_missing: skip rows with a missing cell, and say how many
     model: the regression function (one of linear, network, or a ForwardModel). Default: linear
     intercept: fit an intercept. Only with `model="linear"`. Default: on
     hidden_units: the widths of the layers. Only with `model="network"`. Default: 5 5 5
@@ -284,7 +284,8 @@ def invert(
 def predict(
     result: xr.Dataset | PathLike, table: Any, *, encoding: str | None = None, delimiter: str | None = None,
     decimal: str | None = None, date_order: str | None = None, sheet: str | None = None,
-    skip_rows: int | None = None, model: ForwardModel | None = None, level: float | None = 0.95,
+    skip_rows: int | None = None, missing_value: float | str | Sequence[float | str] | None = None,
+    drop_missing: bool | None = False, model: ForwardModel | None = None, level: float | None = 0.95,
     keep_draws: bool | None = False
 ) -> xr.Dataset:
     """Predict each row of `table`, with central intervals of probability `level`.
@@ -300,6 +301,8 @@ def predict(
     date_order: how to read 01/02/03 (one of dmy, mdy, ymd). Default: detected
     sheet: the sheet of a workbook. Default: the only one with a table
     skip_rows: the number of lines above the header. Default: detected
+    missing_value: a value that means missing; 'none' stops the search for undeclared ones
+    drop_missing: skip rows with a missing cell, and say how many
     model: the result's own model, since a result stores no code
     level: the probability of the central intervals. Default: 0.95
     keep_draws: add the mean response under each posterior draw

@@ -192,16 +192,21 @@ class FieldOptions(TableOptions, page="inputs.md"):
         return self._reading_rules > 1
 
 
-class ColumnOptions(TableOptions, page="tables.md"):
+class MissingOptions(TableOptions, page="tables.md#missing-cells"):
+    """Missing cells"""
+
+    missing_value: float | str | Sequence[float | str] | None = option(kinds.REPEATED, "X",
+        "a value that means missing; 'none' stops the search for undeclared ones")
+    drop_missing: bool = option(SWITCH, None, "skip rows with a missing cell, and say how many", False)
+
+
+class ColumnOptions(MissingOptions, page="tables.md"):
     """The columns of a regression"""
 
     response: str | None = option(ANY, "COLUMN", "the column to explain", from_data=True)
     columns: Sequence[str] | None = option(kinds.WORDS, "COLUMN", "the predictors", Rule("the other columns"))
     exclude: Sequence[str] | None = option(kinds.NAMES, "COLUMN", "columns that are not predictors")
     noise_column: str | None = option(ANY, "COLUMN", "the column of each row's noise sd", from_data=True)
-    missing_value: float | str | Sequence[float | str] | None = option(kinds.REPEATED, "X",
-        "a value that means missing; 'none' stops the search for undeclared ones")
-    drop_missing: bool = option(SWITCH, None, "skip rows with a missing cell, and say how many", False)
 
 
 class SelectionOptions(ColumnOptions, page="tables.md#large-tables"):
@@ -390,7 +395,7 @@ class SamplerOptions(EnsembleOptions, page="method-inversion.md"):
     draws: int | None = option(whole(1), "N", "thinned draws to keep, over all members",
         Rule("6,400, or fewer beyond 625 parameters"))
     max_calls: int | None = option(whole(1), "N", "the most calls of a ForwardModel that has no vjp",
-        Rule("until it converges, up to about 200,000"), before=None, has_flag=False)
+        Rule("until it converges, up to about 200,000"), before=None, rises_from=200_000, has_flag=False)
     members = differs(default=_AUTOMATIC)
     batch_size = differs(default=_AUTOMATIC)
 
@@ -408,7 +413,7 @@ class InvertOptions(RegressionOptions, SamplerOptions, RunOptions, page="invert.
             raise InputError(f"{kw.burn_in} must leave at least {FEWEST_KEPT} of {self.stages} {kw.stages}")
 
 
-class PredictOptions(TableOptions, page="invert.md#the-result"):
+class PredictOptions(MissingOptions, page="invert.md#the-result"):
     """Predicting"""
 
     model: ForwardModel | None = option(ANY, None, "the result's own model, since a result stores no code")

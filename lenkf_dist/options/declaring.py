@@ -29,6 +29,7 @@ class Option:
     needs: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # it applies only with these values
     stored: bool = True  # the result depends on it, so it is kept, and a resume compares it
     before: Any = ...  # its value in runs that were stored without it, if that is not the default
+    rises_from: float | None = None  # it is a limit that a resume may raise, and this one if left out
     from_data: bool = False  # if it is left out, the job stores what the data gave
     has_flag: bool = True
     name: str = ""

@@ -12,8 +12,11 @@ import xarray as xr
 import zarr
 
 from lenkf_dist.errors import InputError, kw
+from lenkf_dist.options import InvertOptions
 from lenkf_dist.results.layout import Layout
 from lenkf_dist.results.ledger import BLANK, LOST, Checksums, checksum
+
+_LIMITS = {name for name, entry in InvertOptions.declared.items() if entry.rises_from}  # a resume may raise
 
 Observed: TypeAlias = Callable[[int], xr.Variable]
 """The input at one stage, of which the result's `observed` is a part."""
@@ -37,6 +40,7 @@ class EarlierResult:
                 # xarray drops a store's attributes when it adds a variable. Then the values must tell.
                 is_whole = arrays.keys() == layout.variables.keys()
                 stored = json.loads(attrs.get("settings", "{}") if is_whole else attrs["settings"])
+                stored = {name: value for name, value in stored.items() if name not in _LIMITS}
                 if not stored.items() <= json.loads(settings).items():
                     raise refusal(path)
                 summaries = {name: a[...] for name, a in arrays.items() if name not in layout.stage_axes}

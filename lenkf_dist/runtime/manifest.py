@@ -74,12 +74,21 @@ class Manifest:
         is_same_model = self.settings.keys() <= group.declared.keys()
         return {entry.name: entry.earlier_value for entry in later if entry.stored and is_same_model}
 
+    def raised(self, now: "Manifest", group: type[Options]) -> list[str]:
+        """The limits that `now` raises."""
+        limits = ((name, entry.rises_from) for name, entry in group.declared.items() if entry.rises_from)
+        return [
+            name
+            for name, usual in limits
+            if (now.settings.get(name) or 0) > (self.settings.get(name) or usual)
+        ]
+
     def changes(self, now: "Manifest", group: type[Options]) -> list[str]:
-        """What `now` alters. It may add digests at the end."""
+        """What `now` alters. It may add digests at the end, and raise limits."""
         changes = [
             f"{kw(name)} was {_shown(value)} and is now {_shown(now.settings.get(name))}"
             for name, value in (self.settings | self._lacking(group)).items()
-            if now.settings.get(name) != value
+            if now.settings.get(name) != value and name not in self.raised(now, group)
         ]
         lost = [part for part in self.digests if part not in now.digests]
         altered = [

@@ -153,6 +153,8 @@ class Workspace:
                 * (self.folder.name != "run")
             )
         self._manifest.remembered, self._manifest.choices = before.remembered, before.choices
+        if before.raised(self._manifest, type(options)):  # an empty choice was to stop, and is made again
+            self._manifest.choices = {name: choice for name, choice in before.choices.items() if choice}
         self._manifest.defaulted = sorted({*before.defaulted, *self._manifest.defaulted})
 
     def commit(self) -> None:

@@ -42,6 +42,20 @@ def test_no_call_is_made_beyond_the_limit(most):
     assert 0.8 * most < result.attrs["model_calls"] == counted.calls <= most
 
 
+def test_a_resume_may_raise_the_limit_and_keeps_the_calls_made(tmp_path):
+    model = ForwardModel(counted := Counted(), initial=[1, 0.1])
+    job = partial(fit, tmp_path / "r.zarr", model=model, resume=True, workers=0)
+    with pytest.warns(LenkfWarning, match="raise `max_calls`"):
+        job(max_calls=600)
+    with pytest.raises(InputError, match="`max_calls` was 600 and is now 500"):
+        job(max_calls=500)
+    result = job(max_calls=20_000).load()
+    assert result.attrs["converged"] and 600 < result.attrs["model_calls"] <= 20_000
+    assert counted.calls - result.attrs["model_calls"] < 20  # each job probes the model, and repeats no stage
+    assert_matches(result, *quadrature(log_posterior, *GRID))
+    xr.testing.assert_equal(job(max_calls=20_000), result)
+
+
 def test_a_field_of_many_parameters_gives_the_closed_form():
     rng, places = np.random.default_rng(0), np.linspace(0, 1, 200)
     covariance = np.exp(-np.abs(places - places[:, None]) / 0.3)

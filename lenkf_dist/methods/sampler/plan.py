@@ -24,7 +24,7 @@ _MOST_USER_STAGES = 50  # in a round, since the user's code may be slow and chec
 _MOST_BLACK_BOX_STAGES = 6
 _SMALL_TABLE, _MOST_CHECKED_ROWS = 2000, 100_000  # checked from the start, or once mini-batches fail
 _FEW_COUNTS = 400  # rows: only from more is the likelihood of their latent sd well approximated
-_USUAL_MOST_CALLS = 200_000
+_USUAL_MOST_CALLS = int(SamplerOptions.declared["max_calls"].rises_from or 0)
 _UPDATES_OF_NOISE = 40  # in a phase, where the members share the estimate
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from lenkf_dist.errors import InputError, kw, warn
-from lenkf_dist.options import ColumnOptions, FieldOptions
+from lenkf_dist.options import FieldOptions, MissingOptions
 
 _KEPT = 10
 _FIRST_SORTED = 2**14
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
 
 
-def named_missing(options: FieldOptions | ColumnOptions) -> tuple[list[float], bool]:
+def named_missing(options: FieldOptions | MissingOptions) -> tuple[list[float], bool]:
     """The values of `missing_value`, and whether to look for others."""
     given = np.array([] if options.missing_value is None else options.missing_value, object).ravel()
     words = [str(word).strip().lower() for word in given]
