@@ -10,30 +10,14 @@ from lenkf_dist.models.field.checks import Checks
 from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.transforms import Transform
 
-STAGES, CELLS, DRAWS = 300, 100, 32
-POINTS = np.arange(CELLS, dtype=float)[:, None]
+STAGES, CELLS = 300, 100
 
 
 def checks_of(errors, classes=0):
     """Of estimates of 0 with unit variance."""
-    stages, cells = np.indices(errors.shape).reshape(2, -1)
+    cells = np.indices(errors.shape)[1].ravel()
     zeros, ones = np.zeros(errors.size), np.ones(errors.size)
-    return Checks(zeros, ones, errors.ravel(), zeros, zeros, ones, classes + 0 * cells, cells, stages)
-
-
-@pytest.mark.parametrize(("lasting", "common"), [(0, 0), (0.2, 0), (0, 0.3)])
-def test_the_shares_that_go_together_are_found(lasting, common):
-    rng = np.random.default_rng(0)
-
-    def kinds(*rows):
-        shapes = (STAGES, CELLS), (STAGES, 1), (1, CELLS)
-        return np.array(np.broadcast_arrays(*(rng.standard_normal((*rows, *shape)) for shape in shapes)))
-
-    checks = checks_of(np.tensordot(np.sqrt([1 - lasting - common, common, lasting]), kinds(), 1))
-    scores = kinds(DRAWS).reshape(3, DRAWS, -1)
-    found = checks.coherence(checks.calibration(Transform(), False), Transform(), scores, POINTS)
-    assert found.lasting == pytest.approx(lasting, rel=0.3, abs=0.005)
-    assert found.common == pytest.approx(common, rel=0.3, abs=0.005)
+    return Checks(zeros, ones, errors.ravel(), zeros, zeros, ones, classes + 0 * cells, cells)
 
 
 def test_each_class_of_cells_gets_the_variance_that_its_errors_have():

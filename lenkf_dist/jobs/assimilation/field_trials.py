@@ -18,18 +18,21 @@ from lenkf_dist.jobs.assimilation.segments import stage_seconds
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
-from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps
-from lenkf_dist.models.field.checks import CLEARLY, Checks, HiddenDraws, HiddenValues
+from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps, sampled_stages
+from lenkf_dist.models.field.checks import CLEARLY, Checks, HiddenValues
 from lenkf_dist.models.field.directions import on_scale
-from lenkf_dist.models.field.draws import DrawScores
+from lenkf_dist.models.field.draws import DrawScores, gap_leverages
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.fitting import assemble, fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.network import is_learnable
 from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.piles import Piles
 from lenkf_dist.models.field.pooling import Pooling
+from lenkf_dist.models.field.rehearsal import MEMBERS, HiddenDraws, KeepTrail, MovedGaps, Rehearsal
 from lenkf_dist.models.field.series import FieldSeries
+from lenkf_dist.models.field.spread import Coherence
 from lenkf_dist.models.field.transforms import Transform
 from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
 from lenkf_dist.runtime.run import Run
@@ -74,7 +77,7 @@ def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, 
     logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
     scales = choose_scales(data, options)
     trials, first = (
-        _Trials(run, data, scales, reduce, bool(options.draws)),
+        _Trials(run, data, scales, reduce),
         Variant(scales.candidates[0], options.only(FitOptions), data.pooling),
     )
     # A given model error is the user's statement of the spread, and is left alone.
@@ -82,7 +85,9 @@ def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, 
         return replace(
             trials.fit(first, on_scale(data.series, first.transform))[0], transform=first.transform
         )
-    fit = trials.final(trials.best(first))
+    fit = trials.final(best := trials.best(first))
+    if options.draws:
+        fit = trials.rehearsed(best, fit)
     basis = data.clock.basis(fit.climatology.waves)[: data.training]
     return fit.shifted(on_scale(data.series, fit.transform), basis) if options.gap_shift else fit
 
@@ -93,7 +98,6 @@ class _Trials:
     data: GriddedData
     scales: Scales
     reduce: Reduce
-    for_draws: bool
     _hiding: dict[Transform, list[FieldSeries]] = field(default_factory=dict)
 
     def best(self, first: Variant) -> Tried:
@@ -169,28 +173,29 @@ class _Trials:
 
     def calibrated(self, trial: Tried) -> FieldFit:
         transform, later = trial.variant.transform, [fold[1:] for fold in trial.forward]  # with a forecast
-        smoothed, points = Checks.of(trial.backward, "analysis"), on_scale(self.data.series, transform).points
-        is_censored = trial.is_censored
-        fit = trial.fits[-1].calibrated(
-            transform,
-            self.data.training,
-            Checks.of(later if any(later) else trial.forward, "analysis").calibration(transform, is_censored),
-            Checks.of(later, "forecast").calibration(transform, is_censored),
-            found := smoothed.calibration(transform, is_censored),
+        fit, smoothed = trial.fits[-1], Checks.of(trial.backward, "analysis")
+        if trial.is_censored:
+            series = self.hiding(transform)[-1]
+            piles = Piles.fit(series, sampled_stages(series, self.data.training), transform)
+            if smoothed.favours_widening(piles.factors(fit.climatology), transform):
+                fit = replace(fit, piles=piles)
+        checks = (
+            Checks.of(later if any(later) else trial.forward, "analysis"),
+            Checks.of(later, "forecast"),
+            smoothed,
         )
-        if self.for_draws:
-            scores = np.concatenate([record["scores"] for fold in trial.backward for record in fold], axis=-1)
-            fit = replace(fit, coherence=smoothed.coherence(found, transform, scores, points))
-        return replace(fit, censored=float(is_censored)) if self.scales.is_crowded else fit
+        found = (one.widened(fit.cell_factors).calibration(transform, trial.is_censored) for one in checks)
+        fit = fit.calibrated(transform, self.data.training, *found)
+        return replace(fit, censored=float(trial.is_censored)) if self.scales.is_crowded else fit
 
-    def filter(self, fit: FieldFit, series: FieldSeries) -> Filter:
+    def filter(self, fit: FieldFit, series: FieldSeries, members: int = _MEMBERS) -> Filter:
         period = series.patches[-1].stages or range(self.data.training)
         model = FieldModel(fit, series, self.data.clock.basis(fit.climatology.waves), period)
-        ensemble = FilterOptions(members=_MEMBERS, shard_size=_MEMBERS)
+        ensemble = FilterOptions(members=members, shard_size=members)
         scheme = choose_scheme(ensemble, is_linear_gaussian=True)
-        hidden = HiddenValues(model, self.cell_odds)
-        draws = [HiddenDraws(hidden, DrawScores(model, 0, _MEMBERS))] * self.for_draws
-        return Filter(model, make_predictive("gaussian", model), scheme, [hidden, *draws])
+        return Filter(
+            model, make_predictive("gaussian", model), scheme, [HiddenValues(model, self.cell_odds)]
+        )
 
     def final(self, trial: Tried) -> FieldFit:
         fit = self.calibrated(trial)
@@ -198,13 +203,30 @@ class _Trials:
             return fit
         # So small a data set cannot spare the hidden values.
         whole = self.fit(trial.variant, on_scale(self.data.series, trial.variant.transform))[0]
-        return replace(
-            fit,
-            climatology=whole.climatology,
-            anomalies=whole.anomalies,
-            mean_error=whole.mean_error,
-            network=whole.network,
-        )
+        return fit.refitted(whole)
+
+    def rehearsed(self, trial: Tried, fit: FieldFit) -> FieldFit:
+        """With the coherence that draws need: in the gaps of other steps, or else in the trial's patches."""
+        data, fits, folds = self.data, trial.fits, self.hiding(fit.transform)
+        basis = data.clock.basis(fit.climatology.waves)[: (self.folds[0].stages or range(data.training)).stop]
+        if moved := MovedGaps.of(data.series, basis):
+            folds = [on_scale(data.series.hiding(moved), fit.transform)]
+            fits = [self.fit(trial.variant, folds[0])[0]]
+        records: list[Arrays] = []
+        for one, series in zip(fits, folds, strict=True):
+            shared = Coherence(leverages=gap_leverages(series, basis, self.reduce))
+            records += self.draws(replace(fit.refitted(one), coherence=shared), series)
+        whole = on_scale(data.series, fit.transform)
+        found = Rehearsal.of(records).coherence(fit.smoothed_shape, fit.transform, whole.points)
+        return replace(fit, coherence=replace(found, leverages=gap_leverages(whole, basis, self.reduce)))
+
+    def draws(self, fit: FieldFit, series: FieldSeries) -> list[Arrays]:
+        forward = replace(self.filter(fit, series, MEMBERS), collectors=[KeepTrail()])
+        assert isinstance(forward.model, FieldModel)
+        pace, rounds = Pace(stage_seconds(series.size, forward.scheme), _BLOCK_STAGES), range(forward.rounds)
+        (trail,) = self.run.collect([Chain(forward, rounds, pace=pace)], name="rehearsal")
+        backward = smoother(forward, trail, [HiddenDraws(DrawScores(forward.model, 0, MEMBERS))])
+        return self.run.collect([Chain(backward, rounds[::-1], pace=pace)], name="rehearsal backwards")[0]
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
         """`series` is on the variant's scale."""

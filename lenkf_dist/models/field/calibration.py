@@ -57,11 +57,13 @@ def _like_real_gaps(series: FieldSeries, stages: int) -> Patches:
     return min((replace(patches, scale=patches.scale * 2.0**power) for power in range(-2, 4)), key=mismatch)
 
 
+def sampled_stages(series: FieldSeries, stages: int) -> np.ndarray:
+    return generator(0, Stream.FIT).permutation(stages)[: int(np.clip(_WANTED_VALUES / series.size, 12, 200))]
+
+
 def odds_of_gaps(series: FieldSeries, stages: int) -> np.ndarray:
     """For each cell, from a sample of the stages."""
-    sampled = generator(0, Stream.FIT).permutation(stages)[
-        : int(np.clip(_WANTED_VALUES / series.size, 12, 200))
-    ]
+    sampled = sampled_stages(series, stages)
     counts = np.bincount(
         np.concatenate([series.read(stage).cells for stage in sampled]), minlength=series.size
     )

@@ -5,31 +5,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.special import erfcx, log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Z95, Estimate
 from lenkf_dist.core.noise import Stream, generator
-from lenkf_dist.core.stage import Collector, Conclusion, Samples
+from lenkf_dist.core.stage import Collector, Conclusion
 from lenkf_dist.models.field.calibration import odds
-from lenkf_dist.models.field.draws import DrawScores, blend
 from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import Observed
-from lenkf_dist.models.field.spread import CLASSES, Calibration, Coherence, Widening
+from lenkf_dist.models.field.spread import CLASSES, Calibration, Widening
 from lenkf_dist.models.field.transforms import Transform
 
 # A choice must do this much better than the one that stands, which may otherwise lose by chance.
 CLEARLY = 0.99
+_NO_HARM = 0.998
 _KEPT_PER_STAGE = 4000
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
 _CROSS_VALIDATED, _STRETCHES = 12_000, 8
-_FEWEST_GROUPS = 24
-_TRIED_SHARE, _MOST_SHARE = 0.2, 0.6
-_LEAST_PILE = 0.01  # of the values, on a bound
 
 
 @dataclass(frozen=True)
@@ -51,29 +47,13 @@ class HiddenValues(Collector):
         like_gaps = self.cell_odds[cells] * odds(1 - (seen + count) / series.size)
         weights = fit.climatology.varies[cells] * like_gaps * count / max(len(cells), 1)
         mean_error = fit.mean_error.variance(self.model.basis[stage], series.size)[cells]
-        shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells, 0 * cells + stage
+        shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells
         estimates = {"analysis": conclusion.analysis, "forecast": conclusion.forecast}
         record = dict(conclusion.trail)
         for name, (mean, variance) in estimates.items():
             ensemble = np.maximum(variance[cells] - mean_error, 1e-6 * variance[cells])
             record[name] = np.array([mean[cells], ensemble, *shared])
         return record
-
-
-@dataclass(frozen=True)
-class HiddenDraws(Collector):
-    """Records, at the same values, the three kinds of scores that a draw is blended from."""
-
-    values: HiddenValues
-    scores: DrawScores
-
-    def collect(self, samples: Samples) -> np.ndarray:
-        return samples[-1]
-
-    def record(self, conclusion: Conclusion, parts: Sequence[np.ndarray]) -> Arrays:
-        cells, scores = self.values.hidden(conclusion.stage).cells, self.scores
-        own, common = scores.own([part[:, cells] for part in parts]), scores.common(conclusion.stage)
-        return {"scores": np.array(np.broadcast_arrays(own, common, scores.lasting[:, cells]))}
 
 
 class Checks(NamedTuple):
@@ -87,13 +67,16 @@ class Checks(NamedTuple):
     weights: np.ndarray  # how like a real gap each is; 0 in a constant cell, which any interval covers
     classes: np.ndarray
     cells: np.ndarray
-    stages: np.ndarray
 
     @classmethod
     def of(cls, folds: list[list[Arrays]], estimate: str) -> "Checks":
         records = (record[estimate] for fold in folds for record in fold)
         rows = np.hstack([np.empty((len(cls._fields), 0)), *records])
-        return cls(*rows[:-3], *rows[-3:].astype(int))
+        return cls._make([*rows[:-2], *rows[-2:].astype(int)])
+
+    def widened(self, factors: np.ndarray) -> "Checks":
+        """By one for each cell."""
+        return self._replace(variance=factors[self.cells] * self.variance)
 
     def where(self, rows: np.ndarray) -> "Checks":
         return Checks(*(part[rows] for part in self))
@@ -122,9 +105,17 @@ class Checks(NamedTuple):
         beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
         return found._replace(shape=ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean))
 
+    def favours_widening(self, factors: np.ndarray, transform: Transform) -> bool:
+        """Whether a censored law does about as well with these `factors`."""
+        plain = self._thinned()
+        before, after = (
+            one.loss(one.calibration(transform, True), transform) for one in (plain, plain.widened(factors))
+        )
+        return _NO_HARM * after < before
+
     def favours_censoring(self, transform: Transform) -> bool:
         """Whether that law, made from every other stretch of the values, does about as well on the rest."""
-        some = self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
+        some = self._thinned()
         is_odd = np.arange(len(some.values)) * _STRETCHES // max(len(some.values), 1) % 2 == 1
         halves = some.where(is_odd), some.where(~is_odd)
 
@@ -142,48 +133,8 @@ class Checks(NamedTuple):
         hidden = Observed(np.arange(count), law.transform.undo(self.values), np.zeros(count), np.ones(count))
         return float(np.sqrt(law.scores(hidden)[:2].prod()))
 
-    def coherence(
-        self, calibration: Calibration, transform: Transform, scores: np.ndarray, points: np.ndarray
-    ) -> Coherence:
-        """The shares at which the draws' errors go together as these do: within a step, and within a cell."""
-        if not self.weights.any():
-            return Coherence()
-        some, (own, common, lasting) = self.where(self.weights > 0), scores[..., self.weights > 0]
-        # The sums over a few steps say too little, so those are cut into regions.
-        centres = points[: -(-_FEWEST_GROUPS // len(np.unique(some.stages)))]
-        regions = some.stages * len(centres) + KDTree(centres).query(points[some.cells])[1]
-        in_step = some._share(calibration, transform, regions, own, common)
-        own = blend(own, common, in_step)
-        return Coherence(some._share(calibration, transform, some.cells, own, lasting), in_step)
-
-    def _share(
-        self,
-        calibration: Calibration,
-        transform: Transform,
-        groups: np.ndarray,
-        scores: np.ndarray,
-        others: np.ndarray,
-    ) -> float:
-        """Of the `others` in the `scores`, for the sums over `groups` to vary as the real errors' do."""
-        law = self._law(calibration, transform)
-        (mean, _), noise = law.summary
-        least, more = (
-            _together(law.draws(blend(scores, others, tried)) - mean, groups, noise.sum())
-            for tried in (0, _TRIED_SHARE)
-        )
-        errors = law.transform.undo(self.values) - mean
-        real = _together(errors[None], groups, 0)
-        misfits = np.square(np.bincount(groups, errors)) - real * np.bincount(groups, errors**2)
-        doubt = np.linalg.norm(misfits) / (errors @ errors + 1e-300)
-        if more < least + 1e-6 or doubt < 1e-9:  # as with one value in each group
-            return 0.0
-        score = (real - least) / doubt
-        if np.mean(transform.sides(self.values) != 0) > _LEAST_PILE and transform.name != "circular":
-            # No Gaussian field has a pile. Since a share cannot be negative, expect more than its estimate.
-            excess = doubt * (score + np.sqrt(2 / np.pi) / erfcx(-score / np.sqrt(2)))
-        else:  # the model may well be right, so a doubtful share is drawn towards none
-            excess = doubt * (score - 1 / score) if score > 1 else 0
-        return float(np.clip(_TRIED_SHARE * excess / (more - least), 0, _MOST_SHARE))
+    def _thinned(self) -> "Checks":
+        return self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
 
     def _variance(self, calibration: Calibration) -> np.ndarray:
         return calibration.variance(self.variance, self.mean_error, self.classes)
@@ -200,9 +151,3 @@ def _trusted(needed: np.ndarray, rows: np.ndarray) -> float:
     """From the factor that each value needs to lie within its interval. A row may be taken more than once."""
     count = np.count_nonzero(np.bincount(rows))
     return float(np.clip(np.quantile(needed[rows], 0.95), 0.25, 25) ** (count / (count + _HALF_TRUST)))
-
-
-def _together(errors: np.ndarray, groups: np.ndarray, noise: float) -> float:
-    """The squares of the groups' sums over the sum of squares, for rows of errors with this total `noise`."""
-    sums = np.mean([np.square(np.bincount(groups, row)).sum() for row in errors])
-    return float((sums + noise) / (np.square(errors).sum() / len(errors) + noise + 1e-300))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from lenkf_dist.core.laws import ENDS, Law, Summary
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.models.field.laws import FieldLaw
-from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.patches import Hiding
 from lenkf_dist.models.field.series import FieldSeries, Observed
 from lenkf_dist.models.field.transforms import Transform
 
@@ -30,7 +30,7 @@ class DirectionSeries(FieldSeries):
     base: FieldSeries
     turn: float
 
-    def hiding(self, patches: Patches) -> "DirectionSeries":
+    def hiding(self, patches: Hiding) -> "DirectionSeries":
         return replace(self, base=self.base.hiding(patches), patches=(*self.patches, patches))
 
     def split(self, stage: int) -> tuple[Observed, Observed]:

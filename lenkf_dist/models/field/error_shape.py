@@ -48,7 +48,10 @@ class ErrorShape:
     @classmethod
     def by_estimate(cls, errors: np.ndarray, estimates: np.ndarray) -> Self:
         """In classes of the estimate, which are narrower towards its largest values: those err most."""
-        count = int(np.clip(len(errors) / _VALUES_PER_CLASS / 2, 1, _MOST_CLASSES))
+        # Even a few values need several, since one class would treat a dry cell as a wet one.
+        count = int(
+            np.clip(max(len(errors) / _VALUES_PER_CLASS / 2, len(errors) ** 0.5 / 8), 1, _MOST_CLASSES)
+        )
         edges = len(errors) * (1 - (1 - np.arange(1, count) / count) ** 1.5)
         classes = np.split(np.argsort(estimates, kind="stable"), edges.astype(int))
         pooled = _shrunk(errors, SCORES, len(errors))

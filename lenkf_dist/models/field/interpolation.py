@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 from lenkf_dist.core.moments import Z95, Estimate
 from lenkf_dist.core.noise import Stream
 from lenkf_dist.models.field.climatology import Climatology
+from lenkf_dist.models.field.patches import Patches
 from lenkf_dist.models.field.series import FieldSeries, Observed
 
 _REACH, _NEIGHBOURS, _SAMPLE = 4, 8, 1000
@@ -81,7 +82,9 @@ class Interpolation:
         depths = np.maximum.accumulate([deep.mean() for _, deep in checks])
         variances = [_scaling((sample.values - guess) ** 2) for guess, _ in checks]
         # In a patch the neighbours lie to one side, which only other patches show.
-        patches = replace(self.series.patches[-1], fraction=_TRIAL_FRACTION, stream=Stream.FIT)
+        held_out = self.series.patches[-1]
+        assert isinstance(held_out, Patches)
+        patches = replace(held_out, fraction=_TRIAL_FRACTION, stream=Stream.FIT)
         covered, factor = patches.cover(stage, self.series.points[visible.cells]), 1.0
         if np.count_nonzero(~covered) > 1:
             trial = sample_of(visible.where(covered))

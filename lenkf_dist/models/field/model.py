@@ -24,6 +24,7 @@ from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.network import LearntDynamics, learn_network
+from lenkf_dist.models.field.piles import Piles
 from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
@@ -57,6 +58,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "network": ("network", LearntDynamics),
     "transform": ("transform", Transform),
     "coherence": ("coherence", Coherence),
+    "piles": ("piles", Piles),
     "shift": ("gap_shift", GapShift),
     **{f"{name}_shape": (f"{name}_shape", ErrorShape) for name in _ESTIMATES},
     **{f"{name}_widening": (f"{name}_widening", Widening) for name in _ESTIMATES},
@@ -89,6 +91,7 @@ class FieldFit:
     coherence: Coherence = field(default_factory=Coherence)
     censored: float = np.nan  # 1 or 0, if validation chose whether the shapes allow for a pile on a bound
     gap_shift: GapShift = field(default_factory=GapShift)
+    piles: Piles = field(default_factory=Piles)
 
     @property
     def dynamics(self) -> AnomalyModel | LearntDynamics:
@@ -104,6 +107,11 @@ class FieldFit:
         return replace(
             self, network=learn_network(self.anomalies, measurement, series.elapsed[: len(basis)], reduce)
         )
+
+    def refitted(self, other: "FieldFit") -> "FieldFit":
+        """With this calibration, for an `other` fit of the same dependence to other values."""
+        parts = "climatology", "anomalies", "mean_error", "network"
+        return replace(self, **{name: getattr(other, name) for name in parts})
 
     def shifted(self, series: FieldSeries, basis: np.ndarray) -> "FieldFit":
         """With the shift of the gaps, if only one of the stages of `basis` has data."""
@@ -151,6 +159,8 @@ class FieldFit:
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         numbers["network"] = int(self.dynamics is self.network)
         numbers["trend"] = int(has_trend(self.climatology.waves))
+        if self.coherence.lasting or self.coherence.common:
+            numbers["coherence"] = [self.coherence.lasting, self.coherence.common]
         if self.gap_shift.typical:
             numbers["gap_shift"] = self.gap_shift.typical
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
@@ -173,6 +183,10 @@ class FieldFit:
     @cached_property
     def classes(self) -> np.ndarray:
         return np.broadcast_to(class_of(self.climatology.own_counts), self.climatology.scale.shape)
+
+    @cached_property
+    def cell_factors(self) -> np.ndarray:
+        return self.piles.factors(self.climatology)
 
     def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
@@ -258,6 +272,7 @@ class FieldModel(SmoothableModel):
         setting = self.setting(self.period[conclusion.stage])
         ahead = calibration = self.fit.calibration("forecast", setting.stage)
         mean, variance = conclusion.forecast
+        variance = self.fit.cell_factors * variance
         analysis = forecast = Estimate(mean, ahead.variance(variance, setting.mean_error, self.fit.classes))
         if len(setting.observed.cells):
             calibration = self.fit.calibration("gap", setting.stage)
@@ -292,14 +307,16 @@ class FieldModel(SmoothableModel):
 
     def _lasting(self, setting: Setting, variance: np.ndarray) -> np.ndarray:
         """The error of a cell's mean is in all its gaps alike, and does not average out over them."""
-        own_mean = (variance + setting.noise) / np.maximum(self.fit.climatology.counts, 1)
+        leverages = np.maximum(self.fit.coherence.leverages, 1 / np.maximum(self.fit.climatology.counts, 1))
+        own_mean = (variance + setting.noise) * leverages
         share = ((1 - self.fit.pooling.mean) ** 2 * own_mean + setting.mean_error) / variance
         return np.minimum(share, _MOST_LASTING)
 
     def _calibrated(self, setting: Setting, analysis: Estimate, calibration: Calibration) -> Estimate:
         anomalies, noise, private = self.fit.errors(self.basis[setting.stage], setting.observed)
-        mean, cells, factor = analysis.mean.copy(), setting.observed.cells, calibration.factor
-        variance = calibration.variance(analysis.variance, setting.mean_error, self.fit.classes)
+        mean, cells, factors = analysis.mean.copy(), setting.observed.cells, self.fit.cell_factors
+        factor = calibration.factor * factors[cells]
+        variance = calibration.variance(factors * analysis.variance, setting.mean_error, self.fit.classes)
         # The factor widens what a cell's neighbours say of it, not what its own observation says.
         own = np.minimum(analysis.variance[cells] / (noise + private), 1)
         shared = analysis.variance[cells] * factor / (1 + (factor - 1) * own)

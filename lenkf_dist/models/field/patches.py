@@ -1,6 +1,7 @@
 """Cloud-like patches to hide, so that errors are measured in gaps and not beside a neighbour."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +13,14 @@ _WAVES = 12
 _FEW_POINTS = 200
 
 
+class Hiding(Protocol):
+    @property
+    def stages(self) -> range | None: ...
+
+    def hides(self, stage: int, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """For each of these observed `cells`, out of all the `points`."""
+
+
 @dataclass(frozen=True)
 class Patches:
     """Where a sum of random waves is highest. The waves differ at every stage."""
@@ -21,6 +30,9 @@ class Patches:
     seed: int
     stream: int
     stages: range | None = None  # None: all
+
+    def hides(self, stage: int, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.cover(stage, points[cells])
 
     def cover(self, stage: int, points: np.ndarray) -> np.ndarray:
         if self.stages is not None and stage not in self.stages:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lenkf_dist.core.reduction import cut_into_blocks
 from lenkf_dist.models.field.geometry import extent
-from lenkf_dist.models.field.patches import Patches
+from lenkf_dist.models.field.patches import Hiding
 from lenkf_dist.models.field.transforms import Transform
 
 # A value this many standard deviations from its cell's mean is not trusted to speak for other cells.
@@ -69,7 +69,7 @@ class FieldSeries:
     cells: np.ndarray
     points: np.ndarray
     elapsed: np.ndarray  # each stage's time, in nominal steps
-    patches: tuple[Patches, ...] = ()
+    patches: tuple[Hiding, ...] = ()
     screen: Screen | None = None
     transform: Transform | None = None  # one that bends the values
     wanted: np.ndarray | None = None  # whether the result shows each cell, if it leaves any out
@@ -87,7 +87,7 @@ class FieldSeries:
         """Among the first `stages`."""
         return stages if self.has_data is None else int(self.has_data[:stages].sum())
 
-    def hiding(self, patches: Patches) -> "FieldSeries":
+    def hiding(self, patches: Hiding) -> "FieldSeries":
         return replace(self, patches=(*self.patches, patches))
 
     def in_layers(self, count: int) -> "FieldSeries":
@@ -133,6 +133,6 @@ class FieldSeries:
             visible = visible._replace(values=scaled, known=known * slopes**2)
         hidden = visible.where(np.empty(0, int))
         for patches in self.patches:
-            covered = patches.cover(stage, self.points[visible.cells])
+            covered = patches.hides(stage, self.points, visible.cells)
             visible, hidden = visible.where(~covered), visible.where(covered)
         return visible, hidden

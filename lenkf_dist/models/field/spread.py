@@ -40,3 +40,4 @@ class Coherence:
 
     lasting: float = 0.0  # is one error in all the gaps of a cell
     common: float = 0.0  # is one error in all the gaps of a stage
+    leverages: np.ndarray | float = 0.0  # of each cell's gaps, which all share the error of its fitted mean
