@@ -1,10 +1,14 @@
 """A single image, or a few, whose cells cannot each have a climatology."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from simulated_fields import anomalies, correlation, kalman, observe
 
 from lenkf_dist import InputError, assimilate, report
+from lenkf_dist.models.field.calibration import calibration_folds
+from lenkf_dist.models.field.series import FieldSeries
 
 
 def gap_rmse(mean, truth, observed):
@@ -40,6 +44,17 @@ def test_cells_keep_their_own_means_in_part_only_if_they_have_any():
     terrain = 5 * np.random.default_rng(0).standard_normal(weather.shape[1:])
     flat, rough = (assimilate(field, members=16).fitted_pooling[0] for field in (weather, weather + terrain))
     assert rough < flat == 1
+
+
+def test_two_small_images_are_calibrated_on_more_patches_than_one_image_of_their_size():
+    def hidden(stages, rows):
+        points = np.indices((rows, 40)).reshape(2, -1).T.astype(float)
+        source = SimpleNamespace(read=lambda stage: np.ones(len(points)), read_weights=lambda stage: None)
+        series = FieldSeries(source, np.arange(len(points)), points, np.arange(float(stages)))
+        folds = map(series.hiding, calibration_folds(series, stages))
+        return sum(len(fold.split(stage)[1].cells) for fold in folds for stage in range(stages))
+
+    assert (hidden(1, 60), hidden(2, 30)) == pytest.approx((4 * 240, 12 * 240), rel=0.02)
 
 
 def test_one_image_of_counts_is_filled():

@@ -28,7 +28,9 @@ def calibration_folds(series: FieldSeries, stages: int) -> list[Patches]:
         * len(period)
         * np.mean([len(series.read(s).cells) for s in period[:: len(period) // 6 or 1]])
     )
-    count = int(np.clip(np.ceil(_ENOUGH_HIDDEN / max(hidden, 1)), 1, _MOST_FOLDS))
+    # The errors in a patch go together, and two or three small images have room for only a few patches.
+    more = 3 if len(period) in (2, 3) else 1
+    count = int(np.clip(np.ceil(more * _ENOUGH_HIDDEN / max(hidden, 1)), 1, more * _MOST_FOLDS))
     return [replace(patches, seed=fold) for fold in range(count)]
 
 
