@@ -60,5 +60,6 @@ def test_the_scan_finds_the_nearest_sites_in_order():
     sites, places = np.random.default_rng(0).random((2, 9, 3))
     order = np.linalg.norm(places[:, None] - sites, axis=2).argsort(axis=1)
     for count in (4, 10):
-        found = _nearest(sites, np.arange(9), places, count, 0, None, np.random.default_rng(0))
-        np.testing.assert_array_equal(found, np.c_[order, [-1] * 9][:, :count])
+        levels, own = np.zeros(9, int), order[:, 1].copy()
+        found = _nearest(sites, np.arange(9), places, count, levels, own, np.random.default_rng(0))
+        np.testing.assert_array_equal(found, np.c_[np.delete(order, 1, 1), np.full((9, 2), -1)][:, :count])

@@ -28,15 +28,12 @@ def shuffled(_: Any, low: Any, high: Any, words: Any, start: Any, shift: Any) ->
             builder.load(builder.bitcast(first, many.as_pointer()), align=4),
             _lanes(builder, [0] * many.count, shifts),
         )
-        places, features = (
-            builder.and_(places, many([2**BITS - 1] * many.count)),
-            context.codegen().magic_tuple()[2],
-        )
+        places = builder.and_(places, many([2**BITS - 1] * many.count))
+        features = context.codegen().magic_tuple()[2]
         shuffle = _by_sixteens if "+avx512f" in features else _by_eights if "+avx2" in features else _singly
-        return context.make_tuple(builder, kinds.return_type, shuffle(builder, *args[:2], places))
+        return context.make_tuple(builder, kinds.return_type, shuffle(builder, args[0], args[1], places))
 
-    both: Any = types.Tuple.from_types([low, high])
-    return both(low, high, words, types.intp, types.intp), emit
+    return types.UniTuple(low, 2)(low, high, words, types.intp, types.intp), emit
 
 
 def _by_sixteens(builder: Any, low: Any, high: Any, places: Any) -> list[Any]:

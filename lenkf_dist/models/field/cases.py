@@ -108,20 +108,11 @@ def draw_cases(
     levels = rng.integers(
         1 + int(np.log(max(len(now.cells) / _SAME_STAGE, 1)) / np.log(4)), size=len(targets)
     )
-    picks = np.empty((len(targets), _WIDTH), int)
-    shifts = (
-        np.zeros((len(targets), points.shape[1]))
-        if drift is None
-        else LAGS[lag] * drift.displacements[now.cells[targets]]
-    )
-    for level in np.unique(levels):
-        rows = levels == level
-        places = points[now.cells[targets[rows]]]
-        earlier = _nearest(points, before.cells, places - shifts[rows], STAGE_BEFORE, level, None, rng)
-        beside = _nearest(points, now.cells, places, _SAME_STAGE, level, targets[rows], rng)
-        picks[rows] = np.column_stack(
-            [np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets[rows]]
-        )
+    places = points[now.cells[targets]]
+    shifts = 0 * places if drift is None else LAGS[lag] * drift.displacements[now.cells[targets]]
+    earlier = _nearest(points, before.cells, places - shifts, STAGE_BEFORE, levels, 0 * targets - 1, rng)
+    beside = _nearest(points, now.cells, places, _SAME_STAGE, levels, targets, rng)
+    picks = np.column_stack([np.where(earlier < 0, -1, earlier + len(now.cells)), beside, targets])
     # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
     picks[rng.random(len(targets)) < 0.15, STAGE_BEFORE:-1] = -1
     cells, values, known, share = (
@@ -138,34 +129,44 @@ def _nearest(
     cells: np.ndarray,
     places: np.ndarray,
     count: int,
-    level: int,
-    own: np.ndarray | None,
+    levels: np.ndarray,
+    own: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Indices into a thinned `cells`, with −1 where there are too few."""
-    kept, wanted = np.arange(len(cells)), max(len(cells) // 4**level, 2 * count)
-    if wanted < len(cells):
-        kept = np.sort(rng.choice(len(cells), wanted, replace=False, shuffle=False))
-    found, least = np.full((len(places), count + 1), -1), np.full((len(places), count + 1), np.inf)
-    _scan_for_nearest(points.take(cells[kept], axis=0), places, found, least)
-    found = np.append(kept, -1)[found]
-    if own is not None:
-        found = np.take_along_axis(found, np.argsort(found == own[:, None], axis=1, kind="stable"), 1)
-    return found[:, :count]
+    """Indices into `cells`, thinned for each place and without its `own`; −1 where there are too few."""
+    order, kept = rng.permutation(len(cells)), np.maximum(len(cells) // 4**levels, 2 * count)
+    found, least = np.full((len(places), count), -1), np.full((len(places), count), np.inf)
+    sites, kept = points.T.take(cells[order], axis=1), np.minimum(kept, len(cells))
+    _scan_for_nearest(sites, order, kept, places, own, found, least, np.empty(len(cells)))
+    return found
 
 
 @lean
-def _scan_for_nearest(sites: np.ndarray, places: np.ndarray, found: np.ndarray, least: np.ndarray) -> None:
-    """Insert them, nearest first, with their squared distances. A stage has too few cases to repay a tree."""
-    count = found.shape[1]
+def _scan_for_nearest(
+    sites: np.ndarray,
+    labels: np.ndarray,
+    kept: np.ndarray,
+    places: np.ndarray,
+    own: np.ndarray,
+    found: np.ndarray,
+    least: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Nearest first, of the first `kept` sites. A stage has too few cases to repay a tree."""
+    last = found.shape[1] - 1
     for row in range(places.shape[0]):
-        for site in range(sites.shape[0]):
-            square, rank = 0.0, count
-            for axis in range(sites.shape[1]):
-                along = sites[site, axis] - places[row, axis]
-                square += along * along
+        furthest = np.inf
+        for axis in range(sites.shape[0]):
+            place = places[row, axis]
+            for site in range(kept[row]):
+                along = sites[axis, site] - place
+                squares[site] = along * along + (squares[site] if axis else 0)
+        for site in range(kept[row]):
+            square, rank = squares[site], last
+            if square >= furthest or labels[site] == own[row]:
+                continue
             while rank and square < least[row, rank - 1]:
+                found[row, rank], least[row, rank] = found[row, rank - 1], least[row, rank - 1]
                 rank -= 1
-                if rank + 1 < count:
-                    found[row, rank + 1], least[row, rank + 1] = found[row, rank], least[row, rank]
-                found[row, rank], least[row, rank] = site, square
+            found[row, rank], least[row, rank] = labels[site], square
+            furthest = least[row, last]

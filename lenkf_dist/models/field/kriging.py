@@ -71,25 +71,25 @@ def batched(values: np.ndarray) -> np.ndarray:
 def _covariances(
     places: np.ndarray, noise: np.ndarray, table: np.ndarray, stretch: float, pairs: np.ndarray
 ) -> None:
-    """For each pair: the covariance, the distance, the first axis's square, the lag and three decays."""
+    """For each pair: the covariance, the distance, the first axis's share, the lag and three decays."""
     width, axes, _ = places.shape
     count, pair = pairs.shape[1], 0
     for i in range(width):
         for j in range(i + 1):
             along = stretch * (load(places, i * axes) - load(places, j * axes))
-            squares = along * along
-            store(pairs, 2 * count + pair, squares)
+            squares = first = along * along
             for axis in range(1, axes - 1):
                 along = load(places, i * axes + axis) - load(places, j * axes + axis)
                 squares += along * along
             lag = load(places, i * axes + axes - 1) - load(places, j * axes + axes - 1)
-            apart, lag, total = root(larger(squares, 1e-100)), larger(lag, 0 - lag), zeros(pairs)
+            squares = larger(squares, 1e-100)
+            apart, lag, total = root(squares), larger(lag, 0 - lag), zeros(pairs)
+            store(pairs, 2 * count + pair, first / squares)
             for k in range(_TERMS):
                 x = apart * table[k, 1]
                 # The exponential, as the 64th power of a series. It stops short of the slow subnormals.
-                u = (x + lag * table[k, 2]) * (1 / 64)
+                u = larger((x + lag * table[k, 2]) * (-1 / 64), -1.5)
                 decay = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120)))))
-                decay = larger(1 / decay, 0.2)
                 for _ in range(6):
                     decay *= decay
                 decay *= table[k, 0]
@@ -161,7 +161,7 @@ def _differentiate(
             by_variance += term
             by_length += longer
             by_rate -= term * load(pairs, 3 * count + pair)
-            by_stretch -= longer * load(pairs, 2 * count + pair) / (apart * apart)
+            by_stretch -= longer * load(pairs, 2 * count + pair)
         store(slopes, _SLOPES * k, by_variance)
         store(slopes, _SLOPES * k + 1, by_length)
         store(slopes, _SLOPES * k + 2, by_rate * table[k, 2])

@@ -81,7 +81,7 @@ class FieldStore:
 
     @cached_property
     def time(self) -> Timeline:
-        stamps = self._raw_coordinates()[self.time_dim]
+        stamps = self._raw_coordinates[self.time_dim]
         if "calendar" not in stamps.attrs:
             return Timeline(TimeAxis(stamps.values.astype(float), None))
         calendar = stamps.attrs["calendar"]
@@ -104,7 +104,7 @@ class FieldStore:
     def coordinates(self) -> xr.Dataset:
         """The decoded coordinates alone, ready to be written to Zarr or NetCDF."""
         with distant_dates_allowed():
-            decoded = xr.decode_cf(self._raw_coordinates(), decode_timedelta=False).load()
+            decoded = xr.decode_cf(self._raw_coordinates.copy(deep=True), decode_timedelta=False).load()
         for variable in decoded.variables.values():
             kept = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
             variable.encoding = {**kept, "dtype": "float64"} if kept else {}
@@ -115,8 +115,9 @@ class FieldStore:
     @cached_property
     def grid(self) -> Grid:
         names = self._layout["latitude"], self._layout["longitude"]
-        return Grid(self.space_dims, self.space_shape, self._raw_coordinates(), *names)
+        return Grid(self.space_dims, self.space_shape, self._raw_coordinates, *names)
 
+    @cached_property
     def _raw_coordinates(self) -> xr.Dataset:
         stored = xr.open_zarr(self.path, chunks=None, decode_times=False, decode_timedelta=False)
         coords = {}
