@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.geometry import extent, spacing, tangents
 
-_PROBES, _THINNING, _ANCHORS = 2000, 3, 100
+_PROBES, _THINNING, _ANCHORS = 2000, 3, 150
 _SPOTS, _KEPT_BITS = 3, 18  # to a spacing, and of the number of spots whose nearest point is kept
 _WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16)  # of the average, as shares of the domain
 # Of a drift, and of a narrower average. A weaker drift could not take 1% from the error in gaps.
