@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -72,8 +72,16 @@ class Forgetful(Method, Protocol):
         """The next state, as `round` gives it, without the cost of a record."""
 
 
+@runtime_checkable
+class Blockwise(Protocol):
+    """A method that has its own tasks for several rounds, which give the same bits."""
+
+    def block(self, submit: Submit, steps: range, state: list[Handle]) -> tuple[list[Handle], Handle]:
+        """The state after these steps, and the list of their records, which ends early at a "stop"."""
+
+
 class Pace(NamedTuple):
-    """What lets a cluster take a chain in blocks of rounds. None of its rounds may stop it."""
+    """What lets a cluster take a chain in blocks of rounds. Only a `Blockwise` method may then stop it."""
 
     seconds: float  # of a round, roughly, on one core
     chunk: int  # blocks end at multiples of this step, as the result's chunks do

@@ -15,7 +15,7 @@ from itertools import islice
 from operator import attrgetter
 from typing import Any, TypeVar, cast
 
-from lenkf_dist.core.method import Chain, Forgetful, Handle, Submit, WideSubmit
+from lenkf_dist.core.method import Blockwise, Chain, Forgetful, Handle, Submit, WideSubmit
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.options import RunOptions
 from lenkf_dist.results.store import Draft, Sink
@@ -248,6 +248,8 @@ class _ChainRun:
         self._ahead += len(steps)
         if not (pace or spins):
             return *chain.method.round(submit, steps[0], state), False
+        if isinstance(chain.method, Blockwise):
+            return *chain.method.block(submit, steps, state), True
         drafts = driver.share(driver.drafts) if pace and not spins else ()
         must_spread = driver.workers_per_chain > 1
         if (

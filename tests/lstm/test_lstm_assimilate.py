@@ -57,6 +57,8 @@ def test_workers_and_a_resume_with_new_steps_change_no_bit(kind, scheduler, tmp_
     resumed = run(data, tmp_path / "out.zarr", resume=True, scheduler=scheduler, **RUNS[kind])
     for name in ("analysis_mean", "analysis_sd", "forecast_mean", "forecast_sd", "obs_error_sd"):
         np.testing.assert_array_equal(resumed[name], alone[name])
+    if kind == "pooled":  # the first attempt now stops within a block
+        xr.testing.assert_equal(run(data, scheduler=scheduler, **RUNS[kind]), alone)
 
 
 @pytest.mark.parametrize("settings", [{}, RUNS["paper"], {"method": "sgd", "members": None}])

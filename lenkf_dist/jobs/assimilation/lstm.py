@@ -1,18 +1,18 @@
 """`assimilate` with the paper's online LSTM."""
 
 import logging
-from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
 import xarray as xr
 
-from lenkf_dist.core.method import Handle
+from lenkf_dist.core.method import Chain, Handle, Pace
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.errors import kw, warn
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.methods.filter import Filter
+from lenkf_dist.methods.uncoupled import UncoupledFilter
 from lenkf_dist.models.field.baselines import Baselines
 from lenkf_dist.models.field.climatology import Climatology, fit_climatology, is_one_step
 from lenkf_dist.models.lstm.calibrated import CalibratedLstm
@@ -29,6 +29,8 @@ from lenkf_dist.runtime.run import Run, open_run
 
 logger = logging.getLogger(__name__)
 
+_BLOCK_STAGES = 8  # at most, that a shard takes in one task
+
 
 def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
     scheme = choose_scheme(options)
@@ -40,19 +42,23 @@ def assimilate_lstm(inputs: Any, options: LstmOptions) -> xr.Dataset:
     with open_run(options, input_paths(inputs), reads=[inputs, options.files]) as run:
         data = open_gridded(run, inputs, options, scheme, least_cost)
         network = Lstm(data.series.size, options.hidden_units, options.lags)
-        run.connect(_cost(network, scheme, data.store.stages, pooled=False))
+        run.connect(cost := _cost(network, scheme, data.store.stages, pooled=False))
         _warn_of_what_is_ignored(data)
         series = _scaled(run, data, scheme)
         baselines = Baselines(data.series, series.climatology, series.basis)
         result = gridded_result(options, data.store, data.series, baselines, interpolates=data.interpolates)
         collectors = result.collectors
         run.lay_out(result.layout)
-        alone = Filter(_model(series, network, options), TransitionPredictive(), scheme, collectors)
+        model = _model(series, network, options)
+        method = UncoupledFilter(model, TransitionPredictive(), scheme, collectors, halt="needs_pool")
+        alone = Chain(method, range(method.rounds), pace=Pace(cost.seconds / method.rounds, _BLOCK_STAGES))
         # The pooled stages are written over the first attempt's, which cannot be taken up again.
         if pooled := run.has_begun("pooled-stages") or _needs_pool(run, run.execute(alone)):
             logger.info("members of so small a network may change ancestors; starting again with the pool")
             run.connect(_cost(network, scheme, data.store.stages, pooled=True))
-            run.execute(replace(alone, predictive=TransitionPredictive(meets=True)), name="pooled-stages")
+            run.execute(
+                Filter(model, TransitionPredictive(meets=True), scheme, collectors), name="pooled-stages"
+            )
         return finish_gridded(run, data, {"state_size": network.state_size, "ancestor_pool": int(pooled)})
 
 
