@@ -121,7 +121,7 @@ def test_scoring_finds_a_bounded_minimum_beside_fixed_parameters():
     values = np.random.default_rng(0).normal([1, 5, 0, -3], 1, (4000, 4))
     lowest, highest = np.array([[-9, -9, 2, -9], [9, 4, 2, 9]], float)
     found = _minimum(lambda x: (np.square(values - x).sum() / 8000, x - values), np.zeros(4), lowest, highest)
-    assert found == pytest.approx(values.mean(axis=0).clip(lowest, highest), abs=0.02)
+    assert found[0] == pytest.approx(values.mean(axis=0).clip(lowest, highest), abs=0.02)
 
 
 @pytest.mark.parametrize("steps", [0.4, 1, 3])

@@ -20,6 +20,7 @@ from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
 from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps, sampled_stages
 from lenkf_dist.models.field.checks import CLEARLY, Checks, HiddenValues
+from lenkf_dist.models.field.dependence import DependenceSample
 from lenkf_dist.models.field.directions import on_scale
 from lenkf_dist.models.field.draws import DrawScores, gap_leverages
 from lenkf_dist.models.field.drift import Drift
@@ -54,6 +55,7 @@ class Variant(NamedTuple):
     least_gain: float = 0.0  # of a drift
     learnt: bool = False  # whether a network's own dynamics replace the kernel's
     start: Dependence | None = None  # another variant's, to fit from
+    sample: DependenceSample | None = None  # what its dependence was fitted to
 
     def changing(self, **parts: Any) -> "Variant":
         return self._replace(dependence=None, start=self.dependence, **parts)
@@ -121,6 +123,8 @@ class _Trials:
             overrides = first.overrides.replace(advection=False)
             still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
             best = best if best.loss < CLEARLY * still.loss else still
+        if is_free and not best.drift and len(self.folds) == 1:  # patterns would know other folds' values
+            best = self.climb(best, self.with_likeness(best))
         if may_learn:
             best = self.climb(best, [self.learnt(best)])
         return best
@@ -141,13 +145,28 @@ class _Trials:
         return self.tried(variant, fits)
 
     def shortened(self, trial: Tried, factor: float) -> Tried:
-        found, variant = trial.variant.dependence, trial.variant
+        found = trial.variant.dependence
         assert found is not None
-        found = replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
-        fits = []
+        return self.retried(
+            trial, replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
+        )
+
+    def with_likeness(self, trial: Tried) -> list[Tried]:
+        sample, plain = trial.variant.sample, trial.variant.dependence
+        assert sample is not None and plain is not None
+        found = sample.with_likeness(trial.fits[0].climatology, plain)
+        return [self.retried(trial, found)] if found else []
+
+    def retried(self, trial: Tried, found: Dependence) -> Tried:
+        """With the same climatology, and another dependence."""
+        variant, fits = trial.variant, []
         for fit, series in zip(trial.fits, self.hiding(variant.transform), strict=True):
-            anomalies = assemble(series, fit.climatology, found, variant.overrides, self.reduce).anomalies
-            fits.append(replace(fit, kernel=found.kernel, anomalies=anomalies))
+            new = assemble(series, fit.climatology, found, variant.overrides, self.reduce)
+            fits.append(
+                replace(
+                    fit, kernel=new.kernel, anomalies=new.anomalies, noise=new.noise, likeness=new.likeness
+                )
+            )
         return self.tried(variant._replace(dependence=found), fits)
 
     def learnt(self, trial: Tried) -> Tried:
@@ -230,11 +249,13 @@ class _Trials:
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
         """`series` is on the variant's scale."""
-        data, (_, overrides, pooling, known, least_gain, learnt, start) = self.data, variant
-        fit, found = fit_field(
+        data, (_, overrides, pooling, known, least_gain, learnt, start, _) = self.data, variant
+        fit, found, sample = fit_field(
             series, data.clock, data.training, overrides, self.reduce, known, pooling, least_gain, start
         )
-        variant = variant._replace(pooling=fit.pooling, dependence=found)
+        variant = variant._replace(
+            pooling=fit.pooling, dependence=found, sample=variant.sample if known else sample()
+        )
         return self.with_network(fit, series) if learnt else fit, variant
 
     def with_network(self, fit: FieldFit, series: FieldSeries) -> FieldFit:

@@ -13,7 +13,8 @@ from lenkf_dist.core.reduction import Reduce, Sums, in_turn
 from lenkf_dist.likelihoods.families import Family
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.climatology import Climatology, useful_waves
-from lenkf_dist.models.field.fitting import assemble, dependence_of
+from lenkf_dist.models.field.dependence import dependence_of
+from lenkf_dist.models.field.fitting import assemble
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, ObservationError
 from lenkf_dist.models.field.pooling import Pooling

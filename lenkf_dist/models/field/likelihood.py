@@ -1,6 +1,6 @@
 """Fitting the kernel, the persistence and the observation error by a composite likelihood of cases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -23,6 +23,11 @@ class Dependence:
     nugget: float
     drift: Drift | None = None  # the kernel's persistence is then along it
     columns: np.ndarray | None = None  # of L, once found; they serve any kernel of about this stretch
+    likeness: np.ndarray | None = None  # further coordinates of each cell, which the kernel sees
+    loss: float = np.nan  # the mean negative log density of the cases that it was fitted to
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        return points if self.likeness is None else np.hstack([points, self.likeness])
 
 
 def fit_dependence(
@@ -34,6 +39,7 @@ def fit_dependence(
     persistence: float | None,
     start: Dependence | None = None,
     robust: bool = True,
+    likeness: np.ndarray | None = None,
 ) -> Dependence:
     """`scales` are the spacing and the extent of the points. A given length or persistence is kept.
 
@@ -48,12 +54,14 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    return _unpack(_minimum(_Objective(points, cases, 8.0 if robust else 1e4), guess, *bounds.T))
+    places = points if likeness is None else np.hstack([points, likeness])
+    logs, loss = _minimum(_Objective(places, cases, 8.0 if robust else 1e4), guess, *bounds.T)
+    return replace(_unpack(logs), likeness=likeness, loss=loss)
 
 
 def _minimum(
     objective: "_Objective", logs: np.ndarray, lowest: np.ndarray, highest: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """Newton's steps in a trusted box, with the spread of the cases' slopes for the curvature.
 
     That is the scoring of Berndt, Hall, Hall and Hausman (1974). It needs half the evaluations of L-BFGS.
@@ -68,12 +76,12 @@ def _minimum(
         step = lsq_linear(root.T, downhill, box, "bvls")
         trial[free] += step.x
         if (expected := downhill @ downhill / 2 - step.cost) * len(scores) < _LEAST_GAIN:
-            return trial if expected > 0 else logs
+            return (trial, loss - expected) if expected > 0 else (logs, loss)
         found, length = objective(trial), abs(step.x).max()
         if (gain := loss - found[0]) > 0:
             logs, (loss, slopes) = trial, found
         reach = min(2 * reach, _LONGEST_STEP) if gain > expected / 2 else length * (0.7 if gain > 0 else 0.3)
-    return logs
+    return logs, loss
 
 
 def _pack(fit: Dependence) -> np.ndarray:
@@ -93,7 +101,7 @@ class _Objective:
 
     def __init__(self, points: np.ndarray, cases: Cases, degrees: float) -> None:
         places, times = points[cases.cells], np.zeros(cases.cells.shape)
-        places[:, :STAGE_BEFORE] += cases.shifts[:, None]
+        places[:, :STAGE_BEFORE, : cases.shifts.shape[1]] += cases.shifts[:, None]
         times[:, :STAGE_BEFORE] = LAGS[cases.lags, None]
         is_there, self._cases, self._degrees = cases.cells >= 0, cases, degrees
         self._batches = Neighbourhoods.of(places, times, np.where(is_there, cases.values, 0))

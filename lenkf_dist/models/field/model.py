@@ -64,7 +64,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     **{f"{name}_widening": (f"{name}_widening", Widening) for name in _ESTIMATES},
 }
 # The entries of its array "factors", in order: add only at the end.
-_FACTORS = "gap_factor", "forecast_factor", "training", "smoothed_factor", "censored"
+_FACTORS = "gap_factor", "forecast_factor", "training", "smoothed_factor", "censored", "likeness"
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,7 @@ class FieldFit:
     smoothed_widening: Widening = field(default_factory=Widening)
     coherence: Coherence = field(default_factory=Coherence)
     censored: float = np.nan  # 1 or 0, if validation chose whether the shapes allow for a pile on a bound
+    likeness: float = 0.0  # 1 if the kernel also saw how alike the cells are
     gap_shift: GapShift = field(default_factory=GapShift)
     piles: Piles = field(default_factory=Piles)
 
@@ -158,6 +159,7 @@ class FieldFit:
         factors = ("gap_factor", "forecast_factor", "smoothed_factor")
         numbers = vars(self.kernel) | {name: getattr(self, name) for name in factors}
         numbers["network"] = int(self.dynamics is self.network)
+        numbers["likeness"] = int(self.likeness)
         numbers["trend"] = int(has_trend(self.climatology.waves))
         if self.coherence.lasting or self.coherence.common:
             numbers["coherence"] = [self.coherence.lasting, self.coherence.common]
