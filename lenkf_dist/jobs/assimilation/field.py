@@ -142,9 +142,9 @@ def _cost(cells: int, stages: int, settings: Scheme, options: FieldModelOptions)
     )
     chains = max(stages // segment_length(_USUAL_MEMORY, cells), 1) if _forgets(options) else 1
     spreads = is_worth_spreading(seconds, chains)
-    # The factors take about 1,500 bytes a cell, and the solver a dozen blocks of members.
+    # The factors take about 1,600 bytes a cell, and the solver a dozen blocks of members.
     task_bytes = cells * (
-        1500 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
+        1600 + 48 * WIDTH + 4 * shard * (4 + 2 * kept) + mixture * 12 * settings.members * kept
     )
     task_bytes += 48 * cells * ((options.draws or 0) + len(options.quantiles or ()))
     return Cost(

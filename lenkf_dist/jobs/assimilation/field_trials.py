@@ -213,7 +213,7 @@ class _Trials:
         ensemble = FilterOptions(members=members, shard_size=members)
         scheme = choose_scheme(ensemble, is_linear_gaussian=True)
         return Filter(
-            model, make_predictive("gaussian", model), scheme, [HiddenValues(model, self.cell_odds)]
+            model, make_predictive("gaussian", model), scheme, [HiddenValues(model, self.cell_odds, members)]
         )
 
     def final(self, trial: Tried) -> FieldFit:

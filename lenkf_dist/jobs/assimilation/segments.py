@@ -22,7 +22,7 @@ _ROUNDING = 1e-6  # of a step
 
 def stage_seconds(cells: int, settings: Scheme) -> float:
     """Of the filter, on one core."""
-    return 2e-3 + 6e-7 * cells * (settings.iterations * settings.members / WIDTH + 2)
+    return 2e-3 + 4.5e-7 * cells * (settings.iterations * settings.members / WIDTH + 2)
 
 
 def segment_length(memory: float, cells: int, chunk: int = 1) -> int:

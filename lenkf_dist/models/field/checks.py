@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp, stdtrit
 
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Z95, Estimate
@@ -22,6 +22,7 @@ from lenkf_dist.models.field.transforms import Transform
 # A choice must do this much better than the one that stands, which may otherwise lose by chance.
 CLEARLY = 0.99
 _NO_HARM = 0.998
+_CALIBRATED_MEMBERS = 32  # intervals hold for a run with at least so many
 _KEPT_PER_STAGE = 4000
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
@@ -34,6 +35,7 @@ class HiddenValues(Collector):
 
     model: FieldModel
     cell_odds: np.ndarray
+    members: int
 
     def hidden(self, stage: int) -> Observed:
         hidden = self.model.series.split(stage)[1]
@@ -50,8 +52,10 @@ class HiddenValues(Collector):
         shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells
         estimates = {"analysis": conclusion.analysis, "forecast": conclusion.forecast}
         record = dict(conclusion.trail)
-        for name, (mean, variance) in estimates.items():
-            ensemble = np.maximum(variance[cells] - mean_error, 1e-6 * variance[cells])
+        # The fewer the members, the more errors their variance misses by chance, as Student's t says.
+        allowance = (stdtrit(self.members - 1, 0.975) / stdtrit(_CALIBRATED_MEMBERS - 1, 0.975)) ** 2
+        for (name, (mean, variance)), factor in zip(estimates.items(), (allowance, 1), strict=True):
+            ensemble = factor * np.maximum(variance[cells] - mean_error, 1e-6 * variance[cells])
             record[name] = np.array([mean[cells], ensemble, *shared])
         return record
 
