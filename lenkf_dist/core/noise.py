@@ -7,8 +7,12 @@ reach 6.7 standard deviations.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core.imputils import impl_ret_borrowed
+from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
 from lenkf_dist.compiled import compiled, lean
@@ -122,15 +126,31 @@ def _fill_bits(
         w0[i], w1[i], w2[i], w3[i] = philox(u32(first + i), u32(member), u32(stage), u32(purpose), seed)
 
 
+@intrinsic
+def _as_floats(_: Any, words: Any) -> Any:
+    """words.view(np.float32), which takes longer to compile than the rest of `fill_normal`."""
+    floats = words.copy(dtype=types.float32)
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        source = context.make_array(words)(context, builder, arguments[0])
+        view = context.make_array(floats)(context, builder)
+        view.data = builder.bitcast(source.data, view.data.type)
+        for part in ("meminfo", "parent", "nitems", "itemsize", "shape", "strides"):
+            setattr(view, part, getattr(source, part))
+        return impl_ret_borrowed(context, builder, floats, view._getvalue())
+
+    return floats(words), build
+
+
 _PIECE = 1024  # normals made at a time, so that their bits stay in the first-level cache
 
 
 @lean(inline="always")
 def fill_normal(out: np.ndarray, bits: np.ndarray, seed: u64, stage: int, purpose: int, member: int) -> None:
     """One member's float32 normals, for fused kernels. `bits` is scratch from `bit_buffer`."""
-    spare = bits[_PIECE:].view(np.float32)
+    spare: Any = _as_floats(bits[_PIECE:])  # type: ignore[call-arg]
     for start in range(0, len(out), _PIECE):
-        count = min(_PIECE, len(out) - start)
+        count = _PIECE if start + _PIECE < len(out) else len(out) - start
         # Whole vectors are cheaper than a scalar remainder, so round up and drop the excess.
         pairs = (count + 63) // 64 * 32
         _fill_bits(bits, pairs // 2, start // 4, seed, stage, purpose, member)
