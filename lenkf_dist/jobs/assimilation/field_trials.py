@@ -42,7 +42,7 @@ logger = logging.getLogger(__name__)
 
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
-_MEMBERS = WIDTH
+_MEMBERS, _USUAL_MEMBERS = WIDTH, 64  # of a trial, and of the run that it speaks for
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -204,7 +204,11 @@ class _Trials:
             smoothed,
         )
         found = (one.widened(fit.cell_factors).calibration(transform, trial.is_censored) for one in checks)
-        fit = fit.calibrated(transform, self.data.training, *found)
+        gap, forecast, whole = found
+        gap, whole = (
+            one._replace(shape=one.shape.with_members(_USUAL_MEMBERS, _MEMBERS)) for one in (gap, whole)
+        )
+        fit = fit.calibrated(transform, self.data.training, gap, forecast, whole)
         return replace(fit, censored=float(trial.is_censored)) if self.scales.is_crowded else fit
 
     def filter(self, fit: FieldFit, series: FieldSeries, members: int = _MEMBERS) -> Filter:

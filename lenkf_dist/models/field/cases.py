@@ -22,7 +22,7 @@ _WIDTH = _SAME_STAGE + STAGE_BEFORE + 1
 # One lag alone cannot tell observation error from model error in a persistent field.
 LAGS = np.array([0, 1, 2, 4, 8])
 _CASES, _CASES_PER_STAGE, _MOST_STAGES_DRAWN = 6000, 75, 400
-_FEWEST_IN_ROUGH_FIT = 1200
+_MOST_TURNS, _FEWEST_IN_ROUGH_FIT = 3, 1200
 _DRAWING_EFFORT = 6  # times the cost of reading a stage
 
 
@@ -43,20 +43,25 @@ class Cases(NamedTuple):
 
 
 def sample_cases(
-    series: FieldSeries, stages: int, read: Callable[[int], Observed], drift: Drift | None, reduce: Reduce
+    series: FieldSeries,
+    stages: int,
+    read: Callable[[int], Observed],
+    drift: Drift | None,
+    reduce: Reduce,
+    times: int = 1,
 ) -> Cases:
-    """From what `read` gives of the first `stages` stages."""
+    """From what `read` gives of the first `stages` stages, so many `times` the usual number."""
     # No more cases than there are values, and from enough stages to see all weathers.
     share = max(min(_CASES // min(stages, _CASES // _CASES_PER_STAGE), series.size), 3)
-    order, draw = (
-        generator(0, Stream.FIT).permutation(stages),
-        partial(_draw, series, read, share, drift),
-    )
+    # A small record is gone through again, so that the fit does not hang on how it was thinned.
+    shuffled, wanted = generator(0, Stream.FIT).permutation(stages), times * _CASES
+    order = np.array([(stage, turn) for turn in range(_MOST_TURNS) for stage in shuffled])
+    draw = partial(_draw, series, read, share, drift)
     parts: list[Sums] = []
     tried = drawn = useful = 0
-    while tried < stages and drawn < _CASES and useful < _MOST_STAGES_DRAWN:
+    while tried < len(order) and drawn < wanted and useful < _MOST_STAGES_DRAWN:
         # As many stages as should give the rest. Sparse ones give less than their share.
-        count = -(-(_CASES - drawn) * tried // drawn) if drawn else max(-(-_CASES // share), tried)
+        count = -(-(wanted - drawn) * tried // drawn) if drawn else max(-(-wanted // share), tried)
         some = order[tried : tried + min(count, _MOST_STAGES_DRAWN - useful)]
         blocks = [some[block] for block in series.blocks(len(some), _DRAWING_EFFORT)]
         *part, counts = reduce("sampling the anomalies", draw, blocks, joined)
@@ -72,10 +77,10 @@ def _draw(
     drift: Drift | None,
     stages: np.ndarray,
 ) -> Sums:
-    """The cases of these stages, and then how many each gave."""
+    """The cases of these stages and turns, and then how many each gave."""
     parts, counts = [], []
-    for stage in stages:
-        now, rng = read(stage), generator(0, Stream.FIT, stage)
+    for stage, turn in stages:
+        now, rng = read(stage), generator(0, Stream.FIT, stage + (turn << 32))
         for lag in (1, int(rng.integers(2, len(LAGS)))):
             earlier = _stage_before(series.elapsed, stage, LAGS[lag]) if len(now.cells) else None
             before = now.where(np.empty(0, int)) if earlier is None else read(earlier)

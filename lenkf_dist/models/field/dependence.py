@@ -20,6 +20,7 @@ from lenkf_dist.options import FitOptions
 
 _DRIFT_VALUES = 1_000_000
 _LIKENESS_VALUES, _MOST_MAPS = 8_000_000, 200
+_MORE_RESPONSES = 3  # times the cases, since a count or an event tells less than a measured value
 _WEIGHTS = (1.0, 2.5, 6.0)  # of likeness against distance
 # Of the mean log density: about the share by which the errors beside observed values fall.
 _LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.05, 0.02
@@ -118,9 +119,9 @@ def dependence_of(
     start: Dependence | None = None,
     robust: bool = True,
 ) -> Dependence:
-    """Fit to a sample of the standardised `anomalies` of the first `stages` stages."""
+    """Fit to a sample of the working responses' standardised `anomalies` in the first `stages` stages."""
     drift = start.drift if start else _drift(series, stages, anomalies, overrides, reduce)
-    cases = sample_cases(series, stages, anomalies, drift, reduce)
+    cases = sample_cases(series, stages, anomalies, drift, reduce, _MORE_RESPONSES)
     return replace(_fit_cases(series, stages, cases, overrides, start, robust), drift=drift)
 
 

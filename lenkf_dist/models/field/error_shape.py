@@ -1,10 +1,10 @@
 """The shape of the standardised errors, from hidden values. Real ones are more peaked than a normal."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 from lenkf_dist.core.moments import Z95
 
@@ -57,6 +57,13 @@ class ErrorShape:
         pooled = _shrunk(errors, SCORES, len(errors))
         found = [np.maximum.accumulate(_shrunk(errors[rows], pooled, len(rows))) for rows in classes]
         return cls(np.array([np.median(estimates[rows]) for rows in classes]), np.array(found))
+
+    def with_members(self, members: int, measured_with: int) -> Self:
+        """An ensemble's variance errs too, which makes errors as much more peaked as Student's t is."""
+        levels = ndtr(np.maximum(abs(np.append(SCORES, Z95)), 1e-3))
+        *ratios, at_interval = stdtrit(members - 1, levels) / stdtrit(measured_with - 1, levels)
+        errors = self.errors * np.array(ratios) / at_interval
+        return replace(self, errors=np.maximum.accumulate(errors, axis=1))
 
     def at(self, scores: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """`scores` are (rows, 1), or (rows, cells). The answer broadcasts to (rows, cells)."""
