@@ -67,8 +67,10 @@ def fit_latent_field(
         nugget = overrides.obs_error_sd**2 / np.mean(climatology.scale**2)
     elif family.in_data_units:
         # What censoring hides is itself smooth, so working responses make the noise look too small.
+        # From so small a start, a short and rough term would take the noise's place.
+        start = replace(found, nugget=max(found.nugget, total / 4))
         nugget = dependence_of(
-            series, stages, uncensored, overrides, reduce, start=found, robust=False
+            series, stages, uncensored, overrides, reduce, start=start, robust=False
         ).nugget
     nugget = float(np.clip(nugget, _LEAST_NUGGET, 0.99))
     variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
