@@ -67,3 +67,12 @@ def test_one_image_of_counts_is_filled():
 def test_a_handful_of_values_is_refused():
     with pytest.raises(InputError, match="too short"):
         assimilate(anomalies(stages=2)[:, :2, :2])
+
+
+def test_the_fields_own_intervals_hold_in_an_image_that_is_mostly_noise():
+    shares = []
+    for seed in range(4):
+        truth = anomalies(stages=1, lat=np.arange(-12.0, 13, 0.8), lon=np.arange(0.0, 40, 0.8), seed=seed)
+        result = assimilate(observe(truth, noise_sd=0.6, seed=seed), members=32)
+        shares.append(float(((result.smoothed_lower < truth) & (truth < result.smoothed_upper)).mean()))
+    assert min(shares) > 0.85 and 0.92 < np.mean(shares) < 0.99

@@ -92,13 +92,21 @@ class Checks(NamedTuple):
         # Resampled evenly by their weights, unless that would take the gaps for easier than the rest.
         totals, plain = self.weights.cumsum(), np.flatnonzero(self.weights)
         like_gaps = np.searchsorted(totals, (np.arange(len(plain)) + 0.5) / len(plain) * totals[-1])
-        wanted = ((self.values - self.mean) / Z95) ** 2 - self.noise
-        needed = (wanted - self.mean_error) / self.variance
+        squares = ((self.values - self.mean) / Z95) ** 2
+        needed = (squares - self.noise - self.mean_error) / self.variance
         rows = max(plain, like_gaps, key=lambda rows: np.quantile(needed[rows], 0.95))
-        factor, some, factors = _trusted(needed, rows), self.where(rows), np.ones(CLASSES)
+
+        def factor_on(part: np.ndarray, rest: np.ndarray, rows: np.ndarray) -> float:
+            """It narrows no more than the whole must, or a little too much noise would leave it nothing."""
+            return max(
+                _trusted((squares - rest) / part, rows), min(_trusted(squares / (part + rest), rows), 1)
+            )
+
+        factor = factor_on(self.variance, self.mean_error + self.noise, rows)
+        some, factors = self.where(rows), np.ones(CLASSES)
         if len(present := np.unique(some.classes)) > 1:
-            needed = wanted / (factor * self.variance + self.mean_error)
-            factors[present] = [_trusted(needed, rows[some.classes == one]) for one in present]
+            state = factor * self.variance + self.mean_error
+            factors[present] = [factor_on(state, self.noise, rows[some.classes == one]) for one in present]
         found = Calibration(factor, ErrorShape(), Widening(factors))
         errors = (some.values - some.mean) / np.sqrt(some._variance(found) + some.noise)
         if not is_censored:

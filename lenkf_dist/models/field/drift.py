@@ -18,7 +18,6 @@ from lenkf_dist.compiled import lean
 from lenkf_dist.models.field.geometry import extent, spacing, tangents
 
 _PROBES, _THINNING, _ANCHORS = 2000, 3, 150
-_SPOTS, _KEPT_BITS = 3, 18  # to a spacing, and of the number of spots whose nearest point is kept
 _WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16)  # of the average, as shares of the domain
 # Of a drift, and of a narrower average. A weaker drift could not take 1% from the error in gaps.
 _LEAST_GAIN, _LEAST_FURTHER_GAIN = 0.06, 0.01
@@ -122,7 +121,7 @@ class _Search:
         probes = self.probes[some]
         along = (self._to_probes[some] @ drift + self._jitter[some])[:, None] + moves
         places = self.points[probes, None] - along @ self.frames[probes]
-        upstream = self._finder.nearest(places.reshape(-1, places.shape[-1]))
+        upstream = self._tree.query(places, distance_upper_bound=self.spacing)[1].ravel()
         sums = np.zeros((len(upstream), 4))
         _add_pairs(self.before, self.after, upstream, probes.repeat(len(moves)), np.flatnonzero(pairs), sums)
         counts, products, early, late = (
@@ -145,30 +144,8 @@ class _Search:
         return self.spacing * np.random.default_rng(1).normal(0, 0.5, shape)
 
     @cached_property
-    def _finder(self) -> "_Finder":
-        return _Finder(self.points, self.spacing)
-
-
-class _Finder:
-    """The nearest point within a spacing. A climb asks often about the same spots, so answers are kept."""
-
-    def __init__(self, points: np.ndarray, spacing: float) -> None:
-        self._tree, self._spacing = KDTree(points, balanced_tree=False), spacing
-        self._mixers = np.random.default_rng(0).integers(2**62, size=points.shape[1]) * 2 + 1
-        self._keys, self._answers = np.full((2, 2**_KEPT_BITS), -1)
-
-    def nearest(self, places: np.ndarray) -> np.ndarray:
-        """The number of points stands for none. Places are rounded to spots."""
-        spots = np.rint(places * (_SPOTS / self._spacing))
-        keys = spots.astype(np.int64) @ self._mixers
-        slots = keys >> 64 - _KEPT_BITS  # a negative one counts from the end
-        answers, is_new = self._answers[slots], self._keys[slots] != keys
-        if len(new := np.flatnonzero(is_new)):
-            answers[new] = self._tree.query(
-                spots[new] * (self._spacing / _SPOTS), distance_upper_bound=self._spacing
-            )[1]
-            self._keys[slots[new]], self._answers[slots[new]] = keys[new], answers[new]
-        return answers
+    def _tree(self) -> KDTree:
+        return KDTree(self.points, balanced_tree=False)
 
 
 def _nearness(places: np.ndarray, others: np.ndarray, width: float) -> np.ndarray:
