@@ -30,6 +30,14 @@ def test_fixed_patterns_are_filled_from_cells_that_are_alike(unit):
     assert 0.92 < ((lower < unseen) & (unseen < upper)).where(observed.isnull()).mean() < 0.985
 
 
+def test_patterns_are_found_where_distance_alone_finds_only_noise():
+    truth = patterned(60)
+    truth[:, 5:8, 5:12] = np.nan
+    observed = observe(truth, noise_sd=0.1)
+    result = assimilate(observed, members=16, smooth=False)
+    assert rms((result.analysis_mean - truth).where(observed.isnull())) < 0.2
+
+
 def test_a_field_whose_cells_differ_only_by_distance_has_none():
     assert assimilate(observe(anomalies(48, **GRID)), members=16, smooth=False).fitted_likeness == 0
 

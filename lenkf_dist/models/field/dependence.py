@@ -78,10 +78,12 @@ class DependenceSample:
             return None
         fit = partial(_fit_cases, series, stages, self._standardised(fewer, climatology), self.overrides)
         best = usual = fit(plain)
+        # A kernel that found little but noise has no slope to climb from.
+        start = usual if usual.kernel.variances.sum() > usual.nugget else None
         for weight in _WEIGHTS:
-            if (other := fit(best, likeness=weight * found)).loss > best.loss - _LEAST_FURTHER_GAIN:
+            if (other := fit(start, likeness=weight * found)).loss > best.loss - _LEAST_FURTHER_GAIN:
                 break
-            best = other
+            best = start = other
         if best.loss > usual.loss - _LEAST_GAIN:
             return None
         # A case's neighbours are now those that are both near and alike.
