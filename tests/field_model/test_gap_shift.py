@@ -49,6 +49,13 @@ def test_gaps_that_favour_high_values_are_filled_with_less_error():
     assert rms((after.values - TRUTH)[gaps]) < 0.9 * rms((before.values - TRUTH)[gaps])
 
 
+def test_a_rise_towards_masked_land_does_not_shift_the_clouds():
+    land = pattern(5, 7) > 0.5
+    truth, clouds = TRUTH + 4 * gaussian_filter(1.0 * land, 3), (pattern(7, 3) > 0.9) & ~land
+    result = assimilate(images(np.where(land | clouds, np.nan, truth)), members=16, mask=~land)
+    assert "fitted_gap_shift" not in result.attrs and abs(bias(result, truth, clouds)) < 0.15
+
+
 @pytest.mark.parametrize("spoilt", [0, 6])
 def test_clouds_shift_nothing_even_if_they_chill_their_edges(spoilt):
     cover = gaussian_filter(GAPS * 1.0, 1) * np.random.default_rng(2).random(TRUTH.shape)

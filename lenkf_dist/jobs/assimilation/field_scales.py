@@ -77,9 +77,8 @@ def tell_of_scale(data: GriddedData, fit: FieldFit) -> None:
         logger.info(spelled(f"{data.store.name} {', and '.join(parts)}; {overrule}"))
     if shift := fit.gap_shift.typical:
         seen = f"{data.store.name} {'rises' if shift > 0 else 'falls'} towards its gaps"
-        logger.info(
-            spelled(f"{seen}, and is taken to go on so inside them; {kw('gap_shift', False)} drops that")
-        )
+        overrule = f"{kw('gap_shift', False)} drops that, and {kw.mask} keeps land from counting as a gap"
+        logger.info(spelled(f"{seen}, and is taken to go on so inside them; {overrule}"))
     if fit.anomalies.sources.size:
         logger.info(
             spelled(f"{data.store.name} is carried along a fitted drift; {kw('advection', False)} drops it")
