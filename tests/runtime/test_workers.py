@@ -307,3 +307,22 @@ assert not [one for one in psutil.Process().children() if "forkserver" in str(on
 assert {name for name in os.environ if name not in before} <= {"HDF5_USE_FILE_LOCKING"}
 """
     subprocess.run([sys.executable, "-c", script, tmp_path / "mark"], check=True, timeout=100)
+
+
+@forks
+def test_a_jobs_workers_outlive_an_earlier_job_in_another_thread():
+    script = """
+import os, dask, psutil
+from concurrent.futures import ThreadPoolExecutor
+from lenkf_dist.runtime.clusters.local import local_cluster
+first, other = local_cluster(1, None), ThreadPoolExecutor(1)
+other.submit(first.__enter__).result()
+with local_cluster(1, None) as client:
+    worker = client.submit(os.getpid, pure=False).result()
+    other.submit(first.__exit__, None, None, None).result()
+    assert "forkserver" in str(psutil.Process(worker).parent().cmdline())
+    assert client.submit(os.getpid, pure=False).result() == worker
+assert dask.config.get("distributed.worker.multiprocessing-method") == "spawn"
+assert not [one for one in psutil.Process().children() if "forkserver" in str(one.cmdline())]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=100)

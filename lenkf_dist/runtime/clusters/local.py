@@ -15,7 +15,7 @@ import cloudpickle
 import dask
 from distributed import Client, LocalCluster
 
-from lenkf_dist.runtime.clusters.nursery import STOP_SIGNALS, nursery, signals_held, variables_set
+from lenkf_dist.runtime.clusters.nursery import STOP_SIGNALS, Shared, nursery, signals_held, variables_set
 from lenkf_dist.runtime.clusters.tuning import (
     DASK_CONFIG,
     LOOPBACK_PORT,
@@ -26,20 +26,14 @@ from lenkf_dist.signals import GRACE_SECONDS
 
 logger = logging.getLogger(__name__)
 
+_SETTINGS = Shared()
+
 
 @contextmanager
 def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
     logger.info("starting a local Dask cluster of %d worker%s", workers, "s" * (workers > 1))
     defaults = _worker_environment()
-    with (
-        nursery(defaults) as can_fork,
-        dask.config.set(
-            DASK_CONFIG | ({"distributed.worker.multiprocessing-method": "forkserver"} if can_fork else {})
-        ),
-        # Spawned workers inherit these. Dask sets them here too, and would leave them behind.
-        variables_set({name: os.environ.get(name, value) for name, value in defaults.items()}),
-        _main_module_hidden(),
-    ):
+    with nursery(defaults) as can_fork, _SETTINGS.using(_settings(defaults, can_fork)):
         with signals_held():
             cluster = LocalCluster(
                 n_workers=workers,
@@ -54,6 +48,19 @@ def local_cluster(workers: int, memory_limit: float | None) -> Iterator[Client]:
             )
         with cluster, Client(cluster, set_as_default=False) as client:
             yield client
+
+
+@contextmanager
+def _settings(defaults: dict[str, str], can_fork: bool) -> Iterator[None]:
+    with (
+        dask.config.set(
+            DASK_CONFIG | ({"distributed.worker.multiprocessing-method": "forkserver"} if can_fork else {})
+        ),
+        # Spawned workers inherit these. Dask sets them here too, and would leave them behind.
+        variables_set({name: os.environ.get(name, value) for name, value in defaults.items()}),
+        _main_module_hidden(),
+    ):
+        yield
 
 
 def dask_setup(worker: object) -> None:

@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from lenkf_dist.importing import same_path
@@ -19,8 +19,30 @@ from lenkf_dist.runtime.clusters.tuning import WORKER_ENVIRONMENT
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 ORDERS = "LENKF_NURSERY"  # the variable from which `preload.py` reads what to import
 
-_lock = threading.Lock()
-_running: dict[int, dict[str, str]] = {}  # the environment of the nursery, under the thread that it serves
+
+class Shared:
+    """What a process has one of. Of jobs in several threads, the first enters it and the last leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._stack, self._users = threading.Lock(), ExitStack(), 0
+        self._value: Any = None
+
+    @contextmanager
+    def using(self, context: AbstractContextManager[Any]) -> Iterator[Any]:
+        with self._lock:
+            if not self._users:
+                self._value = self._stack.enter_context(context)
+            self._users += 1
+        try:
+            yield self._value
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._stack.close()
+
+
+_SERVER = Shared()
 
 
 @contextmanager
@@ -35,30 +57,32 @@ def ahead_of(job: str, workers: object) -> Iterator[None]:
 @contextmanager
 def nursery(defaults: Mapping[str, str], *jobs: str) -> Iterator[bool]:
     """Yield whether workers can be forked, with these variables unless the user has set them."""
-    environment, me = {name: os.environ.get(name, defaults[name]) for name in defaults}, threading.get_ident()
-    if me in _running:
-        yield _running[me] == environment
-        return
+    environment = {name: os.environ.get(name, defaults[name]) for name in defaults}
+    with _SERVER.using(_serving(environment, jobs)) as served:
+        yield served == environment
+
+
+@contextmanager
+def _serving(environment: dict[str, str], jobs: tuple[str, ...]) -> Iterator[dict[str, str] | None]:
+    """Yield the nursery's environment, or None if there can be no nursery."""
     if sys.platform != "linux":  # elsewhere the system's libraries do not survive a fork
-        yield False
+        yield None
         return
     from multiprocessing import forkserver
 
     server: Any = forkserver._forkserver  # type: ignore[attr-defined]
     preloaded = server._preload_modules
-    with _lock:  # there is one server to a process, which the user or another job may have taken
-        if server._forkserver_pid is None and _start(server, environment, jobs):
-            _running[me] = environment
+    # There is one server to a process, which the user may have taken.
+    if server._forkserver_pid or not _start(server, environment, jobs):
+        yield None
+        return
     try:
-        yield me in _running
+        yield environment
     finally:
-        if _running.pop(me, None) is not None:
-            with suppress(OSError, TypeError):  # it has died already
-                os.kill(
-                    server._forkserver_pid, signal.SIGKILL
-                )  # it may be importing, and has nothing to save
-                server._stop()
-            server.set_forkserver_preload(preloaded)
+        with suppress(OSError, TypeError):  # it has died already
+            os.kill(server._forkserver_pid, signal.SIGKILL)  # it may be importing, and has nothing to save
+            server._stop()
+        server.set_forkserver_preload(preloaded)
 
 
 def _start(server: Any, environment: dict[str, str], jobs: tuple[str, ...]) -> bool:
