@@ -56,6 +56,15 @@ def test_a_rise_towards_masked_land_does_not_shift_the_clouds():
     assert "fitted_gap_shift" not in result.attrs and abs(bias(result, truth, clouds)) < 0.15
 
 
+def test_a_rise_towards_land_that_is_not_masked_seldom_shifts_them():
+    shifted = 0
+    for land in (pattern(seed, 7) > 0.5 for seed in range(10, 18)):
+        truth, clouds = TRUTH + 4 * gaussian_filter(1.0 * land, 3), pattern(7, 3) > 0.9
+        result = assimilate(images(np.where(land | clouds, np.nan, truth)), members=16, smooth=False)
+        shifted += "fitted_gap_shift" in result.attrs
+    assert shifted <= 2
+
+
 @pytest.mark.parametrize("spoilt", [0, 6])
 def test_clouds_shift_nothing_even_if_they_chill_their_edges(spoilt):
     cover = gaussian_filter(GAPS * 1.0, 1) * np.random.default_rng(2).random(TRUTH.shape)

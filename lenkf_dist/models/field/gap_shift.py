@@ -7,6 +7,7 @@ generalised least squares, and carried on into them: kriging with that share as 
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from lenkf_dist.core.covariances import Covariance
 from lenkf_dist.core.noise import Noise, Stream
@@ -17,6 +18,7 @@ _SPREADINGS = (3, 10, 30)  # times that the gaps are averaged over neighbours, f
 _REGIONS, _SURE = 100, 4.0  # a rise counts from so many standard errors, with only regions independent
 _MOST_SCATTER = 1.12  # of the values beside gaps, relative to the rest
 _RIM, _FEWEST_VALUES, _SIMULATED = 0.15, 100, 8
+_LARGE_GAPS, _AGREES = 0.85, 3.0  # a share of the gaps' area, and the standard errors that the rest must show
 _DOUBT = 0.3  # of a shift: no value shows how far the rise goes on
 
 
@@ -46,6 +48,7 @@ def fit_gap_shift(
     is_rim = shares[0, cells] > _RIM
     if min(is_rim.sum(), (~is_rim).sum()) < _FEWEST_VALUES:
         return GapShift()
+    reaches, shares = len(shares), np.vstack([shares, _shares_of_gaps(points, _small(points, is_gap))])
     shares -= shares[:, cells].mean(axis=1, keepdims=True)
     noise, operator = Noise(0, stage, range(_SIMULATED)), batch.operator
     simulated = operator.apply(covariance.colour(noise.normal(Stream.FIT, 0, len(points))))
@@ -53,15 +56,19 @@ def fit_gap_shift(
     # The solver's tolerance suits fields as rough as the anomalies, which the shares are not.
     measured = np.vstack([batch.values, 10 * operator.apply(shares), simulated]).astype(np.float32)
     kriged = covariance.gain(operator, 1).apply(measured)
-    misfits, whitened = measured - operator.apply(kriged), covariance.whiten(kriged[:-_SIMULATED])
 
-    # Each cell's part in the products of the values, and of the shares themselves, with the shares.
-    products, squares = whitened[1:] * whitened[0], whitened[1:] ** 2
-    products[:, cells] += misfits[1:-_SIMULATED] * misfits[0]
-    squares[:, cells] += misfits[1:-_SIMULATED] ** 2
-    best = int(np.argmax(products.sum(axis=1) ** 2 / squares.sum(axis=1)))
-    by_region = np.bincount(regions(points, _REGIONS), products[best])
-    if abs(by_region.sum()) <= _SURE * np.linalg.norm(by_region):
+    # Least squares on these rows are generalised least squares on the values and the shares.
+    misfits = (measured - operator.apply(kriged))[:-_SIMULATED]
+    values, *regressors = np.hstack([covariance.whiten(kriged[:-_SIMULATED]), misfits]).astype(float)
+    best = max(range(reaches), key=lambda k: (regressors[k] @ values) ** 2 / (regressors[k] @ regressors[k]))
+    every, small, region = regressors[best], regressors[reaches + best], regions(points, _REGIONS)
+    groups, large, slope = np.append(region, region[cells]), every - small, every @ values / (every @ every)
+    # Land is a large gap, and a rise towards a coast says nothing of the clouds. So small gaps must agree.
+    alone = small - small @ large / (large @ large) * large
+    overall, of_small = (np.bincount(groups, np.sign(slope) * one * values) for one in (every, alone))
+    if overall.sum() <= _SURE * np.linalg.norm(overall) or of_small.sum() <= _AGREES * np.linalg.norm(
+        of_small
+    ):
         return GapShift()
 
     # Values that a cloud's edge has spoilt lean too, but say nothing of what is under it. They also scatter.
@@ -69,8 +76,19 @@ def fit_gap_shift(
     rim, rest = (left_out[0, k].mean() / left_out[-_SIMULATED:, k].mean() for k in (is_rim, ~is_rim))
     if rim > _MOST_SCATTER * rest:
         return GapShift()
-    shift = products[best].sum() / squares[best].sum() * (10 * shares[best] - kriged[1 + best])
+    shift = slope * (10 * shares[best] - kriged[1 + best])
     return GapShift(stage, shift, float(shift[is_gap].mean()))
+
+
+def _small(points: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """The cells of all but the largest gaps."""
+    labels = connected_components(neighbour_graph(points)[is_gap][:, is_gap], directed=False)[1]
+    sizes, is_small = np.bincount(labels), is_gap.copy()
+    descending = np.sort(sizes)[::-1]
+    is_small[is_gap] = (
+        sizes[labels] < descending[np.searchsorted(descending.cumsum(), _LARGE_GAPS * len(labels))]
+    )
+    return is_small
 
 
 def _shares_of_gaps(points: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
