@@ -36,6 +36,7 @@ WORKBOOK = {"sheet": "one"}
 STATIONS = WORKBOOK | {"inputs": "readings.xlsx", "station_var": "site", "stations": "sites.csv"}
 NAMED = {"inputs": "month_*.nc", "time_from_name": "%Y%m"}
 SMOOTHED = {"smooth": True, "advection": False, "quantiles": "0.1,0.9", "draws": 2, "mask": "all"}
+SMOOTHED |= {"gap_shift": False}
 MOMENTS = {"prior_mean": [0, 0], "prior_covariance": [1, 0.01]}
 WATCHED = {"diagnostics": True, "reject_beyond": 6, "replace_failed": True}
 
@@ -109,6 +110,7 @@ EXAMPLES = {
     },
     "predict": {
         "draws": TEXT | {"table": "table.csv", "level": 0.9, "keep_draws": True},
+        "missing": TEXT | {"table": "table.csv", "drop_missing": True, "missing_value": -999},
         "workbook": WORKBOOK | {"table": "table.xlsx", "model": None},
     },
 }

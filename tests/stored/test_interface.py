@@ -136,7 +136,7 @@ def test_every_key_of_a_step_is_understood(command, schedulers):
         "ingest": [{"inputs": "grid.nc", "var": "x", "quiet": True} | place for place in schedulers],
         "assimilate": [
             *(FIELD | place for place in schedulers),
-            FIELD | {"no_smooth": True, "no_advection": True},
+            FIELD | {"no_smooth": True, "no_advection": True, "no_gap_shift": True},
             named | WATCHED | {"localisation": 2, "inflation": 1.1, "keep_draws": True, "timeout": 60},
             named | {"estimate": ["model_noise"], "estimator": "em", "passes": 2},
             named | {"no_diagnostics": True, "iterated": True},
