@@ -1,5 +1,6 @@
 """Whether a job fits in memory, judged before it starts."""
 
+import ctypes
 import math
 import sys
 from contextlib import suppress
@@ -45,6 +46,12 @@ def process_bytes(*, is_worker: bool = False) -> float:
             counted = max(used.rss, _PROCESS_BYTES) if is_worker else _PROCESS_BYTES
             room = min(room, limit - mapped + counted)
     return room
+
+
+def give_back_freed_memory() -> None:
+    """The GNU C library keeps what was freed between arrays that live on, which after a fit is a lot."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def reserve_for_arrow() -> None:

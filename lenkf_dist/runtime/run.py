@@ -41,7 +41,7 @@ from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.driver import Driver, Upgrade
 from lenkf_dist.runtime.executors import Executor
 from lenkf_dist.runtime.manifest import as_json
-from lenkf_dist.runtime.memory import check_result
+from lenkf_dist.runtime.memory import check_result, give_back_freed_memory
 from lenkf_dist.runtime.passes import Passes
 from lenkf_dist.runtime.workspace import Workspace
 from lenkf_dist.signals import Interrupted, Stop, interruptible
@@ -135,6 +135,7 @@ class Run:
         arrays = self.remember(name, lambda: compute(Passes(self.map, self.options, folder)))
         if folder:
             remove(folder)
+        give_back_freed_memory()
         return arrays
 
     def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:
