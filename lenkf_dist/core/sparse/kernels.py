@@ -9,14 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lenkf_dist.compiled import lean
-from lenkf_dist.core.sparse.vectors import (
-    WIDTH,
-    blank_block,
-    load,
-    store,
-    transpose_tile,
-    zeros,
-)
+from lenkf_dist.core.sparse.vectors import WIDTH, blank_block, load, store, transpose_tile, zeros
 
 ROW = 24  # entries. As a constant, it lets the loops unroll.
 EARLIER = ROW - 1  # those before the diagonal

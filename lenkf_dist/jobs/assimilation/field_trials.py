@@ -257,9 +257,7 @@ class _Trials:
         fit, found, sample = fit_field(
             series, data.clock, data.training, overrides, self.reduce, known, pooling, least_gain, start
         )
-        variant = variant._replace(
-            pooling=fit.pooling, dependence=found, sample=variant.sample if known else sample()
-        )
+        variant = variant._replace(pooling=fit.pooling, dependence=found, sample=sample or variant.sample)
         return self.with_network(fit, series) if learnt else fit, variant
 
     def with_network(self, fit: FieldFit, series: FieldSeries) -> FieldFit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,12 +53,15 @@ class HiddenValues(Collector):
         shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells
         estimates = {"analysis": conclusion.analysis, "forecast": conclusion.forecast}
         record = dict(conclusion.trail)
-        # The fewer the members, the more errors their variance misses by chance, as Student's t says.
-        allowance = (stdtrit(self.members - 1, 0.975) / stdtrit(_CALIBRATED_MEMBERS - 1, 0.975)) ** 2
-        for (name, (mean, variance)), factor in zip(estimates.items(), (allowance, 1), strict=True):
+        for (name, (mean, variance)), factor in zip(estimates.items(), (self._allowance, 1), strict=True):
             ensemble = factor * np.maximum(variance[cells] - mean_error, 1e-6 * variance[cells])
             record[name] = np.array([mean[cells], ensemble, *shared])
         return record
+
+    @cached_property
+    def _allowance(self) -> float:
+        """The fewer the members, the more errors their variance misses by chance, as Student's t says."""
+        return (stdtrit(self.members - 1, 0.975) / stdtrit(_CALIBRATED_MEMBERS - 1, 0.975)) ** 2
 
 
 class Checks(NamedTuple):

@@ -119,12 +119,11 @@ def dependence_of(
     reduce: Reduce = in_turn,
     *,
     start: Dependence | None = None,
-    robust: bool = True,
 ) -> Dependence:
     """Fit to a sample of the working responses' standardised `anomalies` in the first `stages` stages."""
     drift = start.drift if start else _drift(series, stages, anomalies, overrides, reduce)
     cases = sample_cases(series, stages, anomalies, drift, reduce, _MORE_RESPONSES)
-    return replace(_fit_cases(series, stages, cases, overrides, start, robust), drift=drift)
+    return replace(_fit_cases(series, stages, cases, overrides, start, robust=False), drift=drift)
 
 
 def _fit_cases(

@@ -1,8 +1,7 @@
 """Fitting the field model to the gappy data itself."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ _AMPLE_STAGES_PER_TERM = 300
 class Fitted(NamedTuple):
     fit: FieldFit
     dependence: Dependence
-    sample: Callable[[], DependenceSample]
+    sample: DependenceSample | None  # None if the dependence was known
 
 
 def fit_field(
@@ -57,9 +56,11 @@ def fit_field(
         series, clock, stages, overrides.harmonics, reduce, alike=alike, may_trend=True
     )
     basis = clock.basis(climatology.waves)[:stages]
-    draw = partial(DependenceSample.draw, series, basis, climatology, overrides, reduce, start, least_gain)
-    sample = cache(draw)  # only if it is needed
-    dependence = known or sample().fit(climatology, start, rough=True)
+    if known:
+        sample, dependence = None, known
+    else:
+        sample = DependenceSample.draw(series, basis, climatology, overrides, reduce, start, least_gain)
+        dependence = sample.fit(climatology, start, rough=True)
     columns = lent.columns if (lent := known or start) else None
     if not alike and stages < _AMPLE_STAGES_PER_TERM * basis.shape[1]:
         in_place = replace(dependence, drift=None, columns=columns)  # only the covariance is needed
@@ -68,13 +69,14 @@ def fit_field(
         for stride in _STRIDES:
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(stride, reduce))
         climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
-    if may_choose and dependence.drift is None:  # its kriging stays in place
-        refit = partial(sample().fit, start=dependence, rough=True)
+    if may_choose and sample and dependence.drift is None:  # its kriging stays in place
+        refit = partial(sample.fit, start=dependence, rough=True)
         pooling = choose_pooling(series, climatology, basis, refit, pooling, reduce)
     if not alike:
         climatology = pooling.apply(climatology, basis)
         mean_error = replace(mean_error, drifts=(1 - pooling.mean) ** 2 * mean_error.drifts)
-    dependence = known or replace(sample().fit(climatology, dependence), columns=columns)
+    if sample:
+        dependence = replace(sample.fit(climatology, dependence), columns=columns)
     fit = assemble(series, climatology, dependence, overrides, reduce)
     dependence = replace(dependence, columns=fit.anomalies.columns)
     return Fitted(replace(fit, mean_error=mean_error, pooling=pooling), dependence, sample)

@@ -99,9 +99,9 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     return np.concatenate([*order, np.flatnonzero(~is_taken)])
 
 
-def regions(points: np.ndarray, count: int) -> np.ndarray:
-    """Which of `count` regions of like size each point is in, for points ordered from coarse to fine."""
-    return KDTree(points[:count]).query(points)[1]
+def regions(points: np.ndarray, count: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Which of `count` regions of like size each of the `cells` is in. Points go from coarse to fine."""
+    return KDTree(points[:count]).query(points[cells])[1]
 
 
 def earlier_neighbours(points: np.ndarray, count: int, wanted: range) -> np.ndarray:

@@ -59,7 +59,7 @@ def fit_latent_field(
         anomaly, variance = _latent_anomaly(climatology, basis[stage], observed, family)
         return observed._replace(values=anomaly).where(variance == 0)
 
-    found = dependence_of(series, stages, working_responses, overrides, reduce, robust=False)
+    found = dependence_of(series, stages, working_responses, overrides, reduce)
     # The margins already fix the total variance; the dependence only says how it is shared.
     total = found.kernel.variances.sum() + found.nugget
     nugget = found.nugget / total
@@ -69,9 +69,7 @@ def fit_latent_field(
         # What censoring hides is itself smooth, so working responses make the noise look too small.
         # From so small a start, a short and rough term would take the noise's place.
         start = replace(found, nugget=max(found.nugget, total / 4))
-        nugget = dependence_of(
-            series, stages, uncensored, overrides, reduce, start=start, robust=False
-        ).nugget
+        nugget = dependence_of(series, stages, uncensored, overrides, reduce, start=start).nugget
     nugget = float(np.clip(nugget, _LEAST_NUGGET, 0.99))
     variances = found.kernel.variances * (1 - nugget) / found.kernel.variances.sum()
     dependence = Dependence(replace(found.kernel, variances=variances), nugget, found.drift)

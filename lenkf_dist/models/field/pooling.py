@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, joined
 from lenkf_dist.models.field.climatology import FEWEST_STAGES, Climatology
+from lenkf_dist.models.field.geometry import regions
 from lenkf_dist.models.field.kriging import ABSENT, Neighbourhoods, batched
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.series import WILD, FieldSeries
@@ -83,9 +84,9 @@ def choose_pooling(
         return usual
 
     # Errors in one patch go together, so only stages, or large parts of a few, count as independent.
-    centres = series.points[: -(-_CHECKED_STAGES // len(stages))]
-    regions = KDTree(centres).query(series.points[sample[1][:, -1]])[1]
-    groups = np.unique(sample[0][:, -1] * len(centres) + regions, return_inverse=True)[1]
+    count = -(-_CHECKED_STAGES // len(stages))
+    parts = sample[0][:, -1] * count + regions(series.points, count, sample[1][:, -1])
+    groups = np.unique(parts, return_inverse=True)[1]
 
     @cache
     def losses(pooling: Pooling) -> np.ndarray:

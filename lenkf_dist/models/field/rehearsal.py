@@ -145,7 +145,7 @@ class Rehearsal(NamedTuple):
 
         # The sums over a few stages say too little, so those are cut into regions.
         count = -(-_FEWEST_GROUPS // len(np.unique(self.stages)))
-        parts = self.stages * count + regions(points, count)[self.cells]
+        parts = self.stages * count + regions(points, count, self.cells)
         in_cell = share(self.cells, Coherence)
         in_stage = share(parts, partial(Coherence, in_cell))
         if in_stage:  # which takes the place of some of the model's own persistence

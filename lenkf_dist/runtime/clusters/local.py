@@ -15,13 +15,14 @@ import cloudpickle
 import dask
 from distributed import Client, LocalCluster
 
-from lenkf_dist.runtime.clusters.nursery import STOP_SIGNALS, Shared, nursery, signals_held, variables_set
+from lenkf_dist.runtime.clusters.nursery import STOP_SIGNALS, nursery, signals_held, variables_set
 from lenkf_dist.runtime.clusters.tuning import (
     DASK_CONFIG,
     LOOPBACK_PORT,
     MALLOC_ENVIRONMENT,
     WORKER_ENVIRONMENT,
 )
+from lenkf_dist.runtime.shared import Shared
 from lenkf_dist.signals import GRACE_SECONDS
 
 logger = logging.getLogger(__name__)

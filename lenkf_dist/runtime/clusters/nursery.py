@@ -8,40 +8,16 @@ import json
 import os
 import signal
 import sys
-import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from lenkf_dist.importing import same_path
 from lenkf_dist.runtime.clusters.tuning import WORKER_ENVIRONMENT
+from lenkf_dist.runtime.shared import Shared
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 ORDERS = "LENKF_NURSERY"  # the variable from which `preload.py` reads what to import
-
-
-class Shared:
-    """What a process has one of. Of jobs in several threads, the first enters it and the last leaves."""
-
-    def __init__(self) -> None:
-        self._lock, self._stack, self._users = threading.Lock(), ExitStack(), 0
-        self._value: Any = None
-
-    @contextmanager
-    def using(self, context: AbstractContextManager[Any]) -> Iterator[Any]:
-        with self._lock:
-            if not self._users:
-                self._value = self._stack.enter_context(context)
-            self._users += 1
-        try:
-            yield self._value
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._stack.close()
-
-
 _SERVER = Shared()
 
 
@@ -74,6 +50,7 @@ def _serving(environment: dict[str, str], jobs: tuple[str, ...]) -> Iterator[dic
     preloaded = server._preload_modules
     # There is one server to a process, which the user may have taken.
     if server._forkserver_pid or not _start(server, environment, jobs):
+        server.set_forkserver_preload(preloaded)
         yield None
         return
     try:
@@ -89,13 +66,11 @@ def _start(server: Any, environment: dict[str, str], jobs: tuple[str, ...]) -> b
     modules = [*jobs, *(name for name in list(sys.modules) if name.startswith("lenkf_dist.jobs."))]
     finding = same_path()  # before Python 3.13 the server ignores the client's path
     orders = {"modules": modules, "restore": {name: os.environ.get(name) for name in finding}}
-    preloaded = server._preload_modules
     server.set_forkserver_preload([f"{__package__}.preload"])
     try:
         with signals_held(), variables_set(environment | finding | {ORDERS: json.dumps(orders)}):
             server.ensure_running()
     except OSError:  # such as a temporary folder whose path is too long for a socket
-        server.set_forkserver_preload(preloaded)
         return False
     return True
 

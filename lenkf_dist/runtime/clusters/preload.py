@@ -6,17 +6,17 @@ import os
 from contextlib import suppress
 from importlib import import_module
 
+from lenkf_dist.importing import collector_paused
 from lenkf_dist.runtime.clusters.nursery import ORDERS, restore
 
 
+@collector_paused()
 def _obey(orders: dict) -> None:
     restore(orders["restore"])
-    gc.disable()
     for module in ("lenkf_dist.runtime.clusters.local", "lenkf_dist.runtime.payloads", *orders["modules"]):
         with suppress(Exception):  # a worker that needs it reports that
             import_module(module)
     gc.freeze()  # so that no worker's collections go through the libraries, and copy their pages
-    gc.enable()
 
 
 if ORDERS in os.environ:
