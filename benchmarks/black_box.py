@@ -9,7 +9,7 @@ import xarray as xr
 
 import lenkf_dist
 from benchmarks.darcy import NOISE_SD, Aquifer, reference
-from benchmarks.harness import Row, publish, table
+from benchmarks.harness import Row, headline, publish, table
 
 CASES = {Aquifer((16, 10), 10): 10_000, Aquifer((40, 25), 1000): 3000}  # and their references' lengths
 BUDGETS = 2000, 20_000
@@ -60,12 +60,17 @@ def measure() -> list[Row]:
         if aquifer.size == 10:
             name = "10 parameters: the worst error of a mean, with sds within 15%"
             rows.append(Row(name, ours.worst_mean, 0.2, at_most=True, holds=ours.worst_sd < 0.15))
+            summary = (
+                f"After {calls:,} calls the means are within {ours.worst_mean:.2f} sd of the exact ones, "
+                f"and ES-MDA's within {tried[best].worst_mean:.2f}"
+            )
         first, second = np.split(exact, 2)
         halves = Errors.of(first.mean(axis=(0, 1)), first.std(axis=(0, 1)), second)
         lines.append(["", "", "half of the reference, against the other half", *halves.cells])
     header = "parameters", "calls", "method", "error of the means, in sds", "error of the sds"
     peers = ["iterative_ensemble_smoother"]
     publish("black_box", table(header, lines), command="make bench PARTS=black_box", peers=peers)
+    headline("black_box", summary)
     return rows
 
 

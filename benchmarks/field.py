@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import lenkf_dist
 from benchmarks import field_peers as peers
-from benchmarks.harness import SAMPLE, Row, duration, figure, publish, table
+from benchmarks.harness import SAMPLE, Row, duration, figure, headline, publish, table
 from benchmarks.synthetic_field import grid_points, matern_waves
 from lenkf_dist.core.moments import Z95
 
@@ -126,6 +126,16 @@ def compare() -> tuple[dict[str, dict[str, Score]], dict[str, float]]:
     return scores, ratios
 
 
+def summary(methods: dict[str, Score]) -> str:
+    """Ours, against the peer and the better interpolation."""
+    ours, peer, *interpolations = methods.values()
+    return (
+        f"RMSE {figure(ours.rmse, 3)} in {duration(ours.seconds)}, against {[*methods][1]}'s "
+        f"{figure(peer.rmse, 3)} in {duration(peer.seconds)} and interpolation's "
+        f"{figure(min(one.rmse for one in interpolations), 3)}. The 95% intervals cover {ours.coverage:.2f}"
+    )
+
+
 def measure() -> list[Row]:
     logging.getLogger("lenkf_dist").setLevel(logging.ERROR)  # of the land in the sample
     with threadpool_limits(1):
@@ -137,6 +147,8 @@ def measure() -> list[Row]:
     ]
     text = table(["field", "method", "RMSE", "95% coverage", "time"], lines)
     publish("field", text, command="make bench PARTS=field", peers=["pyDINEOF", "gpboost"])
+    for name, task in ("winds", "the sample winds"), ("image", "one image"):
+        headline(name, summary(scores[task]))
     ours, theirs = (scores["one image"][method] for method in ("ours", "GPBoost"))
     return [
         Row(

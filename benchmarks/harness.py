@@ -7,7 +7,7 @@ to the terminal and to build/. What a user should read, the part writes into the
         "lorenz96",
         table(["filter", "time", "RMSE"], [["ours", duration(seconds), f"{rmse:.3f}"], ...]),
         command="make bench PARTS=lorenz96",
-        page="benchmarks.md",  # the default; any page under docs/, or "../README.md"
+        page="benchmarks.md",  # the default; any page under docs/
         peers=["dapper"],  # distributions whose versions matter
     )
 
@@ -16,7 +16,10 @@ That replaces what stands between two lines of the page, which you put there onc
     <!-- measured: lorenz96 -->
     <!-- end -->
 
-A pipeline does the same under its `--publish` flag, so that a user's own run leaves the manual alone.
+`headline` does the same within a line of the README, from the measurement that the table has. Each part has
+its own, so that any part can be rerun alone.
+
+A pipeline publishes only under its `--publish` flag, so that a user's own run leaves the manual alone.
 """
 
 import fcntl
@@ -111,13 +114,22 @@ def publish(
     origin = f"From `{command}`, on {hardware()}, with Python {platform.python_version()}, {versions}."
     origin = textwrap.fill(origin, 120, break_on_hyphens=False, break_long_words=False)
     print(text, flush=True)
-    opening, closing = f"<!-- measured: {name} -->\n", "<!-- end -->"
-    with (DOCS / page).open("r+", encoding="utf-8") as file:
+    _replace(DOCS / page, name, f"\n\n{text.strip()}\n\n{origin}\n\n")
+
+
+def headline(name: str, text: str) -> None:
+    """Put one sentence between the README's markers, which stand in a cell of its table."""
+    _replace(DOCS.parent / "README.md", name, text)
+
+
+def _replace(page: Path, name: str, text: str) -> None:
+    opening, closing = f"<!-- measured: {name} -->", "<!-- end -->"
+    with page.open("r+", encoding="utf-8") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         before, opened, rest = file.read().partition(opening)
         old, closed, after = rest.partition(closing)
         if not (opened and closed) or "<!-- measured:" in old:
-            raise LookupError(f"docs/{page} needs the lines {opening.strip()} and {closing}")
+            raise LookupError(f"{page.name} needs the markers {opening} and {closing}")
         file.seek(0)
-        file.write(f"{before}{opening}\n{text.strip()}\n\n{origin}\n\n{closing}{after}")
+        file.write(f"{before}{opening}{text}{closing}{after}")
         file.truncate()

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lenkf_dist
-from benchmarks.harness import Row, duration, publish, seconds, speed, table
+from benchmarks.harness import Row, duration, headline, publish, seconds, speed, table
 from pipelines.hard_setups import without_positions
 from pipelines.lorenz96 import Experiment, mean_rmse, sakov_oke
 
@@ -120,10 +120,16 @@ def measure() -> list[Row]:
     publish("lorenz96", table(header, lines), command="make bench PARTS=lorenz96", peers=["dapper"])
     (small, denkf, perturbed), (big, *local) = (each.values() for each in found.values())
     as_accurate = [one for one in local if one.rmse <= big.rmse] or [min(local, key=lambda one: one.rmse)]
+    rival = min(as_accurate)
+    headline(
+        "lorenz96",
+        f"RMSE {big.rmse:.3f} against {rival.rmse:.3f} for DAPPER's tuned LETKF, "
+        f"and {speed(big.seconds, rival.seconds)} with the same propagator",
+    )
     return [
         _row("Lorenz-96, Sakov and Oke, 40 members, against DAPPER's DEnKF", small, denkf, 1),
         _row("the same, against DAPPER's EnKF", small, perturbed, 1),
-        _row("Lorenz-96 of 4,000 components, against DAPPER's LETKF", big, min(as_accurate), 15),
+        _row("Lorenz-96 of 4,000 components, against DAPPER's LETKF", big, rival, 15),
     ]
 
 

@@ -36,11 +36,10 @@ def measure() -> list[Row]:
     lines = [
         ["the paper's scheme, in literal NumPy", duration(literal), ""],
         ["the paper's scheme", duration(paper), speed(paper, literal)],
-        ["the default scheme", duration(default), speed(default, literal)],
+        ["the default scheme", duration(default), ""],
     ]
-    publish(
-        "lstm", table(["one process", "a stage", "against the first"], lines), command="make bench PARTS=lstm"
-    )
+    text = table(["one process", "a stage", "against the same in NumPy"], lines)
+    publish("lstm", text, command="make bench PARTS=lstm", page="paper-lstm.md")
     return [
         Row(
             "a stage of the LSTM in the paper's scheme, against literal NumPy",

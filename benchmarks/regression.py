@@ -6,7 +6,7 @@ All but the run on Dask use one core, which JAX's threads share too.
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,12 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import lenkf_dist
-from benchmarks.harness import Row, best_of, duration, figure, publish, seconds, speed, table
+from benchmarks.harness import Row, best_of, duration, publish, seconds, speed, table
 from benchmarks.regression_peers import BATCH, MEMBERS, BlackjaxSampler, bare_loop, floor, literal
 from benchmarks.regression_posterior import compare
 from lenkf_dist.runtime.clusters.local import local_cluster
 from pipelines.paper_tables import (
     LINEAR_MODEL,
-    exact_posterior,
     ingested,
     linear_mean,
     simulate,
@@ -45,14 +44,12 @@ def measure() -> list[Row]:
             stage = _stage(store, x, y)
             posterior = compare(store, x, y)
             passage = _first_passage(store, x, y)
-        on_dask, width = _on_dask(store, x, y)
-    _publish(*stage, passage, on_dask, width, posterior.details["seconds"])
+        on_dask = _on_dask(store, x, y)
+    _publish(*stage, passage, on_dask)
     return [posterior, *stage, passage, on_dask]
 
 
-def _publish(
-    plain: Row, least: Row, passage: Row, on_dask: Row, width: float, default_seconds: float
-) -> None:
+def _publish(plain: Row, least: Row, passage: Row, on_dask: Row) -> None:
     near = "until every true coefficient is within 0.1"
     pairs = [
         ("a stage", "literal float64 NumPy", plain, "literal_seconds"),
@@ -72,11 +69,8 @@ def _publish(
         for work, peer, ours, theirs in times
     ]
     text = table(["`--scheme paper`", "against", "ours", "theirs", "ratio"], lines)
-    text += (
-        f"\n\nThe paper's scheme gives sds {figure(width)} times the true ones. The defaults "
-        f"give true sds, and report nothing until they end, after {duration(default_seconds)}."
-    )
-    publish("regression-paper", text, command="make bench PARTS=regression", peers=["blackjax", "jax"])
+    command, peers = "make bench PARTS=regression", ["blackjax", "jax"]
+    publish("regression-paper", text, command=command, page="paper-inversion.md", peers=peers)
 
 
 def _printed(store: Path, stages: int, **settings: Any) -> xr.Dataset:
@@ -131,24 +125,17 @@ def _first_passage(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
     return Row(name, walk.seconds / ours, 20, details=details)
 
 
-def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> tuple[Row, float]:
-    """Also that run's sds over the true ones."""
+def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
     began = time.perf_counter()
     with local_cluster(1, None) as client:
         place = {"workers": None, "scheduler": client.scheduler.address}
         _printed(store, 4, **place)
         start_up = time.perf_counter() - began
-        result, distributed = _timed(lambda: _printed(store, STAGES, **place))
+        distributed = seconds(lambda: _printed(store, STAGES, **place))
     bare = seconds(lambda: bare_loop(x, y, STAGES))
     details = {"seconds": distributed, "bare_seconds": bare, "cluster_start_up_seconds": start_up}
     name = "section 4.1 as printed, on one Dask worker from Zarr, over the bare loop"
-    width = float(np.mean(result["posterior_sd"].values / exact_posterior(x, y)[1]))
-    return Row(name, distributed / bare, 1.15, at_most=True, details=details), width
-
-
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return work(), time.perf_counter() - began
+    return Row(name, distributed / bare, 1.15, at_most=True, details=details)
 
 
 @contextmanager

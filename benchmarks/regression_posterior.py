@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 import lenkf_dist
-from benchmarks.harness import Row, duration, publish, speed, table
+from benchmarks.harness import Row, duration, headline, publish, speed, table
 from benchmarks.regression_peers import SPIKE_SD, prior_gradient
 from pipelines.paper_tables import LINEAR_MODEL, exact_posterior
 
@@ -151,6 +151,12 @@ def compare(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
         peers=["blackjax", "jax"],
     )
     name, equal = "section 4.1, the defaults against SGLD at its best, at equal accuracy", min(SETTINGS)
+    loose = max(SETTINGS)
+    headline(
+        "regression",
+        f"Against BlackJAX's preconditioned SGLD, {speed(ours.seconds, theirs[equal].seconds)} at equal "
+        f"accuracy, and {speed(ours.seconds, theirs[loose].seconds)} if errors of {loose} sd will do",
+    )
     details = {"seconds": ours.seconds} | {f"sgld_seconds_to_{k}": run.seconds for k, run in theirs.items()}
     return Row(
         name, theirs[equal].seconds / ours.seconds, 1, holds=max(ours.accuracy) <= equal, details=details

@@ -167,7 +167,7 @@ def publish(scores: dict[str, dict[str, float]]) -> None:
         for name, one in RUNS.items()
     ]
     header = ["set-up", "members", "filter", "published", "smoother"]
-    publish_table("hard_setups", "hard_setups", "own-model.md", header, rows)
+    publish_table("hard_setups", "hard_setups", "benchmarks.md", header, rows)
 
 
 def main(argv: list[str] | None = None) -> None:

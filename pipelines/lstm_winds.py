@@ -131,7 +131,7 @@ def publish(table: dict[str, dict[str, float]]) -> None:
     }
     rows = [[title, *(table[run].get(key, "") for key in table["paper"])] for run, title in titles.items()]
     header = ["", "fit RMSE", "forecast RMSE", "forecast CRPS", "forecast 95% coverage"]
-    publish_table("lstm_winds", "lstm_winds", "lstm.md", header, rows)
+    publish_table("lstm_winds", "lstm_winds", "paper-lstm.md", header, rows)
 
 
 def band_figure(field: xr.DataArray, result: xr.Dataset, sgd: xr.Dataset, estimate: str) -> Figure:

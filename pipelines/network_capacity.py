@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import paper_tables as tables
 from network_selection import TRUE_INPUTS, unsquared_mean
 from scipy.optimize import minimize
@@ -30,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(args.seed)
         errors[name] = fit_errors(*tables.simulate(mean, rows, TRUE_INPUTS, rng), starts, steps, rng)
         print(f"{name}: least error {errors[name].min():.2f}, median {np.median(errors[name]):.2f}")
+    least = {"function": [*errors], f"least training error of {starts} starts": [*map(min, errors.values())]}
+    tables.publish(args, "network-capacity", pd.DataFrame(least), "network_capacity.py")
     return errors
 
 

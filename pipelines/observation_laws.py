@@ -115,7 +115,7 @@ def publish(scores: dict[str, dict[str, float]]) -> None:
         ("outliers", filters, {"rmse": "RMSE", "coverage": "95% coverage"}),
     ):
         rows = [[title, *(scores[run][key] for key in columns)] for run, title in titles.items()]
-        publish_table(name, "observation_laws", "estimation.md", ["", *columns.values()], rows)
+        publish_table(name, "observation_laws", "benchmarks.md", ["", *columns.values()], rows)
 
 
 def main(argv: list[str] | None = None) -> None:

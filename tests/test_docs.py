@@ -60,6 +60,18 @@ def test_links_lead_to_files_and_headings():
                 )
 
 
+def measured(page):
+    return re.findall(r"<!-- measured: \S+ -->(.*?)<!-- end -->", page.read_text(), re.S)
+
+
+def test_the_headlines_come_from_the_same_measurements_as_the_tables():
+    headlines, tables = (
+        set(re.findall(r"\d+(?:[.,]\d+)*", " ".join(measured(ROOT / page))))
+        for page in ("README.md", "docs/benchmarks.md")
+    )
+    assert len(headlines) > 10 and headlines - tables == set()
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_reference_names_every_flag(command, capsys):
     with pytest.raises(SystemExit):

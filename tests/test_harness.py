@@ -11,9 +11,10 @@ PAGE = (
 
 @pytest.fixture
 def page(tmp_path, monkeypatch):
-    monkeypatch.setattr(harness, "DOCS", tmp_path)
-    (tmp_path / "benchmarks.md").write_text(PAGE)
-    return tmp_path / "benchmarks.md"
+    monkeypatch.setattr(harness, "DOCS", tmp_path / "docs")
+    harness.DOCS.mkdir()
+    (harness.DOCS / "benchmarks.md").write_text(PAGE)
+    return harness.DOCS / "benchmarks.md"
 
 
 def test_publishing_replaces_only_its_own_block(page):
@@ -24,6 +25,14 @@ def test_publishing_replaces_only_its_own_block(page):
         "Before.\n<!-- measured: a -->\n\n| name |\n|---|\n| x\\|y |\n\nFrom `make bench`"
     )
     assert rest == PAGE.split("<!-- end -->", 1)[1]
+
+
+def test_a_headline_replaces_only_its_own_cell(page):
+    row = "| task | <!-- measured: {} -->{}<!-- end --> |\n".format
+    readme = page.parent.with_name("README.md")
+    readme.write_text(row("ab", "kept") + row("a", "a stale figure") + row("b", "kept"))
+    harness.headline("a", "new")
+    assert readme.read_text() == row("ab", "kept") + row("a", "new") + row("b", "kept")
 
 
 @pytest.mark.parametrize("text", [PAGE.replace(": a", ": c"), PAGE.replace("<!-- end -->", "", 1)])

@@ -82,7 +82,7 @@ class EnsembleOptions(Options, page="method.md"):
         return self.scheme == "calibrated"
 
 
-class FilterOptions(EnsembleOptions, page="method.md#settings-of-the-filter"):
+class FilterOptions(EnsembleOptions, page="method.md#what-runs-by-default"):
     """The filter"""
 
     model: str | StateSpaceModel = option(
@@ -272,7 +272,7 @@ class FieldModelOptions(GriddedOptions, MaskOptions, FitOptions, LatentOptions, 
             raise InputError(f"{kw.draws} come from the backward pass, and so need {kw('smooth', True)}")
 
 
-class LstmOptions(GriddedOptions, page="lstm.md#model"):
+class LstmOptions(GriddedOptions, page="lstm.md"):
     """The LSTM"""
 
     method: str = option(choice("lenkf", "sgd"), None, "sgd trains one network, as the paper's baseline",
@@ -300,7 +300,7 @@ class LstmOptions(GriddedOptions, page="lstm.md#model"):
             raise InputError(f"{kw('method', 'sgd')} has only the paper's scheme; leave out {kw.scheme}")
 
 
-class OwnModelOptions(FilterOptions, FamilyOptions, RunOptions, page="own-model.md#settings"):
+class OwnModelOptions(FilterOptions, FamilyOptions, RunOptions, page="own-model.md"):
     """Your own model"""
 
     var: str | Sequence[str] | None = option(ANY, "NAME", "the variable of the observations, or a list",
