@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from lenkf_dist.core.reduction import cut_evenly
+
 Arrays = dict[str, np.ndarray]
 """A piece of a run's state, or a record. Numeric arrays only, so that it is saved without pickle."""
 
@@ -42,8 +44,7 @@ class WideSubmit:
 
 def grouped(count: int, submit: Submit) -> list[range]:
     """So many parts, in one run for each task that can run at once. No result may depend on the runs."""
-    runs = min(submit.width() if isinstance(submit, WideSubmit) else 1, count)
-    return [range(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
+    return cut_evenly(count, min(submit.width() if isinstance(submit, WideSubmit) else 1, count))
 
 
 class Method(Protocol):

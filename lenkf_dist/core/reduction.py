@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -45,5 +44,8 @@ def in_turn(label: str, task: Callable[[Any], Sums], blocks: Sequence[Any], merg
 
 def cut_into_blocks(count: int, fewest: float) -> list[range]:
     """Near-equal runs of at least `fewest` of `count` things. The cut ignores the cluster, so sums do too."""
-    blocks = min(max(int(count / max(fewest, 1)), 1), _MOST_BLOCKS)
-    return [range(*ends) for ends in pairwise(count * i // blocks for i in range(blocks + 1))]
+    return cut_evenly(count, min(max(int(count / max(fewest, 1)), 1), _MOST_BLOCKS))
+
+
+def cut_evenly(count: int, runs: int) -> list[range]:
+    return [range(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
