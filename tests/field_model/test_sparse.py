@@ -109,7 +109,7 @@ def test_the_incomplete_factor_is_that_of_dense_elimination(size):
         extra = max(left[i, i], 0)
         bound, row = np.sqrt(np.maximum(extra * left.diagonal()[:i], 0)), lower[i, :i]
         wanted[i, i] = np.sqrt(scales[i] * lower[i, i] ** 2 + diagonal[i] + extra)
-        wanted[i, :i] = (0.95 * left[i, :i].clip(-bound, bound) + scales[i] * lower[i, i] * row) / wanted[
+        wanted[i, :i] = (0.92 * left[i, :i].clip(-bound, bound) + scales[i] * lower[i, i] * row) / wanted[
             i, i
         ]
         left[:i, :i] += is_kept[:i, :i] * (scales[i] * np.outer(row, row) - np.outer(*[wanted[i, :i]] * 2))

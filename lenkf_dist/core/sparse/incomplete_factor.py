@@ -77,7 +77,7 @@ def _factor(
             # well within that bound stops the breakdown that smooth fields otherwise cause.
             least = 0 - root(larger(extra * load(scratch, 2 * _DIAGONALS + half), 0))
             held = 0 - larger(0 - larger(load(left, 2 * i + half), least), least)
-            entries = 0.95 * held + scaled * load(scratch, 2 * _VALUES + half)
+            entries = 0.92 * held + scaled * load(scratch, 2 * _VALUES + half)
             store(scratch, 2 * _FACTOR + half, entries * (np.float32(1) / pivot))
         values_low, values_high = scale * load(scratch, 2 * _VALUES), scale * load(scratch, 2 * _VALUES + 1)
         factor_low, factor_high = load(scratch, 2 * _FACTOR), load(scratch, 2 * _FACTOR + 1)
