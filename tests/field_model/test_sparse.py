@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 from lenkf_dist.core.operators import Selection
@@ -141,9 +140,8 @@ def test_the_likelihoods_gradient_is_right():
     cases = draw_cases(points, now, before, (2, 0), 2, 40, rng)
     logs = np.log([0.2, 0.5, 0.3, 0.8, 0.4, 0.3, 0.2, 0.5, 1.0, 1.3, 0.3])
     objective = _Objective(points, cases, 8.0)
-    assert np.allclose(
-        objective(logs)[1].mean(axis=0), approx_fprime(logs, lambda x: objective(x)[0], 1e-5), atol=2e-4
-    )
+    central = [(objective(logs + step)[0] - objective(logs - step)[0]) / 0.02 for step in 0.01 * np.eye(11)]
+    assert np.allclose(objective(logs)[1].mean(axis=0), central, atol=2e-4)
 
 
 @pytest.mark.parametrize("size", [0.1, 2, 1e4])
@@ -154,5 +152,16 @@ def test_kriging_in_batches_is_that_of_dense_algebra(size):
     for case in range(19):
         matrix = matern(cdist(*[KERNEL.stretched(places[case])] * 2), abs(times[case, :, None] - times[case]))
         row = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(values[case] / 10 + JITTER)))[-1]
-        assert found.rows[case] == pytest.approx(row, abs=1e-5)
+        assert found.rows[case] == pytest.approx(row, abs=1e-5, rel=1e-4)  # in float32
         assert found.errors[case] == pytest.approx(row @ values[case], abs=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1, 1e7), (1e9, 0)])
+def test_float32_is_enough_for_the_smoothest_field_in_any_units(unit, origin):
+    places, nothing = 0.02 * np.random.default_rng(0).random((16, 24, 2)), np.zeros((16, 24))
+    terms = np.array([[0, unit, 0], [0, unit, 0], [3, unit, 0]])
+    found = Neighbourhoods.of(origin + unit * places, nothing, nothing).krige(terms, 1, batched(nothing))
+    for row, x in zip(found.rows, (np.sqrt(5) * cdist(one, one) for one in places), strict=True):
+        matrix = 3 * (1 + x + x * x / 3) * np.exp(-x) + JITTER * np.eye(24)
+        assert row @ matrix @ row == pytest.approx(1, abs=0.03)
+        assert row[-1] ** 2 == pytest.approx(np.linalg.inv(matrix)[-1, -1], rel=0.03)

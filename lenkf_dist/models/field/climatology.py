@@ -56,8 +56,9 @@ class Climatology:
 
     def at(self, terms: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the sd of each of these cells, at its own row of the basis."""
-        cycle = np.einsum("...i,...i", self.scale_cycle[cells], terms[..., 1:3]) if terms.shape[-1] > 2 else 0
-        return np.einsum("...i,...i", self.coefficients[cells], terms), self.scale[cells] * np.exp(cycle)
+        coefficients, cycles = self.coefficients.take(cells, axis=0), self.scale_cycle.take(cells, axis=0)
+        cycle = np.einsum("...i,...i", cycles, terms[..., 1:3]) if terms.shape[-1] > 2 else 0
+        return np.einsum("...i,...i", coefficients, terms), self.scale[cells] * np.exp(cycle)
 
     def standardise(self, terms: np.ndarray, observed: Observed) -> Observed:
         mean, sd = self.mean(terms)[observed.cells], self.sd(terms)[observed.cells]

@@ -95,7 +95,7 @@ class DependenceSample:
         return _fit_cases(series, stages, cases, self.overrides, best, likeness=best.likeness)
 
     def _standardised(self, cases: Cases, climatology: Climatology) -> Cases:
-        mean, sd = climatology.at(self.basis[cases.stages], cases.cells)
+        mean, sd = climatology.at(self.basis.take(cases.stages, axis=0), cases.cells)
         cases = cases._replace(values=(cases.values - mean) / sd, known=cases.known / sd**2)
         if given := self.overrides.obs_error_sd:
             cases = cases._replace(known=cases.known + cases.share * (given / sd) ** 2, share=0 * cases.share)

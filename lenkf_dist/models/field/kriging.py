@@ -1,6 +1,7 @@
 """Many small krigings at once: the last value of each case from the others, under the field's kernel.
 
-Sixteen cases go side by side, so that each step of a small Cholesky factor is a vector one.
+Sixteen cases go side by side, so that each step of a small Cholesky factor is a vector one. They are
+float32, whose rounding is far below the `JITTER`.
 """
 
 from typing import NamedTuple
@@ -32,13 +33,14 @@ class Neighbourhoods(NamedTuple):
     """Cases as the kernel takes them: each array is (batches, ..., WIDTH)."""
 
     cases: int
-    places: np.ndarray
+    places: np.ndarray  # from the last one, with time as the last axis
     values: np.ndarray
 
     @classmethod
     def of(cls, places: np.ndarray, times: np.ndarray, values: np.ndarray) -> "Neighbourhoods":
         """From (cases, width, axes) places, and (cases, width) times and values."""
-        return cls(len(places), batched(np.dstack([places, times])), batched(values))
+        axes = [batched(axis - axis[:, -1:]) for axis in (*np.moveaxis(places, -1, 0), times)]
+        return cls(len(places), np.stack(axes, axis=2), batched(values))
 
     def krige(self, terms: np.ndarray, stretch: float, noise: np.ndarray, degrees: float = 1e4) -> Kriged:
         """Each of the `terms` has a variance, a length and a rate of decay in time. `noise` is `batched`.
@@ -46,10 +48,10 @@ class Neighbourhoods(NamedTuple):
         The loss is the negative log density of Student's t with these `degrees` of freedom.
         """
         batches, width, _ = noise.shape
-        table = np.column_stack([terms, MATERN])
+        table = np.column_stack([terms, MATERN]).astype(np.float32)
         table[:, 1] = np.sqrt([1, 3, 5]) / table[:, 1]
-        pairs = blank_block((_TERMS + 4) * width * (width + 1) // 2, float).reshape(_TERMS + 4, -1, WIDTH)
-        errors, slopes = np.empty((batches, WIDTH)), np.empty((batches, _TERMS, _SLOPES, WIDTH))
+        pairs = blank_block((_TERMS + 4) * width * (width + 1) // 2).reshape(_TERMS + 4, -1, WIDTH)
+        errors, slopes = np.empty_like(noise[:, 0]), np.empty((batches, _TERMS, _SLOPES, WIDTH), np.float32)
         rows, by_noise, whitened = np.zeros_like(noise), np.empty_like(noise), self.values.copy()
         rows[:, -1] = 1
         for i in range(batches):
@@ -59,11 +61,13 @@ class Neighbourhoods(NamedTuple):
         return Kriged(*map(self._unbatched, (errors, rows, slopes, by_noise)))
 
     def _unbatched(self, values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[: self.cases]
+        return (
+            np.moveaxis(values, -1, 1).astype(float, order="C").reshape(-1, *values.shape[1:-1])[: self.cases]
+        )
 
 
 def batched(values: np.ndarray) -> np.ndarray:
-    padded = np.concatenate([values, values[:1].repeat(-len(values) % WIDTH, axis=0)], dtype=float)
+    padded = np.concatenate([values, values[:1].repeat(-len(values) % WIDTH, axis=0)], dtype=np.float32)
     return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, WIDTH, *values.shape[1:]), 1, -1))
 
 
@@ -82,17 +86,17 @@ def _covariances(
                 along = load(places, i * axes + axis) - load(places, j * axes + axis)
                 squares += along * along
             lag = load(places, i * axes + axes - 1) - load(places, j * axes + axes - 1)
-            squares = larger(squares, 1e-100)
+            squares = larger(squares, 1e-36)
             apart, lag, total = root(squares), larger(lag, 0 - lag), zeros(pairs)
             store(pairs, 2 * count + pair, first / squares)
             for k in range(_TERMS):
                 x = apart * table[k, 1]
-                # The exponential, as the 64th power of a series. It stops short of the slow subnormals.
-                u = larger((x + lag * table[k, 2]) * (-1 / 64), -1.5)
-                decay = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120)))))
-                for _ in range(6):
-                    decay *= decay
-                decay *= table[k, 0]
+                # The exponential, as the 64th power of a series. Without its 1, that keeps its digits.
+                u = larger((x + lag * table[k, 2]) * (-1 / 64), -1)
+                u *= 1 + u * (1 / 2 + u * (1 / 6))
+                for _ in range(5):
+                    u *= 2 + u
+                decay = table[k, 0] * (1 + u) * (1 + u)
                 store(pairs, (4 + k) * count + pair, decay)
                 total += decay * (1 + x * (table[k, 3] + x * table[k, 4]))
             store(pairs, pair, total + load(noise, i) + JITTER if i == j else total)

@@ -100,8 +100,9 @@ class _Objective:
     """The cases' mean loss, and each one's slopes by the packed logs."""
 
     def __init__(self, points: np.ndarray, cases: Cases, degrees: float) -> None:
-        places, times = points[cases.cells], np.zeros(cases.cells.shape)
-        places[:, :STAGE_BEFORE, : cases.shifts.shape[1]] += cases.shifts[:, None]
+        places, times = points.take(cases.cells, axis=0), np.zeros(cases.cells.shape)
+        for axis, shifts in enumerate(cases.shifts.T):
+            places[:, :STAGE_BEFORE, axis] += shifts[:, None]
         times[:, :STAGE_BEFORE] = LAGS[cases.lags, None]
         is_there, self._cases, self._degrees = cases.cells >= 0, cases, degrees
         self._batches = Neighbourhoods.of(places, times, np.where(is_there, cases.values, 0))
@@ -109,7 +110,7 @@ class _Objective:
 
     def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         fit, degrees = _unpack(logs), self._degrees
-        noise = self._known + fit.nugget * self._share
+        noise = self._known + np.float32(fit.nugget) * self._share
         errors, rows, slopes, by_noise = self._batches.krige(
             fit.kernel.terms, fit.kernel.stretch, noise, degrees
         )
