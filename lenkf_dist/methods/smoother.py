@@ -109,7 +109,8 @@ class _BackwardPlan(Plan):
         prior, (update,) = self.prior, self.updates
         start = prior.mean + prior.covariance.colour(prior.normals(noise, Stream.START, 0, forecast.shape[1]))
         if self.error is not None:
-            values = np.hstack([np.tile(update.values, (len(start), 1)), self.error.whiten(forecast)])
+            observed = np.broadcast_to(update.values, (len(start), len(update.values)))
+            values = np.hstack([observed, self.error.whiten(forecast)])
             update = replace(update, values=values)
         return start, prior, [update]
 

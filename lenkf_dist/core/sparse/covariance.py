@@ -12,7 +12,7 @@ from lenkf_dist.core.operators import Operator, Selection, Stacked
 from lenkf_dist.core.sparse import kernels
 from lenkf_dist.core.sparse.conjugate_gradients import Precision, solve_block
 from lenkf_dist.core.sparse.incomplete_factor import incomplete_factor, shuffles
-from lenkf_dist.core.sparse.transition import WhitenedTransition
+from lenkf_dist.core.sparse.transition import SparseRows, WhitenedTransition
 from lenkf_dist.errors import DivergenceError, kw
 
 
@@ -61,12 +61,11 @@ class SparseInverseCovariance:
             assert ridge == 1, "a backward pass takes full steps"
             # A transport moves each component's precision elsewhere, and leaves its size much the same.
             rough = scales + later.factors**2
-            scales, later = (scales, later) if later.transport else (rough, None)
+            scales = scales if later.transport else rough
         places = shuffles(self.columns) if self.places is None else self.places()
         factor = incomplete_factor(places, self.columns, self.values, rough, information)
-        return ConjugateGradientGain(
-            operator, ridge, (self.columns, self.values, scales, information), factor, later
-        )
+        precision = self.columns, self.values, scales, information
+        return ConjugateGradientGain(SparseRows.of(top, later), ridge, precision, factor)
 
     @cached_property
     def _ones(self) -> np.ndarray:
@@ -93,20 +92,18 @@ class ConjugateGradientGain(Gain):
     preconditioner leaves a handful of iterations.
     """
 
-    operator: Operator | Stacked
+    operator: SparseRows
     ridge: float
-    precision: Precision  # C⁻¹ + HᵀH/r
+    precision: Precision  # C⁻¹ + HᵀH/r, but for the rows of a transition with a transport
     factor: np.ndarray
-    carried: WhitenedTransition | None = None  # rows of H that `precision` cannot hold
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
-        scaled = innovations if self.ridge == 1 else innovations / self.ridge
-        return kernels.by_blocks(self.operator.adjoint(scaled), self._solve)
+        return kernels.by_blocks(innovations if self.ridge == 1 else innovations / self.ridge, self._solve)
 
-    def _solve(self, residual: np.ndarray) -> np.ndarray:
-        solution = solve_block(
-            self.precision, self.factor, residual, self.carried.add_normal if self.carried else None
-        )
+    def _solve(self, innovations: np.ndarray) -> np.ndarray:
+        later = self.operator.later
+        carried = later.add_normal if later and later.transport else None
+        solution = solve_block(self.precision, self.factor, self.operator.back(innovations), carried)
         if solution is not None:
             return solution
         raise DivergenceError(

@@ -66,17 +66,18 @@ def scatter(columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndar
 
 def by_blocks(rows: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Apply `work`, which may overwrite its block, to (members, components) rows."""
-    rows = np.ascontiguousarray(rows, np.float32)
-    out, block = np.empty_like(rows), blank_block(rows.shape[1], make=np.empty)
-    for start in range(0, len(rows), WIDTH):
-        some = slice(start, start + WIDTH)
-        if len(block) < WIDTH:
-            block[:] = 0
-            block[:, : len(rows[some])] = rows[some].T
-            out[some] = work(block).T[: len(rows[some])]
-        else:
-            _transpose(rows[some], block, True)
-            _transpose(work(block), out[some], False)
+    if len(rows) > WIDTH:
+        return np.vstack([by_blocks(rows[i : i + WIDTH], work) for i in range(0, len(rows), WIDTH)])
+    block = blank_block(rows.shape[1], make=np.empty)
+    if len(block) < WIDTH:
+        block[:] = 0
+        block[:, : len(rows)] = rows.T
+    else:
+        _transpose(np.ascontiguousarray(rows, np.float32), block, True)
+    if len(block := work(block)) < WIDTH:
+        return block.T[: len(rows)].copy()
+    out = np.empty((len(rows), len(block)), np.float32)
+    _transpose(block, out, False)
     return out
 
 

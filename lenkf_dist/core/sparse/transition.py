@@ -1,10 +1,11 @@
-"""A linear propagator as a backward pass sees it: the next state is an observation of this one."""
+"""What observes a state: the values of its cells and, in a backward pass, the next state."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from lenkf_dist.core.operators import Selection
 from lenkf_dist.core.sparse import kernels
 from lenkf_dist.core.sparse.vectors import blank_block
 
@@ -45,20 +46,54 @@ class WhitenedTransition:
         return len(self.factors)
 
     def apply(self, states: np.ndarray) -> np.ndarray:
-        return kernels.by_blocks(states, self._forth)
+        return kernels.by_blocks(states, self.forth)
 
     def adjoint(self, residuals: np.ndarray) -> np.ndarray:
-        return kernels.by_blocks(residuals, self._back)
+        return kernels.by_blocks(residuals, self.back)
 
     def add_normal(self, block: np.ndarray, total: np.ndarray) -> None:
         """total ← total + GᵀG block, for a G with a transport, which leaves `block` alone."""
-        self._back(self._forth(block), total)
+        self.back(self.forth(block), total)
 
-    def _forth(self, block: np.ndarray) -> np.ndarray:
+    def forth(self, block: np.ndarray) -> np.ndarray:
         block = self.transport.carry(block) if self.transport else block
         kernels.multiply(self.columns, self.values, self.factors, block)
         return block
 
-    def _back(self, block: np.ndarray, total: np.ndarray | None = None) -> np.ndarray:
+    def back(self, block: np.ndarray, total: np.ndarray | None = None) -> np.ndarray:
         kernels.multiply_transposed(self.columns, self.values, self.factors, block)
         return self.transport.carry_back(block, total) if self.transport else block
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """H: a selection, which is stored by rows as `Transport` is, and then the rows of any `later` state."""
+
+    cells: np.ndarray
+    weights: np.ndarray
+    size: int
+    later: WhitenedTransition | None
+
+    @classmethod
+    def of(cls, seen: Selection, later: WhitenedTransition | None) -> "SparseRows":
+        cells, weights = seen.index.astype(np.uint32), seen.weight.astype(np.float32)
+        return cls(cells.reshape(-1, 1), weights.reshape(-1, 1), seen.size, later)
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        return kernels.by_blocks(states, self.forth)
+
+    def forth(self, block: np.ndarray) -> np.ndarray:
+        """H block"""
+        split = len(self.cells)
+        out = blank_block(split + self.size * bool(self.later), make=np.empty)
+        kernels.gather(self.cells, self.weights, block, out[:split])
+        if self.later:
+            out[split:] = self.later.forth(block)
+        return out
+
+    def back(self, block: np.ndarray) -> np.ndarray:
+        """Hᵀ block"""
+        split = len(self.cells)
+        total = self.later.back(block[split:]) if self.later else blank_block(self.size)
+        kernels.scatter(self.cells, self.weights, block[:split], total)
+        return total
