@@ -30,7 +30,12 @@ DASK_CONFIG: dict[str, Any] = {
 }
 
 # Dask's own setting makes malloc return every array to the system, and fault the next one in again.
-MALLOC_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+# So does an arena of the tasks' own thread, whatever the thresholds, whenever 64 MB of it fall empty.
+MALLOC_ENVIRONMENT = {
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_ARENA_MAX": "1",
+}
 # What a worker must have from its start. The others are as Dask sets them.
 WORKER_ENVIRONMENT = MALLOC_ENVIRONMENT | {
     "OMP_NUM_THREADS": "1",
