@@ -44,11 +44,11 @@ class Stop:
     @contextmanager
     def deferred(self) -> Iterator[None]:
         """The block watches `requested` and ends early. A second signal, or the grace's end, aborts it."""
-        self._deferring = True
+        was_deferring, self._deferring = self._deferring, True
         try:
             yield
         finally:
-            self._deferring = False
+            self._deferring = was_deferring
             if self._grace:
                 self._grace.cancel()
             # This replaces any error too: the same signal may have killed a worker or a model's program.

@@ -21,6 +21,7 @@ from lenkf_dist.options import RunOptions
 from lenkf_dist.results.store import Draft, Sink
 from lenkf_dist.runtime.blocks import block_length, in_one_task, is_worth_spreading, spread_out
 from lenkf_dist.runtime.checkpoints import Checkpoints, Marker, warn_of
+from lenkf_dist.runtime.clusters.moving import Move
 from lenkf_dist.runtime.executors import Executor, WorkersLost
 from lenkf_dist.runtime.manifest import FORMAT_VERSION
 from lenkf_dist.runtime.progress import progress
@@ -52,6 +53,7 @@ class Driver:
     is_resumable: bool  # the checkpoints outlast the job
     upgrade: Upgrade | None = None
     workers_per_chain: int = 1  # the fewest that can hold a chain's state
+    move: Move | None = None  # while the one chain may yet leave this process
     slots: int = 1  # how many chains run at once
     waiting: list["_ChainRun"] = field(default_factory=list)  # the next to run is first
     running: dict[int, "_ChainRun"] = field(default_factory=dict)  # by slot
@@ -100,6 +102,8 @@ class Driver:
                     if not (run := self.running.pop(slot)).has_ended:
                         run.state = []  # its checkpoint has it
                         self.waiting.append(run)
+                        if self.move and not self.stop.requested:
+                            self.executor, self.move = self.move.make(), None
                     del run
 
     def is_displaced(self, run: "_ChainRun", block: int) -> bool:
@@ -127,7 +131,7 @@ class _ChainRun:
         self.state: list[Handle] = []
         self._slot = self._lineage = self._losses = 0
         self._ahead = 0  # rounds that are submitted and not yet done
-        self.is_leaving = False  # its slot, for another chain
+        self.is_leaving = False  # its slot for another chain, or this process for workers
         markers, sink = checkpoints.markers, driver.sink
         while sink and markers and not sink.holds(name, markers[0].rounds_done, markers[0].version):
             warn_of(f"the result has lost stages that the checkpoint of its {driver.label} counts as done")
@@ -151,7 +155,7 @@ class _ChainRun:
 
     def take_turn(self, slot: int, tick: Callable[[int], object]) -> _Waits[None]:
         """Run until the chain ends or has to leave its slot, and end with a checkpoint."""
-        self._slot, self.is_leaving, failed_at = slot, False, -1
+        self.executor, self._slot, self.is_leaving, failed_at = self.driver.executor, slot, False, -1
         submit: Submit = self.executor.submit
         if self.executor.distributed:
             submit = WideSubmit(self._submit, lambda: max(self.executor.thread_count // self.driver.slots, 1))
@@ -221,7 +225,7 @@ class _ChainRun:
         steps, sink, distributed = self.chain.steps, self.driver.sink, self.executor.distributed
         began, blocks, self._ahead = time.monotonic(), 0, 0
         due, window = began + self.driver.options.checkpoint_seconds, 1 + distributed
-        pending = deque([self._submit_block(submit, self.state)])
+        pending, lap = deque([self._submit_block(submit, self.state)]), began
         while True:
             while len(pending) < window and self.left and not self._is_due(due):
                 pending.append(self._submit_block(submit, pending[-1][0] if pending else self.state))
@@ -239,6 +243,9 @@ class _ChainRun:
             if record.get("stop", False):
                 self._stopped = True
                 return
+            if move := self.driver.move:
+                self.is_leaving = move.is_due(time.monotonic() - lap, self.left, len(steps))
+                lap = time.monotonic()
 
     def _submit_block(self, submit: Submit, state: list[Handle]) -> tuple[list[Handle], Handle, bool]:
         """The state after the next block, and a list of its records, or else its one record."""
@@ -276,7 +283,7 @@ class _ChainRun:
         driver, cuts_lineage = self.driver, self.executor.distributed and not self.has_ended
         if driver.sink:
             driver.sink.flush(self.name)
-        if driver.is_resumable or cuts_lineage:
+        if driver.is_resumable or cuts_lineage or (driver.move and self.is_leaving):
             if self.has_ended and self.chain.is_closed:
                 self.state = []
             marker = Marker(self.done, len(self.state), self._stopped, FORMAT_VERSION)

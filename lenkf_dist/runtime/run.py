@@ -37,6 +37,7 @@ from lenkf_dist.results.trail import HeldTrail, Sinks, StoredTrail
 from lenkf_dist.runtime.blas import one_blas_thread
 from lenkf_dist.runtime.checkpoints import MARKER_NAME, Checkpoints, InClient, OnDisk
 from lenkf_dist.runtime.clusters.choice import Site
+from lenkf_dist.runtime.clusters.moving import Move
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.driver import Driver, Upgrade
 from lenkf_dist.runtime.executors import Executor
@@ -65,6 +66,7 @@ class Run:
         self._lasting: dict[str, list[OnDisk]] = {}
         self._result: MemoryResult | ZarrResult | None = None
         self._trail: MemoryResult | ZarrResult | None = None
+        self._move: Move | None = None
 
     @property
     def executor(self) -> Executor:
@@ -113,6 +115,15 @@ class Run:
         A cost that is only an upper bound (`at_most`) refuses nothing.
         """
         self._site.connect(cost, self._make_probe, self._stores, at_most=at_most)
+
+    @contextmanager
+    def moving_if_long(self, cost: Cost, trial: Callable[[], object]) -> Iterator[None]:
+        """The block executes one chain, which may turn out to be worth local workers. See `Move`."""
+        self._move = Move(self._site, cost, trial) if self._site.is_undecided else None
+        try:
+            yield
+        finally:
+            self._move = None
 
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Run `task` on each item on the workers, and yield the results in order, a few at a time."""
@@ -247,11 +258,13 @@ class Run:
         self, sink: Sink | None, name: str, is_resumable: bool, upgrade: Upgrade | None = None
     ) -> Driver:
         least = self._site.workers_per_chain
-        return Driver(self.executor, sink, self._stop, self.options, name, is_resumable, upgrade, least)
+        return Driver(
+            self.executor, sink, self._stop, self.options, name, is_resumable, upgrade, least, self._move
+        )
 
     def _passing_checkpoints(self, _: str) -> Checkpoints:
         """No job will resume from these, but on a cluster they bound what a lost worker costs."""
-        if self.executor.distributed and self._site.shares_files:
+        if self._move or (self.executor.distributed and self._site.shares_files):
             return OnDisk(self.scratch / f"checkpoints-{uuid4().hex}")
         return InClient()
 

@@ -1,6 +1,9 @@
 """A large state's analysis by tiles, on a small one."""
 
+import os
+import threading
 from dataclasses import replace
+from functools import wraps
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from scipy import sparse
 from lenkf_dist import Observation, StateSpaceModel, assimilate
 from lenkf_dist.jobs.assimilation import state_space_choices as choices
 from lenkf_dist.methods import tiles
+from lenkf_dist.runtime.clusters import choice, local, moving
 
 SIZE = 96
 RING = sparse.csr_array(np.roll(np.eye(SIZE), 1, axis=0))
@@ -104,3 +108,41 @@ def test_both_workers_make_gains_and_give_the_same_bits(scheduler):
     workers = pd.Series([task["worker"] for task in stream.data if task["key"].startswith("analyse_band")])
     assert workers.value_counts().tolist() == [4, 4]
     xr.testing.assert_equal(remote, assimilate(VALUES, **settings))
+
+
+@pytest.fixture
+def stages_here(monkeypatch, scheduler):
+    """Any job is worth moving to the shared workers. These are the stages that this process analysed."""
+    stages, analyse = [], tiles.TiledFilter.analyse_band
+    counted = wraps(analyse)(lambda *args: stages.append(args[1]) or analyse(*args))
+    monkeypatch.setattr(tiles.TiledFilter, "analyse_band", counted)
+    monkeypatch.setattr(local, "local_cluster", lambda *_: Client(scheduler, set_as_default=False))
+    monkeypatch.setattr(choice.Site, "start_nursery", lambda _: None)
+    monkeypatch.setattr("dask.system.CPU_COUNT", 2)
+    monkeypatch.setattr(choice, "_SECONDS_PER_TASK", 0)
+    monkeypatch.setattr(moving, "_SECONDS_WORTH_A_MOVE", 0)
+    monkeypatch.setattr(moving, "_SECONDS_TO_IMPORT", 0)
+    return stages
+
+
+@pytest.mark.parametrize("output", [None, "a.zarr"])
+def test_a_job_that_proves_long_moves_to_workers_with_the_same_bits(stages_here, tmp_path, output):
+    settings = {"model": MODEL, "members": 12, "shard_size": 6, "smooth": True}
+    moved = assimilate(VALUES, output and tmp_path / output, **settings)
+    assert stages_here == [0, 1]
+    xr.testing.assert_equal(moved, assimilate(VALUES, workers=0, **settings))
+    assert stages_here == [0, 1, 0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("obstacle", ["a lock", "a variable of this process", "a memory"])
+def test_a_model_that_is_not_the_same_on_a_worker_stays_here(stages_here, monkeypatch, obstacle):
+    monkeypatch.setenv("LENKF_TEST_DAMPING", "0.5")
+    lock, calls = threading.Lock(), []
+    propagate = {
+        "a lock": lambda x: x / (2 + lock.locked()),
+        "a variable of this process": lambda x: x * float(os.environ.get("LENKF_TEST_DAMPING", 1)),
+        "a memory": lambda x: calls.append(1) or x / 2 + len(calls) / 1000,
+    }[obstacle]
+    result = assimilate(VALUES, model=replace(MODEL, propagate=propagate), members=12, shard_size=6)
+    assert stages_here == [0, 1, 2, 3]
+    np.testing.assert_allclose(result.forecast_mean[1:], result.analysis_mean[:-1] / 2, atol=0.05)

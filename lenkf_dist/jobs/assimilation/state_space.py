@@ -1,5 +1,6 @@
 """`assimilate` with a user's own `StateSpaceModel`."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,7 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
 
     with open_run(options, series.paths, reads=[inputs, model]) as run:
         copies = len(estimation.nudged) + 1
-        run.connect(state_space_cost(system, choice, survey.most, copies, estimation.passes, options))
+        run.connect(cost := state_space_cost(system, choice, survey.most, copies, estimation.passes, options))
         run.describe(
             "assimilation",
             setup.chosen,
@@ -55,7 +56,10 @@ def assimilate_state_space(inputs: Any, options: OwnModelOptions) -> xr.Dataset:
         if options.smooth:
             collectors = [*collectors, leave := LeaveMembers(frames.whole)]
             trail = run.lay_out_trail(leave.layout(options.members))
-        closing, state = estimation.execute(run, system, choice, collectors)
+        # Tiles take from one to a hundred times their least cost, by the radius that they learn.
+        may_be_long = choice.is_tiled and not estimation.nudged
+        with run.moving_if_long(cost, Trial(system).repeatable_digests) if may_be_long else nullcontext():
+            closing, state = estimation.execute(run, system, choice, collectors)
         found = {name: float(closing[f"{name}_estimate"]) for name in estimation.names}
         if options.smooth:
             _smooth(run, system.at(found), setup, trail, state[-1])

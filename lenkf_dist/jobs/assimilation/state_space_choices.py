@@ -53,6 +53,11 @@ class FilterChoice:
     def is_sparse(self) -> bool:
         return isinstance(self.taper, DistanceTaper) and self.taper.is_sparse
 
+    @property
+    def is_tiled(self) -> bool:
+        """At every stage after the first."""
+        return bool(self.tiles) and self.untiled <= {0}
+
     def for_stage(self, method: Filter, system: System, survey: Survey, options: OwnModelOptions) -> Filter:
         """`method` for a stage that it was built without seeing, whose own survey this is."""
         _screen(self, system, survey, options)

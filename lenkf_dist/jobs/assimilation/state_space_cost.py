@@ -52,12 +52,12 @@ def state_space_cost(
     elif isinstance(choice.taper, DistanceTaper) and choice.is_sparse:
         observed = min(rows / size, 1)
         pairs, pair_bytes = _sparse_gain(choice.taper, observed)
-        if choice.tiles and choice.untiled <= {0}:
+        if choice.tiles and choice.is_tiled:
             # All weights are kept, and one tile's gain with its halo. Shards and tiles take turns.
             task_bytes += pairs * (16 + pair_bytes * min(2 / len(choice.tiles), 1))
             sure = _SECONDS_PER_PAIR * pairs * observed if choice.taper.radius else 0
             each += (_SECONDS_PER_VALUE * settings.members * size + sure) / len(shards)
-            tasks, moved = (len(shards) + len(choice.tiles)) // 2, 2 * ensemble
+            tasks, moved = 6, ensemble  # on two workers; more have more tasks, but gain more too
         else:
             task_bytes += ensembles * pairs * pair_bytes
             moved += 24 * pairs * observed

@@ -30,6 +30,7 @@ _FIRST_FIELDS = {
     "observation_noise",
 }
 _FIRST_FIELDS |= {"parameters", "positions", "period", "vectorised"}
+_RANDOM = "random"
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class Trial:
                 partial(system.propagate, 1, range(1), state)
             )
         return digests
+
+    def repeatable_digests(self) -> dict[str, str] | None:
+        """None if a function has randomness or a memory of its own."""
+        return None if _RANDOM in (digests := self.digests()).values() else digests
 
 
 def all_digests(system: System, times: np.ndarray, trial: dict[str, str]) -> dict[str, str]:
@@ -96,7 +101,7 @@ def _unwrapped(function: Any) -> Any:
 def _behaviour(call: Callable[[], np.ndarray]) -> str:
     first = call()
     if not np.array_equal(first, call()):
-        return "random"
+        return _RANDOM
     # Few digits, so that another processor's rounding is not a change.
     mantissas, exponents = np.frexp(np.where(np.abs(first) < 1e-12 * np.abs(first).max(initial=0), 0, first))
     return _digest(np.ldexp(mantissas.round(5), exponents))

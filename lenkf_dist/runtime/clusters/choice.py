@@ -80,6 +80,34 @@ class Site:
         if not at_most:
             self._check_fit(cost)
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the job is in this process only because it looked short."""
+        return self._options.workers is None and not self.executor.distributed
+
+    def best_count(self, cost: Cost, least_seconds: float) -> int:
+        """The most local workers that pay off and fit in memory."""
+        if cost.seconds < least_seconds:
+            return 0
+        overhead, limit = _SECONDS_PER_TASK * cost.tasks, self._options.memory_limit
+        paying = (n for n in _useful_counts(cost) if cost.seconds / n + overhead < 0.8 * cost.seconds)
+        return next((n for n in paying if not shortage_here(cost, n, limit)), 0)
+
+    def start_nursery(self) -> None:
+        self._cleanup.enter_context(nursery(WORKER_ENVIRONMENT))
+
+    def try_workers(self, cost: Cost, count: int, is_sound: Callable[[Executor], bool]) -> None:
+        """Leave this process for local workers, if they pass the test."""
+        with ExitStack() as trying:
+            trying.callback(self._forget_workers)
+            self._start_cluster(count, trying)
+            if is_sound(self.executor):
+                self._check_fit(cost)
+                self._cleanup.enter_context(trying.pop_all())
+
+    def _forget_workers(self) -> None:
+        self.executor, self._workers, self._local_workers = Executor(), None, 0
+
     def _existing_client(self) -> "Client | None":
         options = self._options
         if options.scheduler or options.scheduler_file:
@@ -87,17 +115,20 @@ class Site:
         return _current_client() if options.workers is None and options.memory_limit is None else None
 
     def _start_local(self, cost: Cost, at_most: bool) -> None:
-        limit = self._options.memory_limit
-        counts = _worker_counts(cost) if self._options.workers is None else [self._options.workers]
-        self._local_workers = next((n for n in counts if not shortage_here(cost, n, limit)), counts[-1])
+        given = self._options.workers
+        self._local_workers = self.best_count(cost, _SECONDS_WORTH_A_CLUSTER) if given is None else given
         if not at_most:
             self._check_fit(cost)
         if self._local_workers:
-            self._cleanup.enter_context(nursery(WORKER_ENVIRONMENT))  # it imports while this process does
-            from lenkf_dist.runtime.clusters.local import local_cluster
+            self._start_cluster(self._local_workers, self._cleanup)
 
-            with self._stop.deferred():  # Dask cannot close a cluster that is half started
-                self._adopt(self._cleanup.enter_context(local_cluster(self._local_workers, limit)))
+    def _start_cluster(self, count: int, stack: ExitStack) -> None:
+        self.start_nursery()  # it imports while this process does
+        from lenkf_dist.runtime.clusters.local import local_cluster
+
+        self._local_workers = count
+        with self._stop.deferred():  # Dask cannot close a cluster that is half started
+            self._adopt(stack.enter_context(local_cluster(count, self._options.memory_limit)))
 
     def _check_fit(self, cost: Cost) -> None:
         if self._workers and not self._local_workers:
@@ -131,14 +162,6 @@ class Site:
                 workers.check_sight()
             workers.shared_paths = []
         workers.shared_paths += stores
-
-
-def _worker_counts(cost: Cost) -> list[int]:
-    """The numbers of local workers worth trying, best first."""
-    if cost.seconds < _SECONDS_WORTH_A_CLUSTER:
-        return [0]
-    overhead = _SECONDS_PER_TASK * cost.tasks
-    return [*(n for n in _useful_counts(cost) if cost.seconds / n + overhead < 0.8 * cost.seconds), 0]
 
 
 def _useful_counts(cost: Cost) -> range:
