@@ -28,6 +28,10 @@ def scattered_model(size, seed=0):
     return points, AnomalyModel.build(KERNEL, points)
 
 
+def apart(points):
+    return cdist(*[points * [KERNEL.stretch, 1]] * 2)
+
+
 def matern(distances, lags=0):
     a, b, c = (distances * np.sqrt(2 * i + 1) / length for i, length in enumerate(KERNEL.lengths))
     terms = np.exp(-a), (1 + b) * np.exp(-b), (1 + c + c * c / 3) * np.exp(-c)
@@ -43,7 +47,7 @@ def as_matrix(covariance):
 
 def test_the_sparse_factor_reproduces_the_kernel():
     points, model = scattered_model(300)
-    distances = cdist(*[KERNEL.stretched(points)] * 2)
+    distances = apart(points)
     exact = matern(distances)
     assert np.abs(as_matrix(model.covariance) - exact).max() < 0.03
 
@@ -150,7 +154,7 @@ def test_kriging_in_batches_is_that_of_dense_algebra(size):
     places, times, values = size * rng.random((19, 7, 2)), rng.integers(3, size=(19, 7)), rng.random((19, 7))
     found = Neighbourhoods.of(places, times, values).krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
     for case in range(19):
-        matrix = matern(cdist(*[KERNEL.stretched(places[case])] * 2), abs(times[case, :, None] - times[case]))
+        matrix = matern(apart(places[case]), abs(times[case, :, None] - times[case]))
         row = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(values[case] / 10 + JITTER)))[-1]
         assert found.rows[case] == pytest.approx(row, abs=1e-5, rel=1e-4)  # in float32
         assert found.errors[case] == pytest.approx(row @ values[case], abs=1e-5)

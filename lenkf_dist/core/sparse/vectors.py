@@ -95,6 +95,22 @@ def root(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
+@intrinsic
+def least_lane(_: Any, value: Any) -> Any:
+    """The first that holds the least number. With a NaN, it is any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        least, lanes = args[0], ir.VectorType(ir.IntType(32), WIDTH)
+        for step in (8, 4, 2, 1):
+            other = builder.shuffle_vector(least, least, lanes([lane ^ step for lane in range(WIDTH)]))
+            least = builder.select(builder.fcmp_ordered("<", least, other), least, other)
+        bits = builder.bitcast(builder.fcmp_ordered("==", least, args[0]), ir.IntType(WIDTH))
+        last = bits.type(1 << WIDTH - 1)
+        return builder.zext(builder.cttz(builder.or_(bits, last), cgutils.true_bit), cgutils.intp_t)
+
+    return types.intp(value), emit
+
+
 @intrinsic(prefer_literal=True)
 def fetch_earlier(_: Any, array: Any, row: Any, size: Any) -> Any:
     """Ask the cache for a row some way before this one, of a constant `size` in four-byte entries.

@@ -10,7 +10,6 @@ from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.reduction import Reduce, Sums, cut_into_blocks, in_turn, joined
@@ -19,7 +18,7 @@ from lenkf_dist.core.sparse.incomplete_factor import shuffles
 from lenkf_dist.core.sparse.kernels import EARLIER, by_blocks
 from lenkf_dist.core.sparse.transition import Transport, WhitenedTransition
 from lenkf_dist.models.field.drift import Drift
-from lenkf_dist.models.field.geometry import earlier_neighbours
+from lenkf_dist.models.field.geometry import earlier_neighbours, tree_of
 from lenkf_dist.models.field.kernel import Kernel
 from lenkf_dist.models.field.kriging import JITTER
 from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
@@ -27,7 +26,7 @@ from lenkf_dist.models.field.likelihood import MOST_PERSISTENCE
 _SOURCES = 16
 # What is forgotten has fallen to this share of one step's model error, which is about the Monte Carlo error.
 FORGOTTEN = 0.1
-_BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block builds a tree of all the cells before it
+_BLOCK_CELLS, _MOST_BLOCKS = 3500, 32  # each block ranks all the cells
 
 
 class _Step(NamedTuple):
@@ -134,14 +133,13 @@ class AnomalyModel:
 
 
 def _columns(kernel: Kernel, points: np.ndarray, cells: range) -> Sums:
-    return (earlier_neighbours(kernel.stretched(points), EARLIER, cells),)
+    return (earlier_neighbours(points, kernel.stretch, EARLIER, cells),)
 
 
 def _upstream(kernel: Kernel, points: np.ndarray, drift: np.ndarray, cells: range) -> Sums:
     """Krige each cell's departure point: the rows of S, and the variance that they leave."""
     departures, count = points[cells] - drift[cells], min(_SOURCES, len(points))
-    tree = KDTree(kernel.stretched(points), balanced_tree=False)
-    sources = tree.query(kernel.stretched(departures), range(1, count + 1))[1].astype(np.uint32)
+    sources = tree_of(points).nearest(departures, count, stretch=kernel.stretch).astype(np.uint32)
     columns = np.column_stack([sources, len(points) + np.arange(len(cells), dtype=np.uint32)])
     rows = kernel.sparse(np.vstack([points, departures]), columns)[0]
     return sources, -rows[:, :-1] / rows[:, -1:], np.maximum(rows[:, -1] ** -2 - 2 * JITTER, 0)

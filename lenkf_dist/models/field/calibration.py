@@ -43,16 +43,16 @@ def _like_real_gaps(series: FieldSeries, stages: int) -> Patches:
         _FRACTION, usual_patch_scale(series.points), 0, Stream.FIT, range(max(stages - count, 0), stages)
     )
     probes = np.unique(np.linspace(0, stages - 1, 6).astype(int))
-    missing = [np.isnan(series.read(stage).spread_over(series.size)) for stage in probes]
-    real = np.concatenate([gap_depth(series.points, gaps) for gaps in missing])
+    points, seen = series.points, [series.read(stage).cells for stage in probes]
+    real = np.concatenate([gap_depth(points, np.delete(np.arange(series.size), one), one) for one in seen])
     if len(real) < 20:
         return patches
 
     def mismatch(candidate: Patches) -> float:
         depths = []
-        for gaps in missing[::2]:
-            points = series.points[~gaps]
-            depths.append(gap_depth(points, candidate.cover(stages - 1, points)))
+        for cells in seen[::2]:
+            hidden = candidate.hides(stages - 1, points, cells)
+            depths.append(gap_depth(points, cells[hidden], cells[~hidden]))
         made = np.concatenate(depths)
         return abs(made.mean() - real.mean()) if len(made) else np.inf
 

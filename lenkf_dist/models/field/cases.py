@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenkf_dist.compiled import lean
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, joined
 from lenkf_dist.models.field.drift import Drift
+from lenkf_dist.models.field.geometry import tree_of
 from lenkf_dist.models.field.series import FieldSeries, Observed
 
 _SAME_STAGE, STAGE_BEFORE = 16, 8
@@ -121,7 +121,7 @@ def draw_cases(
     # Some cases are pure forecasts, which pins the variance and the persistence of the largest scales.
     picks[rng.random(len(targets)) < 0.15, STAGE_BEFORE:-1] = -1
     cells, values, known, share = (
-        np.r_[a, b, pad][picks] for a, b, pad in zip(now, before, (-1, 0, 0, 0), strict=True)
+        np.concatenate([a, b, [pad]])[picks] for a, b, pad in zip(now, before, (-1, 0, 0, 0), strict=True)
     )
     when = np.where(np.arange(_WIDTH) < STAGE_BEFORE, stages[1], stages[0])
     return Cases(
@@ -139,39 +139,10 @@ def _nearest(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Indices into `cells`, thinned for each place and without its `own`; −1 where there are too few."""
-    order, kept = rng.permutation(len(cells)), np.maximum(len(cells) // 4**levels, 2 * count)
-    found, least = np.full((len(places), count), -1), np.full((len(places), count), np.inf)
-    sites, kept = points.T.take(cells[order], axis=1), np.minimum(kept, len(cells))
-    _scan_for_nearest(sites, order, kept, places, own, found, least, np.empty(len(cells)))
-    return found
-
-
-@lean
-def _scan_for_nearest(
-    sites: np.ndarray,
-    labels: np.ndarray,
-    kept: np.ndarray,
-    places: np.ndarray,
-    own: np.ndarray,
-    found: np.ndarray,
-    least: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    """Nearest first, of the first `kept` sites. A stage has too few cases to repay a tree."""
-    last = found.shape[1] - 1
-    for row in range(places.shape[0]):
-        furthest = np.inf
-        for axis in range(sites.shape[0]):
-            place = places[row, axis]
-            for site in range(kept[row]):
-                along = sites[axis, site] - place
-                squares[site] = along * along + (squares[site] if axis else 0)
-        for site in range(kept[row]):
-            square, rank = squares[site], last
-            if square >= furthest or labels[site] == own[row]:
-                continue
-            while rank and square < least[row, rank - 1]:
-                found[row, rank], least[row, rank] = found[row, rank - 1], least[row, rank - 1]
-                rank -= 1
-            found[row, rank], least[row, rank] = labels[site], square
-            furthest = least[row, last]
+    order, ranks = rng.permutation(len(cells)), np.full(len(points) + 1, len(cells))
+    ranks[cells[order]] = np.arange(len(cells))
+    kept = np.minimum(np.maximum(len(cells) // 4**levels, 2 * count), len(cells))
+    nearest = tree_of(points).nearest(places, count + 1, ranks=ranks, limits=kept)
+    found = np.append(order, -1)[ranks[nearest]]
+    is_past_own = (found[:, :-1] == own[:, None]).cumsum(axis=1)
+    return np.where(is_past_own, found[:, 1:], found[:, :-1])

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lenkf_dist.core.reduction import Reduce, Sums, each, in_turn
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.field.borrowing import Neighbours
+from lenkf_dist.models.field.geometry import tree_of
 from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import TREND, YEAR, Clock
@@ -203,7 +203,7 @@ def _cross_validated_strengths(points: np.ndarray, grams: np.ndarray, moments: n
     """How far to trust the neighbours, for the mean and for the waves: what best predicts the other half."""
     if len(points) > _TRIAL_CELLS:
         # The first points are spread evenly, so these are a few regions at full resolution.
-        near = np.unique(KDTree(points, balanced_tree=False).query(points[:8], _TRIAL_CELLS // 8)[1])
+        near = np.unique(tree_of(points).nearest(points[:8], _TRIAL_CELLS // 8))
         points, grams, moments = points[near], grams[:, near], moments[:, near]
     neighbours = Neighbours(points)
 

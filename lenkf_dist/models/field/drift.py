@@ -11,11 +11,10 @@ from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from lenkf_dist.compiled import lean
-from lenkf_dist.models.field.geometry import extent, spacing, tangents
+from lenkf_dist.models.field.geometry import extent, spacing, tangents, tree_of
 
 _PROBES, _THINNING, _ANCHORS = 2000, 3, 150
 _WIDTHS = (np.inf, 1 / 4, 1 / 8, 1 / 16)  # of the average, as shares of the domain
@@ -121,7 +120,8 @@ class _Search:
         probes = self.probes[some]
         along = (self._to_probes[some] @ drift + self._jitter[some])[:, None] + moves
         places = self.points[probes, None] - along @ self.frames[probes]
-        upstream = self._tree.query(places, distance_upper_bound=self.spacing)[1].ravel()
+        places = places.reshape(-1, self.points.shape[1])
+        upstream = tree_of(self.points).nearest(places, 1, reach=self.spacing).ravel()
         sums = np.zeros((len(upstream), 4))
         _add_pairs(self.before, self.after, upstream, probes.repeat(len(moves)), np.flatnonzero(pairs), sums)
         counts, products, early, late = (
@@ -142,10 +142,6 @@ class _Search:
         """Blurs every drift alike, so that the nearest cells resolve one of less than a cell."""
         shape = len(self.probes), self.frames.shape[1]
         return self.spacing * np.random.default_rng(1).normal(0, 0.5, shape)
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.points, balanced_tree=False)
 
 
 def _nearness(places: np.ndarray, others: np.ndarray, width: float) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
+
+from lenkf_dist.models.field.box_tree import BoxTree
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -27,6 +28,11 @@ def _once_for_each(measure: Callable[[np.ndarray], _T]) -> Callable[[np.ndarray]
         return answers[id(points)]
 
     return remembered
+
+
+@_once_for_each
+def tree_of(points: np.ndarray) -> BoxTree:
+    return BoxTree(points)
 
 
 def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -52,11 +58,13 @@ def tangents(points: np.ndarray) -> np.ndarray:
 @_once_for_each
 def spacing(points: np.ndarray) -> float:
     """The usual distance between neighbours."""
-    distinct = np.unique(points, axis=0)
+    order = np.lexsort(points.T[::-1])
+    distinct = order[np.r_[True, np.diff(points.take(order, axis=0), axis=0).any(axis=1)]]
     if len(distinct) < 2:
         return 1.0
-    distances = KDTree(distinct).query(distinct[:: len(distinct) // 2000 + 1], min(4, len(distinct)))[0]
-    return float(np.median(distances[:, -1]))
+    some = points[distinct[:: len(distinct) // 2000 + 1]]
+    fourth = tree_of(points).nearest_of(distinct, some, min(4, len(distinct)))[:, -1]
+    return float(np.median(np.linalg.norm(points[fourth] - some, axis=1)))
 
 
 @_once_for_each
@@ -70,7 +78,7 @@ def neighbour_graph(points: np.ndarray) -> sparse.csr_array:
     size, count = len(points), min(4, len(points) - 1)
     if not count:
         return sparse.csr_array((1, 1))
-    nearest = KDTree(points).query(points, range(2, count + 2))[1]
+    nearest = tree_of(points).nearest(points, count + 1)[:, 1:]
     edges = (np.repeat(np.arange(size), count), nearest.ravel())
     graph = sparse.csr_array((np.full(size * count, 0.5 / count), edges), shape=(size, size))
     return graph + graph.T
@@ -101,23 +109,11 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
 
 def regions(points: np.ndarray, count: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Which of `count` regions of like size each of the `cells` is in. Points go from coarse to fine."""
-    return KDTree(points[:count]).query(points[cells])[1]
+    return BoxTree(points[:count]).nearest(points[cells], 1)[:, 0]
 
 
-def earlier_neighbours(points: np.ndarray, count: int, wanted: range) -> np.ndarray:
+def earlier_neighbours(points: np.ndarray, stretch: float, count: int, wanted: range) -> np.ndarray:
     """For each `wanted` point its nearest `count` before it, ascending, then itself to fill the row."""
-    first, size = wanted.start, wanted.stop
-    columns = np.repeat(np.arange(first, size, dtype=np.uint32)[:, None], count + 1, axis=1)
-    start = max(first, 1)
-    while start < size:
-        # A tree that is mostly earlier points finds enough of them in a short query.
-        stop = min(size, start + min(max(start // 4, count), 20_000))
-        rows = np.arange(start, stop)[:, None]
-        tree = KDTree(points[:stop], balanced_tree=False)
-        nearest = tree.query(points[start:stop], range(1, min(3 * count, stop) + 1))[1]
-        nearest = np.take_along_axis(
-            nearest, np.argsort(nearest >= rows, axis=1, kind="stable")[:, :count], 1
-        )
-        columns[start - first : stop - first, : nearest.shape[1]] = np.sort(np.minimum(nearest, rows), axis=1)
-        start = stop
-    return columns
+    own, ranks = np.arange(wanted.start, wanted.stop), np.arange(len(points))
+    nearest = tree_of(points).nearest(points[own], count, ranks=ranks, limits=own, stretch=stretch)
+    return np.sort(np.column_stack([np.minimum(nearest, own[:, None]), own]).astype(np.uint32), axis=1)

@@ -21,9 +21,6 @@ class Kernel:
     persistences: np.ndarray
     stretch: float  # how much faster correlation falls along the first axis: north to south
 
-    def stretched(self, points: np.ndarray) -> np.ndarray:
-        return points * np.r_[self.stretch, np.ones(points.shape[-1] - 1)]
-
     @property
     def terms(self) -> np.ndarray:
         """As `Neighbourhoods.krige` takes them."""

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lenkf_dist.core.moments import Z95
 from lenkf_dist.models.field.borrowing import Neighbours
-from lenkf_dist.models.field.geometry import spacing
+from lenkf_dist.models.field.geometry import spacing, tree_of
 
 # A cell's data fix its mean in a season whose leverage is within this many times their average.
 _USUAL_LEVERAGE = 4
@@ -73,11 +72,13 @@ class MeanError:
 
 def _drifts(points: np.ndarray, coefficients: np.ndarray, weak: np.ndarray) -> np.ndarray:
     """An interpolated mean misses the bends, and the slope too if the sure cells lie to one side."""
-    neighbours, sure = Neighbours(points), points[~weak]
-    distances, nearest = KDTree(sure).query(points[weak], range(1, min(_AROUND, len(sure)) + 1))
+    neighbours, sure = Neighbours(points), np.flatnonzero(~weak)
+    offsets = (
+        points[tree_of(points).nearest_of(sure, points[weak], min(_AROUND, len(sure)))] - points[weak, None]
+    )
     steps, aside = np.ones((2, len(points), 1))
-    steps[weak, 0] = np.maximum(distances.mean(axis=1) / spacing(points), 1)
-    aside[weak, 0] = np.linalg.norm(sure[nearest].mean(axis=1) - points[weak], axis=1) / spacing(points)
+    steps[weak, 0] = np.maximum(np.linalg.norm(offsets, axis=2).mean(axis=1) / spacing(points), 1)
+    aside[weak, 0] = np.linalg.norm(offsets.mean(axis=1), axis=1) / spacing(points)
     bends = np.square(neighbours.departures(coefficients)) * ~weak[:, None]
     usual, roughness = bends[~weak].mean(axis=0), neighbours.roughness(coefficients)
     local = neighbours.average(bends.sum(axis=1), ~weak, _ROUGHNESS_STRENGTH).clip(0) / (usual.sum() + 1e-300)
@@ -87,12 +88,12 @@ def _drifts(points: np.ndarray, coefficients: np.ndarray, weak: np.ndarray) -> n
 
 def _moved(points: np.ndarray, weak: np.ndarray) -> np.ndarray:
     """The sure cells under a shifted copy of the weak ones, for the shift that covers most."""
-    tree, rng = KDTree(points, balanced_tree=False), np.random.default_rng(0)
+    tree, rng = tree_of(points), np.random.default_rng(0)
     best, sure, unsure = np.zeros_like(weak), points[~weak], points[weak]
     for trial in range(_TRIED_SHIFTS):
         # A long shift leaves a sphere, so short ones are tried too. What lands on no cell is dropped.
         shift = (rng.choice(sure) - rng.choice(unsure)) / (1 + 3 * (trial % 2))
         hidden = np.zeros(len(points) + 1, bool)
-        hidden[tree.query(unsure + shift, distance_upper_bound=2 * spacing(points))[1]] = True
+        hidden[tree.nearest(unsure + shift, 1, reach=2 * spacing(points))] = True
         best = max(best, hidden[:-1] & ~weak, key=np.count_nonzero)
     return best

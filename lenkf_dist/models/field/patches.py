@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from lenkf_dist.core.noise import generator
+from lenkf_dist.models.field.geometry import tree_of
 
 _WAVES = 12
 _FEW_POINTS = 200
@@ -32,7 +32,7 @@ class Patches:
     stages: range | None = None  # None: all
 
     def hides(self, stage: int, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return self.cover(stage, points[cells])
+        return self.cover(stage, points.take(cells, axis=0))
 
     def cover(self, stage: int, points: np.ndarray) -> np.ndarray:
         if self.stages is not None and stage not in self.stages:
@@ -49,9 +49,9 @@ class Patches:
         return heights > np.partition(heights, rank)[rank]
 
 
-def gap_depth(points: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """For a sample of the missing points, the distance to the nearest one that is not."""
-    if missing.all() or not missing.any():
+def gap_depth(points: np.ndarray, missing: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For a sample of the `missing` points, the distance to the nearest one that is `seen`."""
+    if not len(missing) or not len(seen):
         return np.empty(0)
-    gaps = points[missing]
-    return KDTree(points[~missing], balanced_tree=False).query(gaps[:: len(gaps) // 1000 + 1])[0]
+    gaps = points[missing[:: len(missing) // 1000 + 1]]
+    return np.linalg.norm(points[tree_of(points).nearest_of(seen, gaps, 1)[:, 0]] - gaps, axis=1)

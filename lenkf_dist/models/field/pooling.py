@@ -9,12 +9,11 @@ from functools import cache, partial
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums, joined
 from lenkf_dist.models.field.climatology import FEWEST_STAGES, Climatology
-from lenkf_dist.models.field.geometry import regions
+from lenkf_dist.models.field.geometry import regions, tree_of
 from lenkf_dist.models.field.kriging import ABSENT, Neighbourhoods, batched
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.series import WILD, FieldSeries
@@ -122,10 +121,9 @@ def _neighbourhoods(series: FieldSeries, training: int, count: int, stages: np.n
                 if 0 <= stage + offset < training
                 else hidden.where(np.empty(0, int))
             )
-            tree = KDTree(series.points[seen.cells], balanced_tree=False, compact_nodes=False)
-            nearest = tree.query(series.points[hidden.cells], wanted)[1]
-            cells.append(np.r_[seen.cells, 0][nearest])
-            values.append(np.r_[seen.values, np.nan][nearest])
+            nearest = tree_of(series.points).nearest_of(seen.cells, series.points[hidden.cells], wanted)
+            cells.append(nearest % series.size)  # one that is lacking has no value
+            values.append(seen.spread_over(series.size + 1)[nearest])
         steps = np.r_[np.repeat([*_NEIGHBOURS], [*_NEIGHBOURS.values()]), 0] + stage
         steps = np.tile(steps.clip(0, training - 1), (len(hidden.cells), 1))
         parts.append(
