@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -126,13 +127,16 @@ def _first_passage(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
 
 
 def _on_dask(store: Path, x: np.ndarray, y: np.ndarray) -> Row:
-    began = time.perf_counter()
-    with local_cluster(1, None) as client:
-        place = {"workers": None, "scheduler": client.scheduler.address}
-        _printed(store, 4, **place)
-        start_up = time.perf_counter() - began
-        distributed = seconds(lambda: _printed(store, STAGES, **place))
-    bare = seconds(lambda: bare_loop(x, y, STAGES))
+    """The two take turns, and each has its shorter time, since the machine's speed drifts."""
+    distributed = bare = np.inf
+    for _ in range(2):
+        began = time.perf_counter()
+        with local_cluster(1, None) as client:
+            place = {"workers": None, "scheduler": client.scheduler.address}
+            _printed(store, 4, **place)
+            start_up = time.perf_counter() - began
+            distributed = min(distributed, seconds(partial(_printed, store, STAGES, **place)))
+        bare = min(bare, seconds(partial(bare_loop, x, y, STAGES)))
     details = {"seconds": distributed, "bare_seconds": bare, "cluster_start_up_seconds": start_up}
     name = "section 4.1 as printed, on one Dask worker from Zarr, over the bare loop"
     return Row(name, distributed / bare, 1.15, at_most=True, details=details)

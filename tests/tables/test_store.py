@@ -3,6 +3,7 @@
 import json
 import pickle
 import tracemalloc
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -195,3 +196,9 @@ def test_batches_that_are_read_one_by_one_are_those_of_whole_chunks(tmp_path, mo
     monkeypatch.setattr("lenkf_dist.observations.tables.store._LEAST_DEFERRED_BYTES", 1)
     assert not isinstance(table.read(1, 20).x, np.ndarray)
     np.testing.assert_array_equal(list(batches(range(40))), whole)
+    monkeypatch.setattr("lenkf_dist.observations.tables.store._MOST_HELD_ROWS", 0)
+    table = replace(table)
+    np.testing.assert_array_equal(table.read(2, 20).y, table.read(2).y)
+    (tmp_path / "t.zarr" / "x" / "c.0.0").write_bytes(b"cut short")
+    with pytest.raises(InputError, match=r"c\.0\.0 is missing or truncated"):
+        table.read(0, 20).x.run(0, 20)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.methods.sampler.problem import Problem, Rows
 
 _Data = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # predictors, response and each row's noise sd
+_OPENED_AT_ONCE = 8  # chunks, since the first takes several times as long as each that follows it
 
 
 class _Visit(NamedTuple):
@@ -40,8 +41,9 @@ class Batches:
         for visit, (x, y, noise_sd) in zip(visits, self._read_ahead(visits), strict=True):
             first = int(visit.phase * (len(y) // block)) * block
             for turn in visit.turns:
-                taken = _run_of_rows(first + turn * self.size, self.size, len(y))
-                yield self.problem.rows(x[taken], y[taken], None if noise_sd is None else noise_sd[taken])
+                run = (first + turn * self.size) % len(y), self.size
+                sds = None if noise_sd is None else _run_of_rows(noise_sd, *run)
+                yield self.problem.rows(_run_of_rows(x, *run), _run_of_rows(y, *run), sds)
 
     def _visits(self, stages: range) -> Iterator[_Visit]:
         table = self.problem.table
@@ -57,20 +59,22 @@ class Batches:
 
     def _read_ahead(self, visits: list[_Visit]) -> Iterator[_Data]:
         """The next visit's chunks are read while this one's stages run."""
+        data = self._read(visits[0].chunks)
         if self.problem.table.chunks == 1:
-            yield from [self._read(visits[0].chunks)] * len(visits)
+            yield from [data] * len(visits)
             return
-        with ThreadPoolExecutor(1) as reader:
-            data = self._read(visits[0].chunks)
-            for visit in visits[1:]:
-                if isinstance(data[0], np.ndarray):
+        if isinstance(data[0], np.ndarray):
+            with ThreadPoolExecutor(1) as reader:
+                for visit in visits[1:]:
                     coming = reader.submit(self._read, visit.chunks)
                     yield data
                     data = coming.result()
-                else:  # a deferred read only tells the system what to fetch, which is not worth a thread
-                    now, data = data, self._read(visit.chunks)
-                    yield now
-            yield data
+        else:  # a deferred read only tells the system what to fetch, which is not worth a thread
+            for start in range(1, len(visits), _OPENED_AT_ONCE):
+                group = visits[start : start + _OPENED_AT_ONCE]
+                *now, data = data, *(self._read(visit.chunks) for visit in group)
+                yield from now
+        yield data
 
     def _read(self, indices: np.ndarray) -> _Data:
         table = self.problem.table
@@ -87,7 +91,10 @@ def whole_table(problem: Problem) -> Rows:
     return next(Batches(problem, problem.table.rows, 0)(range(1)))
 
 
-def _run_of_rows(start: int, count: int, rows: int) -> slice | np.ndarray:
-    """A slice, which copies nothing, unless the run wraps around the end."""
-    start %= rows
-    return slice(start, start + count) if start + count <= rows else np.arange(start, start + count) % rows
+def _run_of_rows(values: Any, start: int, count: int) -> np.ndarray:
+    """It copies nothing, unless the run wraps around the end or has yet to be read."""
+    if not isinstance(values, np.ndarray):
+        return values.run(start, count)
+    if start + count <= len(values):
+        return values[start : start + count]
+    return values.take(np.arange(start, start + count), axis=0, mode="wrap")

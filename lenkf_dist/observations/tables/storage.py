@@ -35,13 +35,10 @@ class RowFiles:
     file_rows: int
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.read_runs([range(rows.start, rows.stop)])
-
-    def read_runs(self, runs: list[range]) -> np.ndarray:
-        values, done = np.empty((sum(map(len, runs)), *self.row_shape), self.dtype), 0
-        for run in runs:
-            for path, offset, part in self._spans(run.start, values[done : (done := done + len(run))]):
-                _read_into(part, path, offset)
+        values = np.empty((rows.stop - rows.start, *self.row_shape), self.dtype)
+        for path, offset, part in self._spans(rows.start, values):
+            with _opened(path) as stream:
+                _read_into(part.data, stream, offset)
         return values
 
     def __setitem__(self, rows: slice, values: np.ndarray) -> None:
@@ -53,16 +50,7 @@ class RowFiles:
                 stream.seek(offset)
                 stream.write(part.data)
 
-    def expect(self, rows: slice) -> None:
-        """Have the system fetch these rows meanwhile, where it can."""
-        for index in range(rows.start // self.file_rows, math.ceil(rows.stop / self.file_rows)):
-            with suppress(OSError, AttributeError), FileIO(self._path(index)) as stream:
-                try:  # the advice would cost a walk through every page that is there already
-                    os.preadv(stream.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
-                except OSError:
-                    os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
-
-    def _path(self, index: int) -> str:
+    def path(self, index: int) -> str:
         """Text, since making a `Path` takes as long as reading a batch."""
         return f"{self.folder}{os.sep}c.{index}{'.0' * len(self.row_shape)}"
 
@@ -72,32 +60,69 @@ class RowFiles:
         for index in range(start // self.file_rows, math.ceil((start + len(values)) / self.file_rows)):
             first = index * self.file_rows
             part = values[max(first - start, 0) : first + self.file_rows - start].reshape(-1).view(np.uint8)
-            spans.append((self._path(index), max(start - first, 0) * values[0].nbytes, part))
+            spans.append((self.path(index), max(start - first, 0) * values[0].nbytes, part))
         return spans if values.size else []
 
 
-def _read_into(part: np.ndarray, path: str, offset: int) -> None:
-    with suppress(FileNotFoundError), FileIO(path) as stream:
-        stream.seek(offset)
-        left = part.data
-        while count := stream.readinto(left):  # a read may stop short
-            if not (left := left[count:]):
-                return
-    raise InputError(f"{path} is missing or truncated; ingest again, to a folder that every worker sees")
-
-
-@dataclass(frozen=True)
 class DeferredRows:
-    """A chunk's predictors, read as they are taken. A batch is then still in the cache when it is used."""
+    """A chunk's predictors, read as they are taken. A batch is then still in the cache when it is used.
 
-    files: RowFiles
-    start: int
+    Each batch drives the interpreter out of that cache, and makes every line here many times slower. So the
+    files stay open, and a read does little else.
+    """
 
-    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice):
-            return self.files[self.start + rows.start : self.start + rows.stop]
-        runs = np.split(self.start + rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-        return self.files.read_runs([range(run[0], run[-1] + 1) for run in runs])
+    def __init__(self, files: RowFiles, start: int, stop: int) -> None:
+        self._streams: list[FileIO] = []
+        self._dtype, self._shape, self._file_rows = np.dtype(files.dtype), files.row_shape, files.file_rows
+        self._row_bytes = self._dtype.itemsize * math.prod(files.row_shape)
+        self._first, self._rows = start % files.file_rows, stop - start
+        for index in range(start // files.file_rows, math.ceil(stop / files.file_rows)):
+            self._streams.append(stream := _opened(files.path(index)))
+            _expect(stream)
+
+    def __del__(self) -> None:
+        for stream in self._streams:
+            stream.close()
+
+    def run(self, start: int, count: int) -> np.ndarray:
+        """So many rows from `start` on, where the first follows the last."""
+        values = np.empty((count, *self._shape), self._dtype)
+        left = values.data.cast("B")
+        while count:
+            start %= self._rows
+            index, row = divmod(self._first + start, self._file_rows)
+            rows = min(count, self._rows - start, self._file_rows - row)
+            _read_into(left[: rows * self._row_bytes], self._streams[index], row * self._row_bytes)
+            left, start, count = left[rows * self._row_bytes :], start + rows, count - rows
+        return values
+
+
+def _opened(path: str) -> FileIO:
+    try:
+        return FileIO(path)
+    except FileNotFoundError:
+        raise _lost(path) from None
+
+
+def _expect(stream: FileIO) -> None:
+    """Have the system fetch the file meanwhile, where it can."""
+    with suppress(OSError, AttributeError):
+        try:  # the advice would cost a walk through every page that is there already
+            os.preadv(stream.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
+        except OSError:
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+
+
+def _read_into(part: memoryview, stream: FileIO, offset: int) -> None:
+    stream.seek(offset)
+    while count := stream.readinto(part):  # a read may stop short
+        if not (part := part[count:]):
+            return
+    raise _lost(stream.name)
+
+
+def _lost(path: object) -> InputError:
+    return InputError(f"{path} is missing or truncated; ingest again, to a folder that every worker sees")
 
 
 def create_arrays(path: Path, dtype: np.dtype, rows: int, file_rows: int) -> dict[str, RowFiles]:

@@ -6,6 +6,7 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from lenkf_dist.outputs import staged_output
 
 _IN_MEMORY_BYTES = 16 << 20
 _LEAST_DEFERRED_BYTES = 256 << 10  # of a batch, below which reads of their own would be too many
+_MOST_HELD_ROWS = 1 << 18
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,19 +70,26 @@ class TableStore:
         return np.dtype(self.arrays["x"].dtype)
 
     def read(self, index: int, batch_size: int = 0) -> Chunk:
-        """Given the size of the batches that will be cut from it, `x` may read each only when indexed."""
+        """Given the size of the batches that will be cut from it, `x` may be `DeferredRows`."""
         if not 0 <= index < self.chunks:
             raise IndexError(f"chunk {index} of {self.chunks}")
         start, stop = (chunk_start(int(index) + i, self.rows, self.chunks, self.block_size) for i in (0, 1))
-        values = {name: array[start:stop] for name, array in self.arrays.items() if name != "x"}
         is_large = batch_size * len(self.columns) * self.dtype.itemsize >= _LEAST_DEFERRED_BYTES
         if is_large and self.path and self.places is None:
-            self.arrays["x"].expect(slice(start, stop))
-            x: Any = storage.DeferredRows(self.arrays["x"], start)
+            x: Any = storage.DeferredRows(self.arrays["x"], start, stop)
+            arrays = self._narrow_arrays
         else:
-            x = self.arrays["x"][start:stop]
+            x, arrays = self.arrays["x"][start:stop], self.arrays
             x = x if self.places is None else x.take(self.places, axis=1)
+        values = {name: array[start:stop] for name, array in arrays.items() if name != "x"}
         return Chunk(x, values["y"], values.get("noise_sd"), values["row"])
+
+    @cached_property
+    def _narrow_arrays(self) -> dict[str, Any]:
+        """All but the predictors, in memory if they are small: each chunk's would take as long as a batch."""
+        if self.rows > _MOST_HELD_ROWS:
+            return self.arrays
+        return {name: array[0 : self.rows] for name, array in self.arrays.items() if name != "x"}
 
 
 def ingest_table(
