@@ -17,6 +17,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from lenkf_dist.importing import collector_paused, same_path
+from lenkf_dist.runtime.orphans import ending_with
 
 KERNELS = Path(__file__).with_name("field_kernels.txt")
 
@@ -29,7 +30,7 @@ def precompiling() -> Iterator[None]:
         with suppress(OSError):
             if (marker := _marker()) and not marker.exists() and _has_room():
                 helper = subprocess.Popen(
-                    [sys.executable, "-m", __name__, marker],
+                    [sys.executable, "-m", __name__, marker, str(os.getpid())],
                     env=os.environ | same_path() | {"OPENBLAS_NUM_THREADS": "1"},
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
@@ -83,5 +84,6 @@ def _compile_all(marker: Path) -> None:
 
 
 if __name__ == "__main__":
-    _compile_all(Path(sys.argv[1]))
+    with ending_with(int(sys.argv[2])):
+        _compile_all(Path(sys.argv[1]))
     os._exit(0)  # taking the libraries apart would keep a core from the job

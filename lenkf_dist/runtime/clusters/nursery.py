@@ -65,7 +65,8 @@ def _serving(environment: dict[str, str], jobs: tuple[str, ...]) -> Iterator[dic
 def _start(server: Any, environment: dict[str, str], jobs: tuple[str, ...]) -> bool:
     modules = [*jobs, *(name for name in list(sys.modules) if name.startswith("lenkf_dist.jobs."))]
     finding = same_path()  # before Python 3.13 the server ignores the client's path
-    orders = {"modules": modules, "restore": {name: os.environ.get(name) for name in finding}}
+    before = {name: os.environ.get(name) for name in finding}
+    orders = {"modules": modules, "restore": before, "client": os.getpid()}
     server.set_forkserver_preload([f"{__package__}.preload"])
     try:
         with signals_held(), variables_set(environment | finding | {ORDERS: json.dumps(orders)}):

@@ -8,6 +8,7 @@ from importlib import import_module
 
 from lenkf_dist.importing import collector_paused
 from lenkf_dist.runtime.clusters.nursery import ORDERS, restore
+from lenkf_dist.runtime.orphans import ending_with
 
 
 @collector_paused()
@@ -20,4 +21,6 @@ def _obey(orders: dict) -> None:
 
 
 if ORDERS in os.environ:
-    _obey(json.loads(os.environ.pop(ORDERS)))
+    _orders = json.loads(os.environ.pop(ORDERS))
+    with ending_with(_orders["client"]):  # once it serves, the nursery sees to that itself
+        _obey(_orders)
