@@ -1,6 +1,7 @@
 """Jobs that cannot fit are refused before anything starts."""
 
 import math
+import multiprocessing
 from dataclasses import replace
 
 import pytest
@@ -48,6 +49,11 @@ def test_the_default_is_as_many_workers_as_fit_and_none_for_a_small_job():
         run_walk(Walk(), cost=LARGE)
     assert run_walk(Walk(), cost=replace(LARGE, seconds=1)).status == "complete"
     assert run_walk(Walk(), cost=replace(LARGE, tasks=1e7)).status == "complete"
+
+
+def test_a_job_in_a_pools_process_starts_no_workers(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert run_walk(Walk(), cost=replace(TINY, seconds=1e4, shards=8)).status == "complete"
 
 
 def test_a_result_too_large_for_memory_asks_for_an_output():

@@ -165,9 +165,14 @@ class Site:
 
 
 def _useful_counts(cost: Cost) -> range:
+    from multiprocessing import current_process
+
     from dask.system import CPU_COUNT
 
-    return range(1 if exceeds_ulimit(cost) else min(CPU_COUNT, cost.most_workers), 1, -1)
+    # A daemon, such as a process of the user's own pool, may not start any.
+    return range(
+        1 if exceeds_ulimit(cost) or current_process().daemon else min(CPU_COUNT, cost.most_workers), 1, -1
+    )
 
 
 def _current_client() -> "Client | None":

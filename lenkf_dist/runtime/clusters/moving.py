@@ -44,11 +44,11 @@ class Move:
 
     def make(self) -> Executor:
         """Where the job goes on. A model that has worked here stays, unless it does the same on a worker."""
-        with suppress(LenkfError):
+        with suppress(LenkfError, OSError, RuntimeError):  # the last two from a cluster that cannot start
             if (answer := self.trial()) is not None:
                 self.site.try_workers(
                     self.cost, self._workers, lambda there: there.result(there.submit(self.trial)) == answer
                 )
         if not self.site.executor.distributed:
-            logger.info("the model is not the same in another process, so the job stays in this one")
+            logger.info("the model does not run alike on workers, so the job stays in this process")
         return self.site.executor
