@@ -35,9 +35,12 @@ def overall_scores(stages: xr.Dataset, time_dim: str) -> xr.Dataset:
     """Pool each per-stage score over `stages`, as if their values had been scored at once."""
     pooled = {}
     for target in (target for target in TARGETS if f"{target}_count" in stages):
-        counts = stages[f"{target}_count"].fillna(0)
+        counts = np.nan_to_num(stages[f"{target}_count"].values)
         for score in SCORES:
             series, power = stages[f"{target}_{score}"], 2 if score == "rmse" else 1
-            mean = (series**power).weighted(counts).mean(time_dim) ** (1 / power)
-            pooled[f"overall_{target}_{score}"] = ("estimate", mean.values, series.attrs)
+            values = series.variable.transpose(..., time_dim).values ** power
+            weights = np.where(np.isnan(values), 0, counts)
+            with np.errstate(invalid="ignore"):  # NaN where nothing was scored
+                mean = (np.nansum(weights * values, axis=-1) / weights.sum(axis=-1)) ** (1 / power)
+            pooled[f"overall_{target}_{score}"] = ("estimate", mean, series.attrs)
     return xr.Dataset(pooled)
