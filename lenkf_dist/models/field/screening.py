@@ -1,6 +1,5 @@
 """Keeping wild and uninformative values out of the fit, where one could spoil a cell at every date."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,7 +24,7 @@ def screened(series: FieldSeries, stages: int, reduce: Reduce = in_turn) -> Fiel
         return series
     typical = float(np.median(variance[varying]))
     reach = np.where(judged, WILD * np.sqrt(np.fmax(variance, typical)), np.inf)
-    return replace(series, screen=Screen(np.nan_to_num(origin + mean), reach, 9 * typical))
+    return series.screening(Screen(np.nan_to_num(origin + mean), reach, 9 * typical))
 
 
 def _ranges(series: FieldSeries, stages: range) -> Sums:

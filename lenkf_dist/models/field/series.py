@@ -1,8 +1,9 @@
 """What the field model sees of a data set: one stage at a time, less any hidden patches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ WILD = 8.0
 _BLOCK_VALUES, _BLOCK_STAGES = 400_000, 30
 # A small record is kept once it is read, since its many reads are all overhead.
 _KEPT_VALUES, _LEAST_KEPT_SIZE = 600_000, 32
+_T = TypeVar("_T")
 
 
 class Source(Protocol):
@@ -39,7 +41,9 @@ class Observed(NamedTuple):
     share: np.ndarray
 
     def where(self, keep: np.ndarray) -> "Observed":
-        return Observed(*(field[keep] for field in self))
+        """`keep` is a mask, or indices."""
+        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
+        return Observed(self.cells[rows], self.values[rows], self.known[rows], self.share[rows])
 
     def spread_over(self, size: int) -> np.ndarray:
         values = np.full(size, np.nan)
@@ -102,24 +106,41 @@ class FieldSeries:
             wanted=None if self.wanted is None else self.wanted.repeat(count),
         )
 
+    def screening(self, screen: Screen) -> "FieldSeries":
+        screened = replace(self, screen=screen)
+        vars(screened)["_splits"] = self._splits
+        return screened
+
     def read(self, stage: int) -> Observed:
-        visible = self.split(stage)[0]
-        return visible.where(self.screen.passes(visible)) if self.screen and len(visible.cells) else visible
+        return self._kept(self._reads, self._screened, stage) if self.screen else self.split(stage)[0]
 
     def split(self, stage: int) -> tuple[Observed, Observed]:
         """The visible observations, and those that only the last set of patches hides. Do not alter them."""
-        if len(self.elapsed) * max(self.size, _LEAST_KEPT_SIZE) > _KEPT_VALUES:
-            return self._split(stage)
-        if stage not in self._kept:
-            self._kept[stage] = self._split(stage)
-        return self._kept[stage]
-
-    @cached_property
-    def _kept(self) -> dict[int, tuple[Observed, Observed]]:
-        return {}
+        return self._kept(self._splits, self._split, stage)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kept"}
+        return {name: value for name, value in vars(self).items() if name not in ("_reads", "_splits")}
+
+    @cached_property
+    def _reads(self) -> dict[int, Observed]:
+        return {}
+
+    @cached_property
+    def _splits(self) -> dict[int, tuple[Observed, Observed]]:
+        return {}
+
+    def _kept(self, kept: dict[int, _T], make: Callable[[int], _T], stage: int) -> _T:
+        if len(self.elapsed) * max(self.size, _LEAST_KEPT_SIZE) > _KEPT_VALUES:
+            return make(stage)
+        if stage not in kept:
+            kept[stage] = make(stage)
+        return kept[stage]
+
+    def _screened(self, stage: int) -> Observed:
+        visible = self.split(stage)[0]
+        assert self.screen
+        passes = self.screen.passes(visible)
+        return visible if passes.all() else visible.where(passes)
 
     def _split(self, stage: int) -> tuple[Observed, Observed]:
         values, weights = self.source.read(stage)[self.cells], self.source.read_weights(stage)
