@@ -26,22 +26,26 @@ class Neighbours:
         overall = np.linalg.lstsq(gram.sum(axis=0), moment.sum(axis=0))[0]
         if pooling == 1:
             return np.tile(overall, (len(moment), 1))
-        shape, identity = moment.shape, np.eye(len(overall))
-        ties = self._laplacian.diagonal()[:, None, None] + _FLOOR
-        inverses = np.linalg.inv(gram + ties * strengths * identity)
+        # With the cells last, NumPy's loops are long ones.
+        shape, ties = moment.shape[::-1], np.diag(strengths)[:, :, None]
+        own = np.ascontiguousarray(np.moveaxis(gram, 0, -1)) + _FLOOR * ties
+        inverses = _inverted(own + ties * self._laplacian.diagonal())
 
         def product(flat: np.ndarray) -> np.ndarray:
-            x = flat.reshape(shape)
-            return (np.einsum("nij,nj->ni", gram, x) + strengths * (self._laplacian @ x + _FLOOR * x)).ravel()
+            total = np.einsum("ijn,jn->in", own, x := flat.reshape(shape))
+            for term, strength in enumerate(strengths):
+                total[term] += strength * (self._laplacian @ x[term])
+            return total.ravel()
 
         def precondition(flat: np.ndarray) -> np.ndarray:
-            return np.einsum("nij,nj->ni", inverses, flat.reshape(shape)).ravel()
+            return np.einsum("ijn,jn->in", inverses, flat.reshape(shape)).ravel()
 
         system, preconditioner = (
             LinearOperator((moment.size,) * 2, f, dtype=float) for f in (product, precondition)
         )
-        rest = cg(system, (moment - gram @ overall).ravel(), M=preconditioner, rtol=1e-5, maxiter=500)[0]
-        return overall + (1 - pooling) * rest.reshape(shape)
+        left = moment - np.tensordot(gram, overall, 1)
+        rest = cg(system, left.T.ravel(), M=preconditioner, rtol=1e-5, maxiter=500)[0]
+        return overall + (1 - pooling) * rest.reshape(shape).T.copy()
 
     def average(
         self, totals: np.ndarray, counts: np.ndarray, strength: float, pooling: float = 0
@@ -58,3 +62,13 @@ class Neighbours:
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """Each column's mean squared difference between neighbours."""
         return 2 * (values * (self._laplacian @ values)).mean(axis=0)
+
+
+def _inverted(matrices: np.ndarray) -> np.ndarray:
+    """Gauss and Jordan, in place, on positive definite (terms, terms, cells). LAPACK is slow on so many."""
+    for k in range(len(matrices)):
+        column, matrices[:, k] = matrices[:, k].copy(), np.eye(len(matrices))[:, k, None]
+        row = matrices[k] / column[k]
+        matrices -= column[:, None] * row
+        matrices[k] = row
+    return matrices
