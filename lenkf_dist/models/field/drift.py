@@ -118,15 +118,16 @@ class _Search:
     ) -> np.ndarray:
         """(moves, rows of `near`): with each move added to the whole drift, from `some` of the probes."""
         probes = self.probes[some]
-        along = (self._to_probes[some] @ drift + self._jitter[some])[:, None] + moves
-        places = self.points[probes, None] - along @ self.frames[probes]
-        places = places.reshape(-1, self.points.shape[1])
+        along = self._to_probes[some] @ drift.astype(np.float32) + self._jitter[some]
+        frames = self.frames.take(probes, axis=0)
+        origins = self.points.take(probes, axis=0) - np.einsum("nd,nda->na", along, frames)
+        places = (origins - np.tensordot(moves, frames, (1, 1))).reshape(-1, origins.shape[1])
         upstream = tree_of(self.points).nearest(places, 1, reach=self.spacing).ravel()
-        sums = np.zeros((len(upstream), 4))
-        _add_pairs(self.before, self.after, upstream, probes.repeat(len(moves)), np.flatnonzero(pairs), sums)
-        counts, products, early, late = (
-            (near[:, some] @ sums.reshape(len(probes), -1)).reshape(len(near), -1, 4).T
+        sums = np.empty((len(upstream), 4), np.float32)
+        _add_pairs(
+            self.before, self.after, upstream, np.tile(probes, len(moves)), np.flatnonzero(pairs), sums
         )
+        counts, products, early, late = np.moveaxis(near[:, some] @ sums.reshape(len(moves), -1, 4), -1, 0)
         return products / np.sqrt(early * late + 1e-30) * counts / (counts + 2)
 
     def _blend(self, places: np.ndarray) -> np.ndarray:
@@ -146,8 +147,9 @@ class _Search:
 
 def _nearness(places: np.ndarray, others: np.ndarray, width: float) -> np.ndarray:
     """Gaussian weights (places, others), of which each row's largest is 1."""
-    squares = cdist(places, others, "sqeuclidean") / width**2
-    return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+    squares = cdist(places / width, others / width, "sqeuclidean")
+    logs = np.subtract(squares.min(axis=1, keepdims=True), squares).astype(np.float32) / 2
+    return np.exp(np.maximum(logs, -40))  # short of the slow subnormals
 
 
 @lean
@@ -160,11 +162,13 @@ def _add_pairs(
     sums: np.ndarray,
 ) -> None:
     """For each probe: how many of these pairs have both values, and their products and squares."""
+    zero = np.float32(0)
     for i in range(probes.shape[0]):
-        count = product = first = second = 0.0
+        count = product = first = second = zero
         for pair in range(pairs.shape[0] if upstream[i] < before.shape[0] else 0):
             early, late = before[upstream[i], pairs[pair]], after[probes[i], pairs[pair]]
-            if early + late == early + late:  # neither is NaN
-                count, product = count + 1, product + early * late
-                first, second = first + early * early, second + late * late
+            has_both = early + late == early + late  # neither is NaN. A branch here would be a guess.
+            early, late = early if has_both else zero, late if has_both else zero
+            count, product = count + has_both, product + early * late
+            first, second = first + early * early, second + late * late
         sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3] = count, product, first, second
