@@ -152,12 +152,13 @@ def test_the_likelihoods_gradient_is_right():
 def test_kriging_in_batches_is_that_of_dense_algebra(size):
     rng = np.random.default_rng(0)
     places, times, values = size * rng.random((19, 7, 2)), rng.integers(3, size=(19, 7)), rng.random((19, 7))
-    found = Neighbourhoods.of(places, times, values).krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
+    cases = Neighbourhoods.of(places, times, values)
+    found = cases.krige(KERNEL.terms, KERNEL.stretch, batched(values / 10))
     for case in range(19):
         matrix = matern(apart(places[case]), abs(times[case, :, None] - times[case]))
         row = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(values[case] / 10 + JITTER)))[-1]
-        assert found.rows[case] == pytest.approx(row, abs=1e-5, rel=1e-4)  # in float32
-        assert found.errors[case] == pytest.approx(row @ values[case], abs=1e-5)
+        assert cases.by_case(found.rows)[case] == pytest.approx(row, abs=1e-5, rel=1e-4)  # in float32
+        assert cases.by_case(found.errors)[case] == pytest.approx(row @ values[case], abs=1e-5)
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1, 1e7), (1e9, 0)])
@@ -165,7 +166,7 @@ def test_float32_is_enough_for_the_smoothest_field_in_any_units(unit, origin):
     places, nothing = 0.02 * np.random.default_rng(0).random((16, 24, 2)), np.zeros((16, 24))
     terms = np.array([[0, unit, 0], [0, unit, 0], [3, unit, 0]])
     found = Neighbourhoods.of(origin + unit * places, nothing, nothing).krige(terms, 1, batched(nothing))
-    for row, x in zip(found.rows, (np.sqrt(5) * cdist(one, one) for one in places), strict=True):
+    for row, x in zip(found.rows[0].T, (np.sqrt(5) * cdist(one, one) for one in places), strict=True):
         matrix = 3 * (1 + x + x * x / 3) * np.exp(-x) + JITTER * np.eye(24)
         assert row @ matrix @ row == pytest.approx(1, abs=0.03)
         assert row[-1] ** 2 == pytest.approx(np.linalg.inv(matrix)[-1, -1], rel=0.03)

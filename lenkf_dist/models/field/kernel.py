@@ -38,10 +38,10 @@ class Kernel:
     def _regress(self, points: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nothing, is_padding = np.zeros(columns.shape), columns == columns[:, -1:]
         is_padding[:, -1] = False
-        found = Neighbourhoods.of(points.take(columns, axis=0), nothing, nothing).krige(
-            self.terms, self.stretch, batched(ABSENT * is_padding)
-        )
-        rows = found.rows * (~is_padding & (abs(found.rows) > 1e-12))  # neither padding nor slow subnormals
+        cases = Neighbourhoods.of(points.take(columns, axis=0), nothing, nothing)
+        found = cases.krige(self.terms, self.stretch, batched(ABSENT * is_padding))
+        rows, shares = cases.by_case(found.rows), cases.by_case(found.slopes[:, :, 0])
+        rows *= ~is_padding & (abs(rows) > 1e-12)  # neither padding nor slow subnormals
         # Without an error, the slope by a term's variance is half of its share in the component.
         jittered = JITTER * np.square(rows).sum(axis=1, keepdims=True) * self.variances / self.variances.sum()
-        return rows.astype(np.float32), (2 * found.slopes[:, :, 0] + jittered) @ self.persistences
+        return rows.astype(np.float32), (2 * shares + jittered) @ self.persistences

@@ -20,11 +20,11 @@ _TERMS, _SLOPES = 3, 4
 
 
 class Kriged(NamedTuple):
-    """Each has the cases first."""
+    """Each is `batched`."""
 
     errors: np.ndarray  # of the last values, standardised
     rows: np.ndarray  # the last row of the inverse Cholesky factor, whose last entry is 1/sd
-    # Of the loss, (cases, terms, 4): by the logs of a term's variance, length and rate, and of the stretch.
+    # Of the loss, (terms, 4): by the logs of a term's variance, length and rate, and of the stretch.
     slopes: np.ndarray
     by_noise: np.ndarray
 
@@ -58,12 +58,11 @@ class Neighbourhoods(NamedTuple):
             _covariances(self.places[i], noise[i], table, float(stretch), pairs)
             _regress(pairs[0], whitened[i], rows[i], errors[i])
             _differentiate(pairs, table, whitened[i], rows[i], errors[i], degrees, slopes[i], by_noise[i])
-        return Kriged(*map(self._unbatched, (errors, rows, slopes, by_noise)))
+        return Kriged(errors, rows, slopes, by_noise)
 
-    def _unbatched(self, values: np.ndarray) -> np.ndarray:
-        return (
-            np.moveaxis(values, -1, 1).astype(float, order="C").reshape(-1, *values.shape[1:-1])[: self.cases]
-        )
+    def by_case(self, values: np.ndarray) -> np.ndarray:
+        """What was `batched`, with the cases first again."""
+        return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[: self.cases].astype(float)
 
 
 def batched(values: np.ndarray) -> np.ndarray:
@@ -109,19 +108,21 @@ def _covariances(
 def _regress(matrix: np.ndarray, values: np.ndarray, row: np.ndarray, error: np.ndarray) -> None:
     """Factor the packed triangle, inverting its diagonal. The `values` become K⁻¹y over the neighbours."""
     width = values.shape[0]
-    for i in range(width):
-        own, value = i * (i + 1) // 2, load(values, i)
-        for j in range(i + 1):
-            other, total = j * (j + 1) // 2, load(matrix, own + j)
+    for j in range(width):  # by columns, whose entries do not wait for each other
+        other, value = j * (j + 1) // 2, load(values, j)
+        pivot = load(matrix, other + j)
+        for k in range(j):
+            pivot -= load(matrix, other + k) * load(matrix, other + k)
+            value -= load(matrix, other + k) * load(values, k)
+        inverse = 1 / root(larger(pivot, JITTER / 2))
+        store(matrix, other + j, inverse)
+        store(values, j, value * inverse)
+        for i in range(j + 1, width):
+            own = i * (i + 1) // 2
+            total = load(matrix, own + j)
             for k in range(j):
                 total -= load(matrix, own + k) * load(matrix, other + k)
-            if j < i:
-                total *= load(matrix, other + j)
-                value -= total * load(values, j)
-            else:
-                total = 1 / root(larger(total, JITTER / 2))
-                store(values, i, value * total)
-            store(matrix, own + j, total)
+            store(matrix, own + j, total * inverse)
     store(error, 0, load(values, width - 1))
     store(values, width - 1, 0)
     for i in range(width - 1, -1, -1):

@@ -65,20 +65,24 @@ def _minimum(
     """Newton's steps in a trusted box, with the spread of the cases' slopes for the curvature.
 
     That is the scoring of Berndt, Hall, Hall and Hausman (1974). It needs half the evaluations of L-BFGS.
+    Where the model is wrong that curvature is too, so it is scaled to what the last step met.
     """
     logs, reach, free = logs.clip(lowest, highest), _LONGEST_STEP, lowest < highest
-    loss, slopes = objective(logs)
+    (loss, slopes), stiffness = objective(logs), 1.0
     for _ in range(_MOST_EVALUATIONS):
         scores, trial = slopes[:, free], logs.copy()
         root = np.linalg.cholesky(scores.T @ scores / len(scores) + _RIDGE * np.eye(free.sum()))
-        downhill = -solve_triangular(root, scores.mean(axis=0), lower=True)
+        downhill = -solve_triangular(root, scores.mean(axis=0) / stiffness, lower=True, check_finite=False)
         box = np.maximum(lowest - logs, -reach)[free], np.minimum(highest - logs, reach)[free]
         step = lsq_linear(root.T, downhill, box, "bvls")
         trial[free] += step.x
-        if (expected := downhill @ downhill / 2 - step.cost) * len(scores) < _LEAST_GAIN:
+        expected = stiffness * (downhill @ downhill / 2 - step.cost)
+        if expected * min(stiffness, 1) * len(scores) < _LEAST_GAIN:
             return (trial, loss - expected) if expected > 0 else (logs, loss)
         found, length = objective(trial), abs(step.x).max()
         if (gain := loss - found[0]) > 0:
+            bend = (found[1] - slopes).mean(axis=0)[free] @ step.x
+            stiffness = np.clip(bend / np.square(step.x @ root).sum(), 0.2, 5)
             logs, (loss, slopes) = trial, found
         reach = min(2 * reach, _LONGEST_STEP) if gain > expected / 2 else length * (0.7 if gain > 0 else 0.3)
     return logs, loss
@@ -104,17 +108,16 @@ class _Objective:
         for axis, shifts in enumerate(cases.shifts.T):
             places[:, :STAGE_BEFORE, axis] += shifts[:, None]
         times[:, :STAGE_BEFORE] = LAGS[cases.lags, None]
-        is_there, self._cases, self._degrees = cases.cells >= 0, cases, degrees
+        is_there, self._degrees = cases.cells >= 0, degrees
         self._batches = Neighbourhoods.of(places, times, np.where(is_there, cases.values, 0))
         self._known, self._share = batched(np.where(is_there, cases.known, ABSENT)), batched(cases.share)
 
     def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        fit, degrees = _unpack(logs), self._degrees
+        fit, degrees, by_case = _unpack(logs), self._degrees, self._batches.by_case
         noise = self._known + np.float32(fit.nugget) * self._share
-        errors, rows, slopes, by_noise = self._batches.krige(
-            fit.kernel.terms, fit.kernel.stretch, noise, degrees
-        )
-        loss = (degrees + 1) / 2 * np.log1p(errors**2 / (degrees - 2)) - np.log(rows[:, -1])
-        *by_term, by_stretch = np.moveaxis(slopes, -1, 0)
-        by_nugget = fit.nugget * np.einsum("ij,ij->i", by_noise, self._cases.share)
-        return loss.mean(), np.column_stack([*by_term, by_stretch.sum(axis=1), by_nugget])
+        found = self._batches.krige(fit.kernel.terms, fit.kernel.stretch, noise, degrees)
+        errors, precisions = by_case(found.errors), by_case(found.rows[:, -1])
+        loss = (degrees + 1) / 2 * np.log1p(errors**2 / (degrees - 2)) - np.log(precisions)
+        *by_term, by_stretch = np.moveaxis(found.slopes, 2, 0)
+        by_nugget = fit.nugget * (found.by_noise * self._share).sum(axis=1, keepdims=True)
+        return loss.mean(), by_case(np.hstack([*by_term, by_stretch.sum(axis=1, keepdims=True), by_nugget]))

@@ -148,4 +148,4 @@ def _kriging_errors(
     is_used[:, -1] = True
     cases = Neighbourhoods.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
     found = cases.krige(kernel.terms, kernel.stretch, batched(np.where(is_used, dependence.nugget, ABSENT)))
-    return sd[:, -1] * found.errors / found.rows[:, -1]
+    return sd[:, -1] * cases.by_case(found.errors / found.rows[:, -1])
