@@ -48,7 +48,7 @@ def job(folder: Path, workers: int | None) -> None:
 
 def measure() -> list[Row]:
     with tempfile.TemporaryDirectory(prefix="lenkf-own-") as scratch:
-        folder, times, means = Path(scratch), {}, {}
+        folder, times, means = Path(scratch), dict[str, float](), {}
 
         def run(workers: str) -> float:
             command = [sys.executable, "-m", "benchmarks.own_model_workers", scratch, workers]
@@ -57,8 +57,9 @@ def measure() -> list[Row]:
         simulate(folder, SIZE // 4, 3)
         run("0")  # compiles
         truth = simulate(folder, SIZE, STAGES)
-        for workers in ("0", "2", "auto"):
-            times[workers], means[workers] = run(workers), np.load(folder / "means.npy")
+        for workers in ("0", "2", "auto") * 2:  # each has its shorter time, since the machine's speed drifts
+            times[workers] = min(run(workers), times.get(workers, np.inf))
+            means[workers] = np.load(folder / "means.npy")
     same = all(np.array_equal(one, means["0"]) for one in means.values())
     rmse = float(np.sqrt(np.square(means["0"] - truth)[STAGES // 2 :].mean()))
     details = {"one_process_seconds": times["0"], "two_workers_seconds": times["2"], "rmse": rmse}
@@ -78,8 +79,8 @@ def measure() -> list[Row]:
             holds=same,
             details=details,
         ),
-        # The margin is the noise of a timing, since the job may choose one process itself.
-        Row(f"{name} on the workers that it chooses, against one process", times["0"] / times["auto"], 0.95),
+        # It takes its first stages in one process, to time them.
+        Row(f"{name} on the workers that it chooses, against one process", times["0"] / times["auto"], 1.25),
     ]
 
 
