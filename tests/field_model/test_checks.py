@@ -15,9 +15,10 @@ STAGES, CELLS = 300, 100
 
 def checks_of(errors, classes=0):
     """Of estimates of 0 with unit variance."""
-    cells = np.indices(errors.shape)[1].ravel()
+    stages, cells = np.indices(errors.shape).reshape(2, -1)
     zeros, ones = np.zeros(errors.size), np.ones(errors.size)
-    return Checks(zeros, ones, errors.ravel(), zeros, zeros, ones, classes + 0 * cells, cells)
+    rows = zeros, ones, errors.ravel(), zeros, zeros, ones, classes + 0 * cells, cells, stages
+    return Checks.of([[{"analysis": np.array(rows)}]], "analysis")
 
 
 def test_each_class_of_cells_gets_the_variance_that_its_errors_have():
@@ -25,6 +26,25 @@ def test_each_class_of_cells_gets_the_variance_that_its_errors_have():
     errors = np.random.default_rng(0).standard_normal(len(classes)) * np.array([2, 1.5, 1])[classes]
     found = checks_of(errors.reshape(STAGES, CELLS), classes).calibration(Transform(), False)
     assert found.variance(np.ones(3), np.zeros(3), np.arange(3)) == pytest.approx([4, 2.25, 1], rel=0.06)
+
+
+@pytest.mark.parametrize("powers", [(0, 0), (2, 0), (1, 2)])
+@pytest.mark.parametrize("noise", [0, 2])
+def test_the_powers_of_roughness_are_those_that_the_errors_have(powers, noise):
+    rng = np.random.default_rng(0)
+    of_cells, of_stages = np.exp(rng.normal(0, 0.5, CELLS)), np.exp(rng.normal(0, 0.5, STAGES))
+    variance = 3 * np.outer(of_stages ** powers[1], of_cells ** powers[0])
+    checks = checks_of(np.sqrt(variance + noise) * rng.standard_t(5, variance.shape))
+    checks = checks._replace(noise=checks.noise + noise).roughened(of_cells, of_stages)
+    assert checks.calibration(Transform(), False).widening.powers == pytest.approx(powers, abs=0.2)
+
+
+def test_intervals_hold_although_a_ceiling_cuts_some_of_them():
+    errors = 2 * np.random.default_rng(0).standard_normal((STAGES, CELLS))
+    ceiling = np.where(np.arange(errors.size) % 5, np.inf, 2.0)
+    factor = checks_of(errors)._replace(ceiling=ceiling).calibration(Transform(), False).factor
+    is_inside = abs(errors.ravel()) < stats.norm.ppf(0.975) * np.sqrt(np.minimum(factor, ceiling))
+    assert factor > 5 and is_inside.mean() == pytest.approx(0.95, abs=0.002)
 
 
 def test_censoring_is_favoured_where_errors_depend_on_the_estimate():

@@ -1,17 +1,25 @@
 """`assimilate` with the field model: fit it, calibrate its spread, and filter."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from lenkf_dist.core.method import Pace
+from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.scheme import Scheme
 from lenkf_dist.core.sparse.vectors import WIDTH
 from lenkf_dist.errors import InputError, kw, warn
 from lenkf_dist.jobs.assimilation.field_responses import check_responses, fit_baselines, response_model
-from lenkf_dist.jobs.assimilation.field_scales import check_given_bounds, check_scale_options, tell_of_scale
-from lenkf_dist.jobs.assimilation.field_trials import fit_gaussian_field
+from lenkf_dist.jobs.assimilation.field_scales import (
+    check_given_bounds,
+    check_scale_options,
+    choose_scales,
+    tell_of_scale,
+)
+from lenkf_dist.jobs.assimilation.field_spread import calibrated, rehearsed
+from lenkf_dist.jobs.assimilation.field_trials import Trials, Variant
 from lenkf_dist.jobs.assimilation.gridded import GriddedData, finish_gridded, open_gridded
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.jobs.assimilation.segments import Segments, segment_length, stage_seconds
@@ -34,6 +42,8 @@ from lenkf_dist.results.smoothed import Smoothing
 from lenkf_dist.runtime.blocks import is_worth_spreading
 from lenkf_dist.runtime.cost import Cost
 from lenkf_dist.runtime.run import Run, open_run
+
+logger = logging.getLogger(__name__)
 
 _TRAIL = ("centre", "weights", "variance")
 _USUAL_MEMORY = 15  # steps; the workers are chosen before the fit tells
@@ -99,7 +109,7 @@ def _gaussian_model(
 ) -> tuple[FieldModel, GriddedResult]:
     check_given_bounds(data, options)
     fit = FieldFit.from_arrays(
-        run.fit("model", lambda reduce: fit_gaussian_field(run, data, options, reduce).to_arrays())
+        run.fit("model", lambda reduce: _fit_gaussian(run, data, options, reduce).to_arrays())
     )
     tell_of_scale(data, fit)
     series, basis = on_scale(data.series, fit.transform), data.clock.basis(fit.climatology.waves)
@@ -112,6 +122,22 @@ def _gaussian_model(
         options, data.store, data.series, baselines, scaled=scaled, interpolates=data.interpolates
     )
     return FieldModel(fit, series, basis, range(data.store.stages)), result
+
+
+def _fit_gaussian(run: Run, data: GriddedData, options: FieldModelOptions, reduce: Reduce) -> FieldFit:
+    """The model depends on neither the seed nor the size of the ensemble."""
+    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
+    trials = Trials(run, data, choose_scales(data, options), reduce)
+    first = Variant(trials.scales.candidates[0], options.only(FitOptions), data.pooling)
+    # A given model error is the user's statement of the spread, and is left alone.
+    if not options.calibrated or options.model_error_sd is not None:
+        fit = trials.fit(first, on_scale(data.series, first.transform))[0]
+        return replace(fit, transform=first.transform)
+    fit = calibrated(trials, best := trials.best(first))
+    if options.draws:
+        fit = rehearsed(trials, best, fit)
+    basis = data.clock.basis(fit.climatology.waves)[: data.training]
+    return fit.shifted(on_scale(data.series, fit.transform), basis) if options.gap_shift else fit
 
 
 def _warn_if_unmoved(result: xr.Dataset) -> None:

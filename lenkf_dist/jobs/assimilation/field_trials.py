@@ -1,6 +1,5 @@
-"""Trying the field model on hidden patches, to choose its parts and to calibrate its spread."""
+"""Trying the field model on hidden patches, to choose its parts."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,38 +10,32 @@ import numpy as np
 from lenkf_dist.core.method import Arrays, Chain, Pace
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.sparse.vectors import WIDTH
-from lenkf_dist.jobs.assimilation.field_scales import Scales, choose_scales
+from lenkf_dist.jobs.assimilation.field_scales import Scales
 from lenkf_dist.jobs.assimilation.gridded import GriddedData
 from lenkf_dist.jobs.assimilation.schemes import choose_scheme
 from lenkf_dist.jobs.assimilation.segments import stage_seconds
 from lenkf_dist.methods.filter import Filter
 from lenkf_dist.methods.predictives import make_predictive
 from lenkf_dist.methods.smoother import smoother
-from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps, sampled_stages
+from lenkf_dist.models.field.calibration import calibration_folds, odds_of_gaps
 from lenkf_dist.models.field.checks import CLEARLY, Checks, HiddenValues
 from lenkf_dist.models.field.dependence import DependenceSample
 from lenkf_dist.models.field.directions import on_scale
-from lenkf_dist.models.field.draws import DrawScores, gap_leverages
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.fitting import assemble, fit_field
 from lenkf_dist.models.field.likelihood import Dependence
 from lenkf_dist.models.field.model import FieldFit, FieldModel
 from lenkf_dist.models.field.network import is_learnable
 from lenkf_dist.models.field.patches import Patches
-from lenkf_dist.models.field.piles import Piles
 from lenkf_dist.models.field.pooling import Pooling
-from lenkf_dist.models.field.rehearsal import MEMBERS, HiddenDraws, KeepTrail, MovedGaps, Rehearsal
 from lenkf_dist.models.field.series import FieldSeries
-from lenkf_dist.models.field.spread import Coherence
 from lenkf_dist.models.field.transforms import Transform
-from lenkf_dist.options import FieldModelOptions, FilterOptions, FitOptions
+from lenkf_dist.options import FilterOptions, FitOptions
 from lenkf_dist.runtime.run import Run
 
-logger = logging.getLogger(__name__)
-
+TRIAL_MEMBERS = WIDTH
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
-_MEMBERS, _USUAL_MEMBERS = WIDTH, 64  # of a trial, and of the run that it speaks for
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -74,28 +67,8 @@ class Tried(NamedTuple):
         return self.variant.dependence.drift if self.variant.dependence else None
 
 
-def fit_gaussian_field(run: Run, data: GriddedData, options: FieldModelOptions, reduce: Reduce) -> FieldFit:
-    """The model depends on neither the seed nor the size of the ensemble."""
-    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
-    scales = choose_scales(data, options)
-    trials, first = (
-        _Trials(run, data, scales, reduce),
-        Variant(scales.candidates[0], options.only(FitOptions), data.pooling),
-    )
-    # A given model error is the user's statement of the spread, and is left alone.
-    if not options.calibrated or options.model_error_sd is not None:
-        return replace(
-            trials.fit(first, on_scale(data.series, first.transform))[0], transform=first.transform
-        )
-    fit = trials.final(best := trials.best(first))
-    if options.draws:
-        fit = trials.rehearsed(best, fit)
-    basis = data.clock.basis(fit.climatology.waves)[: data.training]
-    return fit.shifted(on_scale(data.series, fit.transform), basis) if options.gap_shift else fit
-
-
 @dataclass(frozen=True)
-class _Trials:
+class Trials:
     run: Run
     data: GriddedData
     scales: Scales
@@ -176,7 +149,7 @@ class _Trials:
     def tried(self, variant: Variant, fits: list[FieldFit]) -> Tried:
         transform = variant.transform
         filters = [*map(self.filter, fits, self.hiding(transform))]
-        pace = Pace(stage_seconds(self.data.series.size, filters[0].scheme), _BLOCK_STAGES)
+        pace = self.pace(filters[0])
         chains = [Chain(one, range(one.rounds), pace=pace) for one in filters]
         forward = backward = self.run.collect(chains, name="calibration")
         if self.data.training > 1:
@@ -190,28 +163,7 @@ class _Trials:
         loss = checks.loss(checks.calibration(transform, is_censored), transform)
         return Tried(variant, fits, is_censored, loss, forward, backward)
 
-    def calibrated(self, trial: Tried) -> FieldFit:
-        transform, later = trial.variant.transform, [fold[1:] for fold in trial.forward]  # with a forecast
-        fit, smoothed = trial.fits[-1], Checks.of(trial.backward, "analysis")
-        if trial.is_censored:
-            series = self.hiding(transform)[-1]
-            piles = Piles.fit(series, sampled_stages(series, self.data.training), transform)
-            if smoothed.favours_widening(piles.factors(fit.climatology), transform):
-                fit = replace(fit, piles=piles)
-        checks = (
-            Checks.of(later if any(later) else trial.forward, "analysis"),
-            Checks.of(later, "forecast"),
-            smoothed,
-        )
-        found = (one.widened(fit.cell_factors).calibration(transform, trial.is_censored) for one in checks)
-        gap, forecast, whole = found
-        gap, whole = (
-            one._replace(shape=one.shape.with_members(_USUAL_MEMBERS, _MEMBERS)) for one in (gap, whole)
-        )
-        fit = fit.calibrated(transform, self.data.training, gap, forecast, whole)
-        return replace(fit, censored=float(trial.is_censored)) if self.scales.is_crowded else fit
-
-    def filter(self, fit: FieldFit, series: FieldSeries, members: int = _MEMBERS) -> Filter:
+    def filter(self, fit: FieldFit, series: FieldSeries, members: int = TRIAL_MEMBERS) -> Filter:
         period = series.patches[-1].stages or range(self.data.training)
         model = FieldModel(fit, series, self.data.clock.basis(fit.climatology.waves), period)
         ensemble = FilterOptions(members=members, shard_size=members)
@@ -220,36 +172,8 @@ class _Trials:
             model, make_predictive("gaussian", model), scheme, [HiddenValues(model, self.cell_odds, members)]
         )
 
-    def final(self, trial: Tried) -> FieldFit:
-        fit = self.calibrated(trial)
-        if len(self.folds) == 1:
-            return fit
-        # So small a data set cannot spare the hidden values.
-        whole = self.fit(trial.variant, on_scale(self.data.series, trial.variant.transform))[0]
-        return fit.refitted(whole)
-
-    def rehearsed(self, trial: Tried, fit: FieldFit) -> FieldFit:
-        """With the coherence that draws need: in the gaps of other steps, or else in the trial's patches."""
-        data, fits, folds = self.data, trial.fits, self.hiding(fit.transform)
-        basis = data.clock.basis(fit.climatology.waves)[: (self.folds[0].stages or range(data.training)).stop]
-        if moved := MovedGaps.of(data.series, basis):
-            folds = [on_scale(data.series.hiding(moved), fit.transform)]
-            fits = [self.fit(trial.variant, folds[0])[0]]
-        records: list[Arrays] = []
-        for one, series in zip(fits, folds, strict=True):
-            shared = Coherence(leverages=gap_leverages(series, basis, self.reduce))
-            records += self.draws(replace(fit.refitted(one), coherence=shared), series)
-        whole = on_scale(data.series, fit.transform)
-        found = Rehearsal.of(records).coherence(fit.smoothed_shape, fit.transform, whole.points)
-        return replace(fit, coherence=replace(found, leverages=gap_leverages(whole, basis, self.reduce)))
-
-    def draws(self, fit: FieldFit, series: FieldSeries) -> list[Arrays]:
-        forward = replace(self.filter(fit, series, MEMBERS), collectors=[KeepTrail()])
-        assert isinstance(forward.model, FieldModel)
-        pace, rounds = Pace(stage_seconds(series.size, forward.scheme), _BLOCK_STAGES), range(forward.rounds)
-        (trail,) = self.run.collect([Chain(forward, rounds, pace=pace)], name="rehearsal")
-        backward = smoother(forward, trail, [HiddenDraws(DrawScores(forward.model, 0, MEMBERS))])
-        return self.run.collect([Chain(backward, rounds[::-1], pace=pace)], name="rehearsal backwards")[0]
+    def pace(self, forward: Filter) -> Pace:
+        return Pace(stage_seconds(self.data.series.size, forward.scheme), _BLOCK_STAGES)
 
     def fit(self, variant: Variant, series: FieldSeries) -> tuple[FieldFit, Variant]:
         """`series` is on the variant's scale."""
@@ -280,3 +204,7 @@ class _Trials:
     @cached_property
     def folds(self) -> list[Patches]:
         return calibration_folds(self.data.series, self.data.training)
+
+    @property
+    def period(self) -> range:
+        return self.folds[0].stages or range(self.data.training)

@@ -1,11 +1,12 @@
 """Checking the spread on hidden values, since a likelihood alone does not make intervals hold."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri_exp, stdtrit
 
 from lenkf_dist.core.method import Arrays
@@ -27,6 +28,9 @@ _CALIBRATED_MEMBERS = 32  # intervals hold for a run with at least so many
 _KEPT_PER_STAGE = 4000
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
+_DEGREES = 5  # of the Student's t that powers are fitted by, so that a few wild errors cannot steer them
+_POWER_DOUBT = 2.5  # times a power's square, against twice the log-likelihood
+_MOST_POWER, _MOST_FACTOR, _MOST_LIFT = 3.0, 25.0, 2.0
 _CROSS_VALIDATED, _STRETCHES = 12_000, 8
 
 
@@ -44,13 +48,14 @@ class HiddenValues(Collector):
 
     def record(self, conclusion: Conclusion, parts: Sequence[None]) -> Arrays:
         stage, fit, series = conclusion.stage, self.model.fit, self.model.series
+        turn = stage - self.model.period.start
         hidden, (seen, count) = self.hidden(stage), (len(one.cells) for one in series.split(stage))
         cells, noise = hidden.cells, hidden.known + hidden.share * conclusion.noise[hidden.cells]
         # Real gaps favour some steps and cells, which may be harder to fill than the rest.
         like_gaps = self.cell_odds[cells] * odds(1 - (seen + count) / series.size)
         weights = fit.climatology.varies[cells] * like_gaps * count / max(len(cells), 1)
         mean_error = fit.mean_error.variance(self.model.basis[stage], series.size)[cells]
-        shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells
+        shared = hidden.values, mean_error, noise, weights, fit.classes[cells], cells, 0 * cells + turn
         estimates = {"analysis": conclusion.analysis, "forecast": conclusion.forecast}
         record = dict(conclusion.trail)
         for (name, (mean, variance)), factor in zip(estimates.items(), (self._allowance, 1), strict=True):
@@ -75,16 +80,35 @@ class Checks(NamedTuple):
     weights: np.ndarray  # how like a real gap each is; 0 in a constant cell, which any interval covers
     classes: np.ndarray
     cells: np.ndarray
+    stages: np.ndarray  # of the trial
+    cell_roughness: np.ndarray
+    stage_roughness: np.ndarray
+    ceiling: np.ndarray  # the calibrated variance of the estimate before, which later data never widen
 
     @classmethod
     def of(cls, folds: list[list[Arrays]], estimate: str) -> "Checks":
+        """As yet of the usual roughness, and without a ceiling."""
         records = (record[estimate] for fold in folds for record in fold)
-        rows = np.hstack([np.empty((len(cls._fields), 0)), *records])
-        return cls._make([*rows[:-2], *rows[-2:].astype(int)])
+        rows = np.hstack([np.empty((len(cls._fields) - 3, 0)), *records])
+        usual = np.ones(rows.shape[1])
+        return cls._make([*rows[:-3], *rows[-3:].astype(int), usual, usual, np.inf * usual])
+
+    @classmethod
+    def joined(cls, parts: Iterable["Checks"]) -> "Checks":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def widened(self, factors: np.ndarray) -> "Checks":
         """By one for each cell."""
         return self._replace(variance=factors[self.cells] * self.variance)
+
+    def roughened(self, of_cells: np.ndarray | float, of_stages: np.ndarray) -> "Checks":
+        return self._replace(
+            cell_roughness=np.take(of_cells, self.cells), stage_roughness=of_stages[self.stages]
+        )
+
+    def under(self, earlier: "Checks", calibration: Calibration) -> "Checks":
+        """An `earlier` estimate of the same values sets their ceiling."""
+        return self._replace(ceiling=earlier._variance(calibration))
 
     def where(self, rows: np.ndarray) -> "Checks":
         return Checks(*(part[rows] for part in self))
@@ -96,8 +120,10 @@ class Checks(NamedTuple):
         # Resampled evenly by their weights, unless that would take the gaps for easier than the rest.
         totals, plain = self.weights.cumsum(), np.flatnonzero(self.weights)
         like_gaps = np.searchsorted(totals, (np.arange(len(plain)) + 0.5) / len(plain) * totals[-1])
-        squares = ((self.values - self.mean) / Z95) ** 2
-        needed = (squares - self.noise - self.mean_error) / self.variance
+        widening = Widening(powers=self.where(plain)._thinned()._powers())
+        variance = self.variance * widening.of_roughness(self.cell_roughness, self.stage_roughness)
+        squares, rest = ((self.values - self.mean) / Z95) ** 2, self.mean_error + self.noise
+        needed = (squares - rest) / variance
         rows = max(plain, like_gaps, key=lambda rows: np.quantile(needed[rows], 0.95))
 
         def factor_on(part: np.ndarray, rest: np.ndarray, rows: np.ndarray) -> float:
@@ -106,12 +132,16 @@ class Checks(NamedTuple):
                 _trusted((squares - rest) / part, rows), min(_trusted(squares / (part + rest), rows), 1)
             )
 
-        factor = factor_on(self.variance, self.mean_error + self.noise, rows)
+        factor = factor_on(variance, rest, rows)
+        # No factor reaches a value beyond its ceiling, so more of the others must be reached.
+        if (is_lost := squares - self.noise > self.ceiling).any():
+            lifted = _trusted(np.where(is_lost, _MOST_FACTOR, needed), rows)
+            factor = float(np.clip(lifted, factor, _MOST_LIFT * factor))
         some, factors = self.where(rows), np.ones(CLASSES)
         if len(present := np.unique(some.classes)) > 1:
-            state = factor * self.variance + self.mean_error
+            state = np.minimum(factor * variance + self.mean_error, self.ceiling)
             factors[present] = [factor_on(state, self.noise, rows[some.classes == one]) for one in present]
-        found = Calibration(factor, ErrorShape(), Widening(factors))
+        found = Calibration(factor, ErrorShape(), replace(widening, factors=factors))
         errors = (some.values - some.mean) / np.sqrt(some._variance(found) + some.noise)
         if not is_censored:
             shape = ErrorShape.symmetric if transform.name == "circular" else ErrorShape.skewed
@@ -149,11 +179,33 @@ class Checks(NamedTuple):
         hidden = Observed(np.arange(count), law.transform.undo(self.values), np.zeros(count), np.ones(count))
         return float(np.sqrt(law.scores(hidden)[:2].prod()))
 
+    def _powers(self) -> np.ndarray:
+        """Of the two roughnesses: the likeliest, beside a factor of their own."""
+        logs = np.log([self.cell_roughness, self.stage_roughness])
+        if not logs.any():
+            return np.zeros(2)
+        terms = np.vstack([np.ones(len(self.values)), logs - logs.mean(axis=1, keepdims=True)])
+        squares = (self.values - self.mean) ** 2 / _DEGREES
+        doubts = _POWER_DOUBT / len(squares) * np.array([0, 1, 1])
+
+        def loss(powers: np.ndarray) -> tuple[float, np.ndarray]:
+            variance = self.variance * np.exp(powers @ terms)
+            total = variance + self.mean_error + self.noise
+            losses = np.log(total / self.variance) + (_DEGREES + 1) * np.log1p(squares / total)
+            slopes = (1 - (_DEGREES + 1) * squares / (total + squares)) * variance / total
+            return losses.mean() + doubts @ powers**2, terms @ slopes / len(slopes) + 2 * doubts * powers
+
+        bounds = [(-3, 5), (0, _MOST_POWER), (0, _MOST_POWER)]
+        return minimize(loss, np.zeros(3), jac=True, bounds=bounds).x[1:]
+
     def _thinned(self) -> "Checks":
         return self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
 
     def _variance(self, calibration: Calibration) -> np.ndarray:
-        return calibration.variance(self.variance, self.mean_error, self.classes)
+        rough = calibration.widening.of_roughness(self.cell_roughness, self.stage_roughness)
+        return np.minimum(
+            calibration.variance(rough * self.variance, self.mean_error, self.classes), self.ceiling
+        )
 
     def _law(self, calibration: Calibration, transform: Transform) -> FieldLaw:
         """Of a direction, that of its sine and cosine."""
@@ -166,4 +218,6 @@ class Checks(NamedTuple):
 def _trusted(needed: np.ndarray, rows: np.ndarray) -> float:
     """From the factor that each value needs to lie within its interval. A row may be taken more than once."""
     count = np.count_nonzero(np.bincount(rows))
-    return float(np.clip(np.quantile(needed[rows], 0.95), 0.25, 25) ** (count / (count + _HALF_TRUST)))
+    return float(
+        np.clip(np.quantile(needed[rows], 0.95), 0.25, _MOST_FACTOR) ** (count / (count + _HALF_TRUST))
+    )

@@ -26,6 +26,7 @@ from lenkf_dist.models.field.mean_error import MeanError
 from lenkf_dist.models.field.network import LearntDynamics, learn_network
 from lenkf_dist.models.field.piles import Piles
 from lenkf_dist.models.field.pooling import Pooling
+from lenkf_dist.models.field.roughness import Roughness
 from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
 from lenkf_dist.models.field.spread import Calibration, Coherence, Widening, class_of
@@ -59,6 +60,7 @@ _PARTS: dict[str, tuple[str, type]] = {
     "transform": ("transform", Transform),
     "coherence": ("coherence", Coherence),
     "piles": ("piles", Piles),
+    "roughness": ("roughness", Roughness),
     "shift": ("gap_shift", GapShift),
     **{f"{name}_shape": (f"{name}_shape", ErrorShape) for name in _ESTIMATES},
     **{f"{name}_widening": (f"{name}_widening", Widening) for name in _ESTIMATES},
@@ -93,6 +95,7 @@ class FieldFit:
     likeness: float = 0.0  # 1 if the kernel also saw how alike the cells are
     gap_shift: GapShift = field(default_factory=GapShift)
     piles: Piles = field(default_factory=Piles)
+    roughness: Roughness = field(default_factory=Roughness)
 
     @property
     def dynamics(self) -> AnomalyModel | LearntDynamics:
@@ -111,7 +114,7 @@ class FieldFit:
 
     def refitted(self, other: "FieldFit") -> "FieldFit":
         """With this calibration, for an `other` fit of the same dependence to other values."""
-        parts = "climatology", "anomalies", "mean_error", "network"
+        parts = "climatology", "anomalies", "mean_error", "network", "roughness"
         return replace(self, **{name: getattr(other, name) for name in parts})
 
     def shifted(self, series: FieldSeries, basis: np.ndarray) -> "FieldFit":
@@ -165,6 +168,7 @@ class FieldFit:
             numbers["coherence"] = [self.coherence.lasting, self.coherence.common]
         if self.gap_shift.typical:
             numbers["gap_shift"] = self.gap_shift.typical
+        numbers["roughness"] = self.smoothed_widening.powers
         numbers["pooling"] = [self.pooling.mean, self.pooling.spread]
         numbers |= {"transform": self.transform.name, "advection": int(self.anomalies.sources.size > 0)}
         bounds = {"lower_bound": self.transform.lower, "upper_bound": self.transform.upper}
@@ -189,6 +193,10 @@ class FieldFit:
     @cached_property
     def cell_factors(self) -> np.ndarray:
         return self.piles.factors(self.climatology)
+
+    def local_factors(self, widening: Widening, stage_roughness: float) -> np.ndarray:
+        """On the ensemble's variance in each cell."""
+        return self.cell_factors * widening.of_roughness(self.roughness.cells, stage_roughness)
 
     def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
@@ -221,6 +229,7 @@ class Setting(NamedTuple):
     sd: np.ndarray
     mean_error: np.ndarray
     noise: np.ndarray
+    roughness: float
 
 
 @dataclass(frozen=True)
@@ -268,13 +277,15 @@ class FieldModel(SmoothableModel):
         fit, terms = self.fit, self.basis[stage]
         mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
         mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2 + fit.gap_shift.variance(stage)
-        return Setting(stage, self.series.read(stage), mean, sd, mean_error, fit.noise.variance(sd))
+        observed = self.series.read(stage)
+        roughness = fit.roughness.of_stage(observed, mean, sd) if fit.roughness.usual.size else 1.0
+        return Setting(stage, observed, mean, sd, mean_error, fit.noise.variance(sd), roughness)
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         setting = self.setting(self.period[conclusion.stage])
         ahead = calibration = self.fit.calibration("forecast", setting.stage)
         mean, variance = conclusion.forecast
-        variance = self.fit.cell_factors * variance
+        variance = self.fit.local_factors(ahead.widening, 1.0) * variance
         analysis = forecast = Estimate(mean, ahead.variance(variance, setting.mean_error, self.fit.classes))
         if len(setting.observed.cells):
             calibration = self.fit.calibration("gap", setting.stage)
@@ -316,7 +327,8 @@ class FieldModel(SmoothableModel):
 
     def _calibrated(self, setting: Setting, analysis: Estimate, calibration: Calibration) -> Estimate:
         anomalies, noise, private = self.fit.errors(self.basis[setting.stage], setting.observed)
-        mean, cells, factors = analysis.mean.copy(), setting.observed.cells, self.fit.cell_factors
+        mean, cells = analysis.mean.copy(), setting.observed.cells
+        factors = self.fit.local_factors(calibration.widening, setting.roughness)
         factor = calibration.factor * factors[cells]
         variance = calibration.variance(factors * analysis.variance, setting.mean_error, self.fit.classes)
         # The factor widens what a cell's neighbours say of it, not what its own observation says.

@@ -18,9 +18,14 @@ def class_of(counts: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Widening:
-    """A mean that rests on few values errs more, and takes up what would have shown as spread."""
+    """What the variance must grow by at some cells and stages, beyond the one factor for all."""
 
-    factors: np.ndarray = field(default_factory=lambda: np.ones(CLASSES))  # on the variance, for each class
+    # For each class. A mean that rests on few values errs more, and takes up what would have shown as spread.
+    factors: np.ndarray = field(default_factory=lambda: np.ones(CLASSES))
+    powers: np.ndarray = field(default_factory=lambda: np.zeros(2))  # of a cell's roughness, and of a stage's
+
+    def of_roughness(self, cell: np.ndarray | float, stage: np.ndarray | float) -> np.ndarray:
+        return cell ** self.powers[0] * stage ** self.powers[1]
 
 
 class Calibration(NamedTuple):
