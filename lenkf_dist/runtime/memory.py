@@ -48,6 +48,14 @@ def process_bytes(*, is_worker: bool = False) -> float:
     return room
 
 
+def reuse_freed_memory() -> None:
+    """The GNU C library hands a stage's arrays back to the system, and the next stage faults them in again.
+
+    It stops that for sizes of which it has seen one freed, up to 32 MiB. These pages are never touched.
+    """
+    bytes(31 * 2**20)
+
+
 def give_back_freed_memory() -> None:
     """The GNU C library keeps what was freed between arrays that live on, which after a fit is a lot."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):

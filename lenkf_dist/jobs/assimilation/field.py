@@ -41,6 +41,7 @@ from lenkf_dist.results.gridded import GriddedResult, gridded_result
 from lenkf_dist.results.smoothed import Smoothing
 from lenkf_dist.runtime.blocks import is_worth_spreading
 from lenkf_dist.runtime.cost import Cost
+from lenkf_dist.runtime.memory import reuse_freed_memory
 from lenkf_dist.runtime.run import Run, open_run
 
 logger = logging.getLogger(__name__)
@@ -65,6 +66,7 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
     if categorical and options.output and is_csv(options.output):
         raise InputError("the probabilities of classes do not fit a CSV table; let the output end in .nc")
     check_reading(options)
+    reuse_freed_memory()
     with open_run(
         options, input_paths(inputs), reads=[inputs, options.files, mask_files(options.mask)]
     ) as run:
