@@ -81,11 +81,12 @@ def _factor(
             store(scratch, 2 * _FACTOR + half, entries * (np.float32(1) / pivot))
         values_low, values_high = scale * load(scratch, 2 * _VALUES), scale * load(scratch, 2 * _VALUES + 1)
         factor_low, factor_high = load(scratch, 2 * _FACTOR), load(scratch, 2 * _FACTOR + 1)
-        for j in range(EARLIER):
-            a, b, row = values[i, j], scratch[_FACTOR, j], 2 * columns[i, j]
-            low, high = a * values_low - b * factor_low, a * values_high - b * factor_high
-            start, shift = (i * _WORDS + j // _PER_WORD) * ROW, BITS * (j % _PER_WORD)
-            low, high = shuffled(low, high, places, start, shift)
-            store(left, row, load(left, row) + low)
-            store(left, row + 1, load(left, row + 1) + high)
-            factor[i, j] = b
+        for word in range(_WORDS):
+            start, first = (i * _WORDS + word) * ROW, word * _PER_WORD
+            for j in range(first, min(first + _PER_WORD, EARLIER)):
+                a, b, row = values[i, j], scratch[_FACTOR, j], 2 * columns[i, j]
+                low, high = a * values_low - b * factor_low, a * values_high - b * factor_high
+                low, high = shuffled(low, high, places, start, BITS * (j - first))
+                store(left, row, load(left, row) + low)
+                store(left, row + 1, load(left, row + 1) + high)
+                factor[i, j] = b
