@@ -65,24 +65,20 @@ def _minimum(
     """Newton's steps in a trusted box, with the spread of the cases' slopes for the curvature.
 
     That is the scoring of Berndt, Hall, Hall and Hausman (1974). It needs half the evaluations of L-BFGS.
-    Where the model is wrong that curvature is too, so it is scaled to what the last step met.
     """
     logs, reach, free = logs.clip(lowest, highest), _LONGEST_STEP, lowest < highest
-    (loss, slopes), stiffness = objective(logs), 1.0
+    loss, slopes = objective(logs)
     for _ in range(_MOST_EVALUATIONS):
         scores, trial = slopes[:, free], logs.copy()
         root = np.linalg.cholesky(scores.T @ scores / len(scores) + _RIDGE * np.eye(free.sum()))
-        downhill = -solve_triangular(root, scores.mean(axis=0) / stiffness, lower=True, check_finite=False)
+        downhill = -solve_triangular(root, scores.mean(axis=0), lower=True, check_finite=False)
         box = np.maximum(lowest - logs, -reach)[free], np.minimum(highest - logs, reach)[free]
         step = lsq_linear(root.T, downhill, box, "bvls")
         trial[free] += step.x
-        expected = stiffness * (downhill @ downhill / 2 - step.cost)
-        if expected * min(stiffness, 1) * len(scores) < _LEAST_GAIN:
+        if (expected := downhill @ downhill / 2 - step.cost) * len(scores) < _LEAST_GAIN:
             return (trial, loss - expected) if expected > 0 else (logs, loss)
         found, length = objective(trial), abs(step.x).max()
         if (gain := loss - found[0]) > 0:
-            bend = (found[1] - slopes).mean(axis=0)[free] @ step.x
-            stiffness = np.clip(bend / np.square(step.x @ root).sum(), 0.2, 5)
             logs, (loss, slopes) = trial, found
         reach = min(2 * reach, _LONGEST_STEP) if gain > expected / 2 else length * (0.7 if gain > 0 else 0.3)
     return logs, loss
