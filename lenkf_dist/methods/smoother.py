@@ -6,6 +6,8 @@ one more analysis, of the filter's own prior N(m_t, P_t), by y_t and by the memb
 
     x_t ~ N(·, (P_t⁻¹ + HᵀH + AᵀU⁻¹A)⁻¹)
 
+Where A and U are diagonal in the same components as P_t, the next state's part needs no solve.
+
 That makes it a `Filter` whose stages descend. Its gain does not depend on the members, so its shards never
 meet, and it needs only the trail of the forward pass: a few vectors for each stage.
 """
@@ -22,6 +24,8 @@ from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.core.operators import Stacked
 from lenkf_dist.core.scheme import Scheme
+from lenkf_dist.core.sparse.covariance import SparseInverseCovariance
+from lenkf_dist.core.sparse.transition import WhitenedTransition
 from lenkf_dist.core.stage import (
     Blocks,
     Collector,
@@ -90,36 +94,69 @@ class _WithNextState:
     model: SmoothableModel
 
     def plan(self, prior: GaussianPrior, scheme: Scheme, stage: int) -> Plan:
-        model, error = self.model, None
+        model = self.model
         observed = model.likelihood(stage).as_gaussian(prior, scheme.seed, stage)
-        operator: Any = observed.operator
-        if stage + 1 < model.stages:
-            operator, error = Stacked(operator, model.transition(stage + 1)), model.model_error(stage + 1)
-        update = Update(FULL_STEP, prior.covariance.gain(operator, 1.0), observed.values, keeps_anomaly=True)
+
+        def by(prior: GaussianPrior, operator: Any) -> list[Update]:
+            return [
+                Update(FULL_STEP, prior.covariance.gain(operator, 1.0), observed.values, keeps_anomaly=True)
+            ]
+
+        if stage + 1 == model.stages:
+            return _Fresh(prior, by(prior, observed.operator), 0)
+        transition, error = model.transition(stage + 1), model.model_error(stage + 1)
+        if isinstance(transition, WhitenedTransition) and not transition.transport:
+            assert isinstance(prior.covariance, SparseInverseCovariance)
+            covariance, pull = prior.covariance.given(transition)
+            prior, expected = replace(prior, covariance=covariance), transition.apply(prior.mean[None])
+            return _Narrowed(
+                prior, by(prior, observed.operator), 0, error=error, pull=pull, expected=expected
+            )
         prior = replace(prior, perturb=partial(_as_in_the_filter, prior.perturb, observed.count))
-        return _BackwardPlan(prior, [update], 0, error=error)
+        return _Stacked(prior, by(prior, Stacked(observed.operator, transition)), 0, error=error)
+
+
+class _Fresh(Plan):
+    """The members start as new draws from the prior. Their `forecast` is their state at the next stage."""
+
+    def of_shard(self, forecast: np.ndarray, noise: Noise) -> tuple[np.ndarray, Prior, Sequence[Update]]:
+        start = self.prior.covariance.colour(self.normals(forecast, noise))
+        start += self.prior.mean
+        return start, self.prior, self.updates
+
+    def normals(self, forecast: np.ndarray, noise: Noise) -> np.ndarray:
+        return self.prior.normals(noise, Stream.START, 0, forecast.shape[1])
 
 
 @dataclass(frozen=True, kw_only=True)
-class _BackwardPlan(Plan):
-    error: Covariance | None  # of the step to the next stage, if there is one
+class _Stacked(_Fresh):
+    """The next state is further values of the analysis."""
+
+    error: Covariance  # U, of the step to it
 
     def of_shard(self, forecast: np.ndarray, noise: Noise) -> tuple[np.ndarray, Prior, Sequence[Update]]:
-        """`forecast` holds the members at the next stage."""
-        prior, (update,) = self.prior, self.updates
-        start = prior.mean + prior.covariance.colour(prior.normals(noise, Stream.START, 0, forecast.shape[1]))
-        if self.error is not None:
-            observed = np.broadcast_to(update.values, (len(start), len(update.values)))
-            values = np.hstack([observed, self.error.whiten(forecast)])
-            update = replace(update, values=values)
-        return start, prior, [update]
+        start, prior, (update,) = super().of_shard(forecast, noise)
+        values = np.hstack([np.tile(update.values, (len(start), 1)), self.error.whiten(forecast)])
+        return start, prior, [replace(update, values=values)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Narrowed(_Fresh):
+    """The next state observes each component alone, so the starts are drawn given it, in closed form."""
+
+    error: Covariance
+    expected: np.ndarray  # U^-1/2 A m
+    pull: np.ndarray  # of each innovation on its component's normal
+
+    def normals(self, forecast: np.ndarray, noise: Noise) -> np.ndarray:
+        return super().normals(forecast, noise) + self.pull * (self.error.whiten(forecast) - self.expected)
 
 
 def _as_in_the_filter(
     perturb: Any, observations: int, noise: Noise, stream: int, iteration: int, width: int
 ) -> np.ndarray:
     """With the filter's own perturbations, the two spreads share their sampling error and can be compared."""
-    if stream != Stream.ANALYSIS or width == observations:
+    if stream != Stream.ANALYSIS:
         return perturb(noise, stream, iteration, width)
     later = perturb(noise, Stream.BACKWARD, iteration, width - observations)
     return np.hstack([perturb(noise, stream, iteration, observations), later])

@@ -14,10 +14,20 @@ KNOWN = known(0.8)
 
 @pytest.fixture(scope="module")
 def case():
+    return beside_the_exact(slice(20, 23), draws=64)
+
+
+@pytest.fixture(scope="module")
+def often_empty():
+    """For variances and covariances. One run of empty steps holds too few independent errors to tell them."""
+    return beside_the_exact(np.arange(60) % 7 >= 4, members=256, draws=256)
+
+
+def beside_the_exact(empty, **settings):
     truth = anomalies(stages=60, lon=np.arange(0.0, 24, 3), persistence=0.8)
     observed = observe(truth)
-    observed[20:23] = np.nan
-    result, size = assimilate(observed, **KNOWN, draws=64), truth[0].size
+    observed[empty] = np.nan
+    result, size = assimilate(observed, **KNOWN, **settings), truth[0].size
     # The first forecast is each cell's fitted mean, which the exact smoother is given too.
     centre = result.forecast_mean[0].values
     parts = exact_smoother(
@@ -37,12 +47,17 @@ def test_it_matches_the_exact_smoother(case):
     gaps = observed.isnull()
     assert rms(((result.smoothed_mean - mean) / np.sqrt(variance)).where(gaps)) < 0.2
     assert rms(((result.analysis_mean - mean) / np.sqrt(variance)).where(gaps)) > 0.5
-    for cells in (gaps, ~gaps, gaps.all(["lat", "lon"])):
+
+
+def test_its_variance_is_the_exact_smoothers(often_empty):
+    observed, result, _, variance, _ = often_empty
+    gaps = observed.isnull()
+    for cells in (gaps & ~gaps.all(["lat", "lon"]), ~gaps, gaps.all(["lat", "lon"])):
         assert float((result.smoothed_sd**2 / variance).where(cells).mean()) == pytest.approx(1, abs=0.07)
 
 
-def test_its_draws_have_the_exact_covariance_in_time(case):
-    observed, result, _, _, lagged = case
+def test_its_draws_have_the_exact_covariance_in_time(often_empty):
+    observed, result, _, _, lagged = often_empty
     centred = result.smoothed_draws - result.smoothed_mean
     found, gaps = (centred * centred.shift(time=-1)).mean("member"), observed.isnull()
     for cells in (gaps & gaps.shift(time=-1, fill_value=False), gaps):

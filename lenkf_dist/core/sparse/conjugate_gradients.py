@@ -42,7 +42,7 @@ def solve_block(
     energy, curvature, kept = blocks[:3]
     blocks[: 3 + 3 * size] = 0  # the last two are written before they are read
     _back(columns, values, factor, direction, residual, residual, energy)
-    error = sqrt(energy.max() / size)
+    error = sqrt(energy[energy.argmax()] / size)
     for _ in range(_MOST_ITERATIONS):
         if not error < np.inf:
             break
@@ -51,7 +51,7 @@ def solve_block(
             add_product(state, product)
         _back(columns, values, factor, components, product, direction, curvature)
         _advance(solution, residual, direction, product, curvature, energy, kept)
-        before, error = error, sqrt(energy.max() / size)
+        before, error = error, sqrt(energy[energy.argmax()] / size)
         if error * min(max(error / (before + _TINY), _BEST_RATE), 1) <= _TOLERANCE:
             solution += residual  # which gains about as much as another iteration
             kernels.solve(columns, factor, np.ones(size, np.float32), solution)

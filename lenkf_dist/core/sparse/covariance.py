@@ -33,6 +33,11 @@ class SparseInverseCovariance:
     def reweighted(self, weights: np.ndarray, variances: np.ndarray) -> "SparseInverseCovariance":
         return replace(self, weights=weights.astype(np.float32), variances=variances.astype(np.float32))
 
+    def given(self, later: WhitenedTransition) -> tuple["SparseInverseCovariance", np.ndarray]:
+        """After a transition without a transport is observed, and each component's gain in its new sds."""
+        weights = 1 / (1 / self.weights + later.factors**2)
+        return replace(self, weights=weights), np.sqrt(weights) * later.factors
+
     def colour(self, normals: np.ndarray) -> np.ndarray:
         return self._apply(normals, (kernels.solve, self._sds))
 
@@ -52,16 +57,15 @@ class SparseInverseCovariance:
         return self._apply(states, (kernels.multiply, factors), (kernels.solve, self._ones))
 
     def gain(self, operator: Operator | Stacked, ridge: float) -> "ConjugateGradientGain":
-        """Only a selection, and a transition with the same L, keep the posterior's precision sparse."""
+        """Only a selection keeps the posterior's precision sparse. A transition is applied beside that."""
         top, later = (operator.top, operator.bottom) if isinstance(operator, Stacked) else (operator, None)
         assert isinstance(top, Selection) and isinstance(later, WhitenedTransition | None)
         information = (top.information() / ridge).astype(np.float32)
-        scales = rough = np.ones_like(information) / self.weights
+        scales = rough = self._ones / self.weights
         if later is not None:
-            assert ridge == 1, "a backward pass takes full steps"
+            assert ridge == 1 and later.transport, "a backward pass takes full steps; see also `given`"
             # A transport moves each component's precision elsewhere, and leaves its size much the same.
             rough = scales + later.factors**2
-            scales = scales if later.transport else rough
         places = shuffles(self.columns) if self.places is None else self.places()
         factor = incomplete_factor(places, self.columns, self.values, rough, information)
         precision = self.columns, self.values, scales, information
@@ -94,7 +98,7 @@ class ConjugateGradientGain(Gain):
 
     operator: SparseRows
     ridge: float
-    precision: Precision  # C⁻¹ + HᵀH/r, but for the rows of a transition with a transport
+    precision: Precision  # C⁻¹ + HᵀH/r, but for the rows of a transition
     factor: np.ndarray
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
@@ -102,8 +106,8 @@ class ConjugateGradientGain(Gain):
 
     def _solve(self, innovations: np.ndarray) -> np.ndarray:
         later = self.operator.later
-        carried = later.add_normal if later and later.transport else None
-        solution = solve_block(self.precision, self.factor, self.operator.back(innovations), carried)
+        residual, carried = self.operator.back(innovations), later.add_normal if later else None
+        solution = solve_block(self.precision, self.factor, residual, carried)
         if solution is not None:
             return solution
         raise DivergenceError(
