@@ -53,11 +53,11 @@ class Law:
         mean, quantiles = self.summary.estimate.mean[observed.cells], self.predicted(_SCORES, observed)
         if self.period:
             values, quantiles = (nearest_turn(part, mean, self.period) for part in (values, quantiles))
-        above = values - quantiles
+        above, errors = values - quantiles, values - mean
+        inside = np.count_nonzero((above[0] >= 0) & (above[-1] <= 0))
         # The CRPS is twice the pinball loss, averaged over the levels.
-        pinball = _LEVELS @ above.mean(axis=1) - np.minimum(above, 0).mean(axis=1).sum()
-        inside = (above[0] >= 0) & (above[-1] <= 0)
-        return np.array([np.sqrt(np.mean((values - mean) ** 2)), 2 * pinball / len(_LEVELS), inside.mean()])
+        pinball = ((2 * _LEVELS - 1) @ above).sum() + np.abs(above, out=above).sum()
+        return np.array([np.sqrt(errors @ errors / len(values)), pinball / above.size, inside / len(values)])
 
 
 def nearest_turn(angles: np.ndarray, near: np.ndarray, period: float) -> np.ndarray:

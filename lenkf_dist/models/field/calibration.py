@@ -74,4 +74,5 @@ def odds_of_gaps(series: FieldSeries, stages: int) -> np.ndarray:
 
 def odds(chance: Any) -> Any:
     """Bounded, so that a few values cannot decide everything."""
-    return np.clip(chance, 0.1, 0.85) / (1 - np.clip(chance, 0.1, 0.85))
+    chance = np.minimum(np.maximum(chance, 0.1), 0.85)
+    return chance / (1 - chance)

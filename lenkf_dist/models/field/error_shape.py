@@ -67,19 +67,23 @@ class ErrorShape:
 
     def at(self, scores: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """`scores` are (rows, 1), or (rows, cells). The answer broadcasts to (rows, cells)."""
+        if (count := len(self.estimates)) == 1:
+            return self._in_class(0, scores)
+        among = np.interp(estimates, self.estimates, np.arange(count))
+        below = np.minimum(among.astype(int), count - 2)
+        if scores.shape[-1] == 1:
+            table = self._in_class(np.arange(count), scores)
+            low, high = table.take(below, axis=-1), table.take(below + 1, axis=-1)
+        else:
+            low, high = self._in_class(below, scores), self._in_class(below + 1, scores)
+        return low + (among - below) * (high - low)
+
+    def _in_class(self, classes: np.ndarray | int, scores: np.ndarray) -> np.ndarray:
+        """The outer pieces go on as lines."""
         place = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
-        left = np.minimum(np.maximum(place, 0), len(SCORES) - 2).astype(
-            int
-        )  # the outer pieces go on as lines
-        table, steps, along = self.errors.ravel(), np.diff(self.errors.ravel()), place - left
-        if len(self.estimates) == 1:
-            return table[left] + along * steps[left]
-        among = np.interp(estimates, self.estimates, np.arange(len(self.estimates)))
-        below = np.minimum(among.astype(int), len(self.estimates) - 2)
-        entries = left + len(SCORES) * below
-        low = table[entries] + along * steps[entries]
-        entries += len(SCORES)
-        return low + (among - below) * (table[entries] + along * steps[entries] - low)
+        left = np.minimum(np.maximum(place, 0), len(SCORES) - 2).astype(int)
+        low = self.errors.take(entries := left + len(SCORES) * classes)
+        return low + (place - left) * (self.errors.take(entries + 1) - low)
 
 
 def _shrunk(errors: np.ndarray, towards: np.ndarray, count: int) -> np.ndarray:

@@ -53,16 +53,20 @@ class FieldLaw(Law):
             np.sqrt(self.state.variance / (self.state.variance + self.noise)),
             self.predicted(scores),
         )
-        drawn = np.clip(mean + share * (values - mean) + (1 - share) * rest, lower, upper)
-        return np.where((lower < values) & (values < upper), drawn, values)
+        drawn = mean + share * (values - mean) + (1 - share) * rest
+        if not self.transform.is_bounded:
+            return drawn
+        return np.where((lower < values) & (values < upper), drawn.clip(lower, upper), values)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray | float, np.ndarray | float]:
         """An observation's mean, its variance over that on the model's scale, and how far its mean off the
         bounds lies from the first."""
         (mean, variance), transform = self.state, self.transform
+        if (is_plain := not transform.bends and len(self.shape.estimates) == 1) and not transform.is_bounded:
+            return mean, 1.0, 0.0
         total, errors = variance + self.noise, self.shape.at(_NODES, mean)
-        if is_plain := not transform.bends and errors.shape[1] == 1:
+        if is_plain:
             lowest, highest = mean + errors[[0, -1]] * np.sqrt(total)
             if (transform.lower < lowest).all() and (highest < transform.upper).all():
                 return mean, 1.0, 0.0

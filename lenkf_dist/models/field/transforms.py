@@ -37,6 +37,10 @@ class Transform:
     def bends(self) -> bool:
         return self.name not in ("none", "circular")
 
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower > -np.inf or self.upper < np.inf
+
     def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values on the model's scale, and the slopes there."""
         inside = np.clip(values, self.least, self.most)
@@ -51,6 +55,8 @@ class Transform:
 
     def admitting(self, scaled: np.ndarray) -> "Transform":
         """With a bound that these values break moved out to the furthest of them."""
+        if not self.is_bounded:
+            return self
         (lower, upper), (below, above) = self._scaled_bounds
         ends = np.array([scaled.min(initial=np.inf), scaled.max(initial=-np.inf)])
         if ends[0] >= lower - below and ends[1] <= upper + above:
@@ -70,7 +76,7 @@ class Transform:
             inside = np.clip(scaled, low, high)
             beyond = scaled - inside
             scaled = self.origin + self.unit * _INVERSES[self.name](inside)
-            scaled += beyond * np.where(beyond < 0, 1 / first, 1 / last)
+            scaled += np.minimum(beyond, 0) * (1 / first) + np.maximum(beyond, 0) * (1 / last)
         scaled = scaled if self.lower == -np.inf else np.maximum(scaled, self.lower)
         return scaled if self.upper == np.inf else np.minimum(scaled, self.upper)
 
