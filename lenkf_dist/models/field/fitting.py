@@ -98,17 +98,18 @@ class _MeanRefit:
         (moment,) = reduce(
             "refining the mean", self.moment, self.series.blocks(len(self.basis), _FILLING_EFFORT)
         )
-        shift = stride * np.linalg.solve(self.basis.T @ self.basis, moment.T).T
+        shift = stride * np.linalg.solve(self.basis.T @ self.basis, moment).T
         return replace(self.fit.climatology, coefficients=self.fit.climatology.coefficients + shift)
 
     def moment(self, stages: range) -> Sums:
-        moment = np.zeros_like(self.fit.climatology.coefficients)
+        moment = np.zeros(self.fit.climatology.coefficients.shape[::-1])
         for stage in stages:
             observed, terms = self.series.read(stage), self.basis[stage]
             if len(observed.cells):
-                batch = self.fit.batch(terms, observed)
+                setting = self.fit.setting(stage, terms, observed)
+                batch = setting.batch()
                 filled = self.fit.anomalies.covariance.gain(batch.operator, 1).apply(batch.values[None])[0]
-                moment += np.outer(filled * self.fit.climatology.sd(terms), terms)
+                moment += np.outer(terms, filled * setting.sd)
         return (moment,)
 
 

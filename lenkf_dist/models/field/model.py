@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from lenkf_dist.core.laws import Law
 from lenkf_dist.core.method import Arrays
 from lenkf_dist.core.moments import Estimate
 from lenkf_dist.core.noise import Noise, Stream
-from lenkf_dist.core.operators import LinearMap, Selection
+from lenkf_dist.core.operators import LinearMap
 from lenkf_dist.core.reduction import Reduce
 from lenkf_dist.core.stage import Blocks, Conclusion, Linearisable, SmoothableModel
-from lenkf_dist.likelihoods.linear import LinearLikelihood, Unobserved
+from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.anomalies import AnomalyModel
 from lenkf_dist.models.field.climatology import Climatology
 from lenkf_dist.models.field.directions import DirectionLaw
@@ -29,6 +29,7 @@ from lenkf_dist.models.field.pooling import Pooling
 from lenkf_dist.models.field.roughness import Roughness
 from lenkf_dist.models.field.seasons import has_trend
 from lenkf_dist.models.field.series import WILD, FieldSeries, Observed
+from lenkf_dist.models.field.setting import Setting
 from lenkf_dist.models.field.spread import Calibration, Coherence, Widening, class_of
 from lenkf_dist.models.field.transforms import Transform
 
@@ -105,8 +106,8 @@ class FieldFit:
         """With a network learnt from the stages of `basis`."""
 
         def measurement(stage: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            anomalies, noise, private = self.errors(basis[stage], observed := series.read(stage))
-            return observed.cells, anomalies.clip(-WILD, WILD), noise + private
+            found = self.setting(stage, basis[stage], series.read(stage))
+            return found.observed.cells, found.anomalies.clip(-WILD, WILD), found.own_noise + found.private
 
         return replace(
             self, network=learn_network(self.anomalies, measurement, series.elapsed[: len(basis)], reduce)
@@ -124,7 +125,7 @@ class FieldFit:
         stage = next(stage for stage in range(len(basis)) if len(series.read(stage).cells))
         (visible, held_out), is_gap = series.split(stage), np.ones(series.size, bool)
         is_gap[visible.cells] = is_gap[held_out.cells] = False
-        batch = self.batch(basis[stage], visible)
+        batch = self.setting(stage, basis[stage], visible).batch()
         found = fit_gap_shift(stage, series.points, is_gap, visible.cells, self.anomalies.covariance, batch)
         return replace(self, gap_shift=found)
 
@@ -198,38 +199,18 @@ class FieldFit:
         """On the ensemble's variance in each cell."""
         return self.cell_factors * widening.of_roughness(self.roughness.cells, stage_roughness)
 
-    def errors(self, terms: np.ndarray, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The observed anomalies, their noise variance, and the variance of what is the cell's alone.
-
-        That last part (an uncertain mean, a wild value, a constant cell) must not move the neighbours.
-        """
+    def setting(self, stage: int, terms: np.ndarray, observed: Observed) -> Setting:
         (cells, values, known, share), climatology = observed, self.climatology
-        sd = climatology.sd(terms)[cells]
-        anomalies = (values - climatology.mean(terms)[cells]) / sd
-        noise = np.maximum(known / sd**2 + share * self.noise.variance(sd), _LEAST_NOISE)
-        private = self.mean_error.variance(terms, len(climatology.scale))[cells] / sd**2
-        private += np.maximum(np.abs(anomalies) / WILD - 1, 0) ** 2
-        private += 1e3 * ~climatology.varies[cells]
-        return anomalies, noise, private
-
-    def batch(self, terms: np.ndarray, observed: Observed) -> LinearLikelihood:
-        """The whitened measurement of the anomalies."""
-        anomalies, noise, private = self.errors(terms, observed)
-        weights = (noise + private) ** -0.5
-        operator = Selection(observed.cells, weights.astype(np.float32), len(self.climatology.scale))
-        return LinearLikelihood(operator, (weights * anomalies.clip(-WILD, WILD)).astype(np.float32))
-
-
-class Setting(NamedTuple):
-    """What an estimate of one stage is read against. The variances are those of standardised anomalies."""
-
-    stage: int  # of the series
-    observed: Observed
-    mean: np.ndarray
-    sd: np.ndarray
-    mean_error: np.ndarray
-    noise: np.ndarray
-    roughness: float
+        mean, sd = climatology.mean(terms), climatology.sd(terms)
+        squares = sd**2
+        mean_error, noise = self.mean_error.variance(terms, len(sd)) / squares, self.noise.variance(sd)
+        anomalies = (values - mean[cells]) / sd[cells]
+        own_noise = np.maximum(known / squares[cells] + share * noise[cells], _LEAST_NOISE)
+        private = mean_error[cells] + np.maximum(np.abs(anomalies) / WILD - 1, 0) ** 2
+        private[~climatology.varies[cells]] += 1e3
+        mean_error += self.gap_shift.variance(stage)
+        roughness = self.roughness.of_stage(observed, mean, sd) if self.roughness.usual.size else 1.0
+        return Setting(stage, observed, roughness, mean, sd, mean_error, noise, anomalies, own_noise, private)
 
 
 @dataclass(frozen=True)
@@ -267,19 +248,19 @@ class FieldModel(SmoothableModel):
         return self.fit.dynamics.propagate(states, self._steps(stage))
 
     def likelihood(self, stage: int) -> Linearisable:
-        observed = self.series.read(self.period[stage])
-        return (
-            self.fit.batch(self.basis[self.period[stage]], observed) if len(observed.cells) else Unobserved()
-        )
+        setting = self.setting(self.period[stage])
+        return setting.batch() if len(setting.observed.cells) else Unobserved()
 
     def setting(self, stage: int) -> Setting:
-        """For this stage of the series."""
-        fit, terms = self.fit, self.basis[stage]
-        mean, sd = fit.climatology.mean(terms), fit.climatology.sd(terms)
-        mean_error = fit.mean_error.variance(terms, len(sd)) / sd**2 + fit.gap_shift.variance(stage)
-        observed = self.series.read(stage)
-        roughness = fit.roughness.of_stage(observed, mean, sd) if fit.roughness.usual.size else 1.0
-        return Setting(stage, observed, mean, sd, mean_error, fit.noise.variance(sd), roughness)
+        """For this stage of the series. The last is kept, since its plan and its record both ask."""
+        last = vars(self).get("_last_setting")
+        if last is None or last.stage != stage:
+            last = self.fit.setting(stage, self.basis[stage], self.series.read(stage))
+            vars(self)["_last_setting"] = last
+        return last
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def interpret(self, conclusion: Conclusion) -> Conclusion:
         setting = self.setting(self.period[conclusion.stage])
@@ -326,15 +307,14 @@ class FieldModel(SmoothableModel):
         return np.minimum(share, _MOST_LASTING)
 
     def _calibrated(self, setting: Setting, analysis: Estimate, calibration: Calibration) -> Estimate:
-        anomalies, noise, private = self.fit.errors(self.basis[setting.stage], setting.observed)
+        anomalies, noise, private = setting.anomalies, setting.own_noise, setting.private
         mean, cells = analysis.mean.copy(), setting.observed.cells
         factors = self.fit.local_factors(calibration.widening, setting.roughness)
         factor = calibration.factor * factors[cells]
         variance = calibration.variance(factors * analysis.variance, setting.mean_error, self.fit.classes)
         # The factor widens what a cell's neighbours say of it, not what its own observation says.
-        own = np.minimum(analysis.variance[cells] / (noise + private), 1)
-        shared = analysis.variance[cells] * factor / (1 + (factor - 1) * own)
-        weight = private / (private + noise)
+        seen, total = analysis.variance[cells], noise + private
+        shared, weight = seen * factor / (1 + (factor - 1) * np.minimum(seen / total, 1)), private / total
         mean[cells] += weight * (anomalies - mean[cells])
         variance[cells] = (1 - weight) ** 2 * shared + weight * noise
         return Estimate(mean + self.fit.gap_shift.at(setting.stage), variance)

@@ -15,8 +15,9 @@ from lenkf_dist.likelihoods.families import Family, gaussian_mean, gaussian_node
 from lenkf_dist.likelihoods.latent import LatentLikelihood
 from lenkf_dist.likelihoods.linear import Unobserved
 from lenkf_dist.models.field.error_shape import ErrorShape
-from lenkf_dist.models.field.model import FieldModel, Setting
+from lenkf_dist.models.field.model import FieldModel
 from lenkf_dist.models.field.series import FieldSeries, Observed
+from lenkf_dist.models.field.setting import Setting
 from lenkf_dist.models.field.spread import Calibration
 
 
