@@ -14,7 +14,8 @@ from lenkf_dist.core.noise import Noise, Stream
 from lenkf_dist.likelihoods.linear import LinearLikelihood
 from lenkf_dist.models.field.geometry import neighbour_graph, regions
 
-_SPREADINGS = (3, 10, 30)  # times that the gaps are averaged over neighbours, for each reach that is tried
+# Times that the gaps are averaged over neighbours. A wider rise is mostly a coast's.
+_SPREADINGS = 3
 _REGIONS, _SURE = 100, 4.0  # a rise counts from so many standard errors, with only regions independent
 _MOST_SCATTER = 1.12  # of the values beside gaps, relative to the rest
 _RIM, _FEWEST_VALUES, _SIMULATED = 0.15, 100, 8
@@ -44,11 +45,11 @@ def fit_gap_shift(
     batch: LinearLikelihood,
 ) -> GapShift:
     """From the `batch` that measures the anomalies of these `cells`. None is found unless it is clear."""
-    shares = _shares_of_gaps(points, is_gap)
-    is_rim = shares[0, cells] > _RIM
+    shares = _share_of_gaps(points, is_gap)
+    is_rim = shares[cells] > _RIM
     if min(is_rim.sum(), (~is_rim).sum()) < _FEWEST_VALUES:
         return GapShift()
-    reaches, shares = len(shares), np.vstack([shares, _shares_of_gaps(points, _small(points, is_gap))])
+    shares = np.array([shares, _share_of_gaps(points, _small(points, is_gap))], np.float32)
     shares -= shares[:, cells].mean(axis=1, keepdims=True)
     noise, operator = Noise(0, stage, range(_SIMULATED)), batch.operator
     simulated = operator.apply(covariance.colour(noise.normal(Stream.FIT, 0, len(points))))
@@ -59,9 +60,8 @@ def fit_gap_shift(
 
     # Least squares on these rows are generalised least squares on the values and the shares.
     misfits = (measured - operator.apply(kriged))[:-_SIMULATED]
-    values, *regressors = np.hstack([covariance.whiten(kriged[:-_SIMULATED]), misfits]).astype(float)
-    best = max(range(reaches), key=lambda k: (regressors[k] @ values) ** 2 / (regressors[k] @ regressors[k]))
-    every, small, region = regressors[best], regressors[reaches + best], regions(points, _REGIONS)
+    values, every, small = np.hstack([covariance.whiten(kriged[:-_SIMULATED]), misfits]).astype(float)
+    region = regions(points, _REGIONS)
     groups, large, slope = np.append(region, region[cells]), every - small, every @ values / (every @ every)
     # Land is a large gap, and a rise towards a coast says nothing of the clouds. So small gaps must agree.
     alone = small - small @ large / (large @ large) * large
@@ -76,7 +76,7 @@ def fit_gap_shift(
     rim, rest = (left_out[0, k].mean() / left_out[-_SIMULATED:, k].mean() for k in (is_rim, ~is_rim))
     if rim > _MOST_SCATTER * rest:
         return GapShift()
-    shift = slope * (10 * shares[best] - kriged[1 + best])
+    shift = slope * (10 * shares[0] - kriged[1])
     return GapShift(stage, shift, float(shift[is_gap].mean()))
 
 
@@ -91,11 +91,11 @@ def _small(points: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
     return is_small
 
 
-def _shares_of_gaps(points: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
-    """Around each cell, for each reach."""
+def _share_of_gaps(points: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """Around each cell."""
     graph = neighbour_graph(points)
     totals = np.maximum(graph.sum(axis=1), 1e-9)
-    shares = [graph @ is_gap / totals]
-    while len(shares) < _SPREADINGS[-1]:
-        shares.append((shares[-1] + graph @ shares[-1] / totals) / 2)
-    return np.array([shares[times - 1] for times in _SPREADINGS], np.float32)
+    share = graph @ is_gap / totals
+    for _ in range(_SPREADINGS - 1):
+        share = (share + graph @ share / totals) / 2
+    return share
