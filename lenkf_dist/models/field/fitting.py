@@ -121,7 +121,7 @@ def assemble(
     reduce: Reduce = in_turn,
 ) -> FieldFit:
     pace: np.ndarray | float = 1.0
-    if overrides.persistence is None and dependence.drift is None:
+    if (drift := dependence.drift) is None and overrides.persistence is None:
         memory = climatology.memory.clip(0.05, 0.99)
         pace = np.clip(np.log(memory) / np.log(memory.mean()), 1 / 3, 3)
     anomalies = AnomalyModel.build(
@@ -129,7 +129,7 @@ def assemble(
         dependence.places(series.points),
         pace,
         reduce,
-        dependence.drift,
+        drift and drift._replace(displacements=dependence.turned(series.points, drift.displacements)),
         dependence.columns,
     )
     if overrides.model_error_sd is not None:

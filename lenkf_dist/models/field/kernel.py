@@ -19,7 +19,8 @@ class Kernel:
     variances: np.ndarray
     lengths: np.ndarray
     persistences: np.ndarray
-    stretch: float  # how much faster correlation falls along the first axis: north to south
+    stretch: float  # how much faster correlation falls along the first axis of the points that it is given
+    bearing: float = 0.0  # of that axis, in degrees from north
 
     @property
     def terms(self) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
+from lenkf_dist.models.field.bearing import fit_bearing, turning
 from lenkf_dist.models.field.cases import LAGS, STAGE_BEFORE, Cases
 from lenkf_dist.models.field.drift import Drift
 from lenkf_dist.models.field.kernel import Kernel
@@ -27,7 +28,12 @@ class Dependence:
     loss: float = np.nan  # the mean negative log density of the cases that it was fitted to
 
     def places(self, points: np.ndarray) -> np.ndarray:
-        return points if self.likeness is None else np.hstack([points, self.likeness])
+        """As the kernel sees them."""
+        turned = self.turned(points, points)
+        return turned if self.likeness is None else np.hstack([turned, self.likeness])
+
+    def turned(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ turning(points, self.kernel.bearing) if self.kernel.bearing else vectors
 
 
 def fit_dependence(
@@ -54,9 +60,11 @@ def fit_dependence(
         bounds[[0, 2]], bounds[3:6], bounds[9] = -30, np.log(length), 0
     if persistence is not None:
         bounds[6:9] = np.log(-np.log(np.clip(persistence, 1e-6, MOST_PERSISTENCE)))
-    places = points if likeness is None else np.hstack([points, likeness])
-    logs, loss = _minimum(_Objective(places, cases, 8.0 if robust else 1e4), guess, *bounds.T)
-    return replace(_unpack(logs), likeness=likeness, loss=loss)
+    bearing = start.kernel.bearing if start else fit_bearing(points, cases) if length is None else 0.0
+    first = replace(_unpack(guess, bearing), likeness=likeness)
+    cases = cases._replace(shifts=first.turned(points, cases.shifts[:, : points.shape[1]]))
+    logs, loss = _minimum(_Objective(first.places(points), cases, 8.0 if robust else 1e4), guess, *bounds.T)
+    return replace(_unpack(logs, bearing), likeness=likeness, loss=loss)
 
 
 def _minimum(
@@ -91,9 +99,9 @@ def _pack(fit: Dependence) -> np.ndarray:
     return np.log(np.r_[variances, kernel.lengths, rates, kernel.stretch, max(fit.nugget, 0.005)])
 
 
-def _unpack(logs: np.ndarray) -> Dependence:
+def _unpack(logs: np.ndarray, bearing: float = 0.0) -> Dependence:
     values = np.exp(logs)
-    return Dependence(Kernel(values[:3], values[3:6], np.exp(-values[6:9]), values[9]), values[10])
+    return Dependence(Kernel(values[:3], values[3:6], np.exp(-values[6:9]), values[9], bearing), values[10])
 
 
 class _Objective:

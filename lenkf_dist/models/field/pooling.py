@@ -146,6 +146,7 @@ def _kriging_errors(
     anomalies = ((values - mean) / sd).clip(-WILD, WILD)
     is_used = np.isfinite(values) & climatology.varies[cells]
     is_used[:, -1] = True
-    cases = Neighbourhoods.of(series.points[cells], series.elapsed[stages], np.where(is_used, anomalies, 0))
+    places = dependence.turned(series.points, series.points[cells])
+    cases = Neighbourhoods.of(places, series.elapsed[stages], np.where(is_used, anomalies, 0))
     found = cases.krige(kernel.terms, kernel.stretch, batched(np.where(is_used, dependence.nugget, ABSENT)))
     return sd[:, -1] * cases.by_case(found.errors / found.rows[:, -1])
