@@ -146,7 +146,8 @@ class Run:
         arrays = self.remember(name, lambda: compute(Passes(self.map, self.options, folder)))
         if folder:
             remove(folder)
-        give_back_freed_memory()
+        if self.executor.distributed:  # otherwise the stages will reuse it
+            give_back_freed_memory()
         return arrays
 
     def choose(self, name: str, rule: Callable[[], dict[str, Any]]) -> dict[str, Any]:

@@ -51,6 +51,8 @@ def find_cells(other: Grid, grid: Grid, *, within: bool = False) -> np.ndarray |
     ours, theirs = _points(grid), _points(other)
     if ours.shape[1] != theirs.shape[1] or (len(ours) != len(theirs) and not within):
         return None
+    if np.array_equal(ours, theirs):
+        return np.arange(len(ours))
     tree = KDTree(ours)
     tolerance = _tolerance(grid, tree)
     for places in _rearrangements(grid) if len(ours) == len(theirs) else ():

@@ -52,7 +52,7 @@ def numbers(value: Any) -> np.ndarray:
 
 
 def squeezed(name: object) -> str:
-    return re.sub(r"[\s_]", "", str(name)).lower()
+    return "".join(str(name).split()).replace("_", "").lower()
 
 
 def canonical_units(units: str) -> str:
