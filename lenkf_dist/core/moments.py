@@ -1,7 +1,6 @@
 """Means and variances that merge across shards and iterations, in float64 (Chan, Golub and LeVeque 1979)."""
 
 from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +26,6 @@ class Moments(NamedTuple):
         _add_up(np.ascontiguousarray(rows), mean, squares)
         return cls(len(rows), mean, squares)
 
-    def merge(self, other: "Moments") -> "Moments":
-        samples, shift = self.samples + other.samples, other.mean - self.mean
-        between = shift**2 * (self.samples * other.samples / samples)
-        return Moments(
-            samples, self.mean + shift * (other.samples / samples), self.squares + other.squares + between
-        )
-
     @property
     def variance(self) -> np.ndarray:
         return self.squares / max(self.samples - 1, 1)
@@ -57,7 +49,12 @@ def _add_up(rows: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> None:
 
 
 def merged(parts: Iterable[Moments]) -> Moments:
-    return reduce(Moments.merge, parts)
+    counts, means, squares = zip(*parts, strict=True)
+    if len(counts) == 1:
+        return Moments(counts[0], means[0], squares[0])
+    weights, shifts = np.array(counts, float), np.array(means) - means[0]
+    shifts -= (shift := weights @ shifts / sum(counts))
+    return Moments(sum(counts), means[0] + shift, weights @ np.square(shifts) + sum(squares))
 
 
 def effective_count(weights: np.ndarray) -> np.ndarray:
