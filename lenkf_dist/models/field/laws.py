@@ -63,16 +63,27 @@ class FieldLaw(Law):
         """An observation's mean, its variance over that on the model's scale, and how far its mean off the
         bounds lies from the first."""
         (mean, variance), transform = self.state, self.transform
-        if (is_plain := not transform.bends and len(self.shape.estimates) == 1) and not transform.is_bounded:
+        if transform.bends or len(self.shape.estimates) > 1:
+            return self._by_quadrature(mean, variance + self.noise, is_plain=False)
+        if not transform.is_bounded:
             return mean, 1.0, 0.0
-        total, errors = variance + self.noise, self.shape.at(_NODES, mean)
-        if is_plain:
-            lowest, highest = mean + errors[[0, -1]] * np.sqrt(total)
-            if (transform.lower < lowest).all() and (highest < transform.upper).all():
-                return mean, 1.0, 0.0
+        total = variance + self.noise
+        lowest, highest = mean + self.shape.at(_NODES[[0, -1]], mean) * np.sqrt(total)
+        found = mean.copy(), np.ones(len(mean)), np.zeros(len(mean))
+        if len(near := np.flatnonzero((lowest <= transform.lower) | (highest >= transform.upper))):
+            for part, own in zip(
+                found, self._by_quadrature(mean[near], total[near], is_plain=True), strict=True
+            ):
+                part[near] = own
+        return found
+
+    def _by_quadrature(
+        self, mean: np.ndarray, total: np.ndarray, *, is_plain: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        transform, errors = self.transform, self.shape.at(_NODES, mean)
         values = transform.undo(mean + np.sqrt(total) * errors)
         expected = np.clip(_WEIGHTS @ values, transform.lower, transform.upper)
         departures, is_inside = values - expected, (transform.lower < values) & (values < transform.upper)
         ratio = _WEIGHTS @ departures**2 / total / (_WEIGHTS @ errors**2 if is_plain else 1)
         rest = _WEIGHTS @ (departures * is_inside) / (_WEIGHTS @ is_inside + 1e-300)
-        return expected, np.maximum(ratio, 1e-12 * ratio.max() + 1e-300), rest
+        return expected, np.maximum(ratio, 1e-12 * (1 if is_plain else ratio.max()) + 1e-300), rest
