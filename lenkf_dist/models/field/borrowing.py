@@ -16,7 +16,12 @@ class Neighbours:
         self._laplacian = (sparse.diags_array(graph.sum(axis=1)) - graph).tocsr()
 
     def regress(
-        self, gram: np.ndarray, moment: np.ndarray, strengths: np.ndarray, pooling: float = 0
+        self,
+        gram: np.ndarray,
+        moment: np.ndarray,
+        strengths: np.ndarray,
+        pooling: float = 0,
+        tolerance: float = 1e-5,
     ) -> np.ndarray:
         """Coefficients (cells, terms) from each cell's XᵀX and Xᵀy.
 
@@ -44,15 +49,15 @@ class Neighbours:
             LinearOperator((moment.size,) * 2, f, dtype=float) for f in (product, precondition)
         )
         left = moment - np.tensordot(gram, overall, 1)
-        rest = cg(system, left.T.ravel(), M=preconditioner, rtol=1e-5, maxiter=500)[0]
+        rest = cg(system, left.T.ravel(), M=preconditioner, rtol=tolerance, maxiter=500)[0]
         return overall + (1 - pooling) * rest.reshape(shape).T.copy()
 
     def average(
         self, totals: np.ndarray, counts: np.ndarray, strength: float, pooling: float = 0
     ) -> np.ndarray:
-        """totals / counts, smoothed."""
+        """totals / counts, smoothed. They are noisy statistics, which three digits serve."""
         return self.regress(
-            counts[:, None, None].astype(float), totals[:, None], np.array([strength]), pooling
+            counts[:, None, None].astype(float), totals[:, None], np.array([strength]), pooling, 1e-3
         )[:, 0]
 
     def departures(self, values: np.ndarray) -> np.ndarray:
