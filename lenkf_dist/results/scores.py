@@ -28,7 +28,7 @@ def gaussian_scores(
     errors, sd = (nearest_turn(values, mean, period) if period else values) - mean, np.sqrt(variance)
     z = np.abs(errors) / sd
     crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - 1 / np.sqrt(np.pi))
-    return np.array([np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(z < Z95)])
+    return np.array([np.sqrt(errors @ errors * len(z)), crps.sum(), np.count_nonzero(z < Z95)]) / len(z)
 
 
 def overall_scores(stages: xr.Dataset, time_dim: str) -> xr.Dataset:

@@ -3,8 +3,6 @@
 SciPy's tree would be built again for every subset and every stretch, and takes three times as long to ask.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from lenkf_dist.compiled import lean
@@ -19,10 +17,15 @@ class BoxTree:
 
     def __init__(self, points: np.ndarray) -> None:
         self.size, self._order = len(points), _compact_order(points)
-        ordered = points.take(self._order, axis=0).T
-        self._lows, self._highs = (np.vstack([*_levels(ordered, end)]) for end in (np.minimum, np.maximum))
-        unranked = [*_levels(np.zeros((1, self.size)), np.minimum)]
-        self._starts, self._unranked = np.cumsum([0, *map(len, unranked)]), np.vstack(unranked)
+        counts = [-(-self.size // WIDTH)]  # of each level's nodes, from the lowest up
+        while counts[-1] > 1:
+            counts.append(-(-counts[-1] // WIDTH))
+        self._starts = np.cumsum([0, *counts])
+        self._lows, self._highs = (
+            np.stack([self._nodes(axis, end) for axis in points.T], axis=1)
+            for end in (np.minimum, np.maximum)
+        )
+        self._unranked = self._nodes(np.zeros(self.size), np.minimum)
 
     def nearest(
         self,
@@ -39,9 +42,7 @@ class BoxTree:
         With `ranks`, a place sees only the points whose rank is below its limit. The first axis counts
         `stretch` times.
         """
-        least_ranks = self._unranked
-        if ranks is not None:
-            least_ranks = np.vstack([*_levels(ranks[None, self._order], np.minimum)])
+        least_ranks = self._unranked if ranks is None else self._nodes(ranks, np.minimum)
         found, depth = np.full((len(places), count), self.size), len(self._starts) - 1
         _search(
             (self._lows, self._highs, least_ranks, self._starts, self._order),
@@ -61,6 +62,14 @@ class BoxTree:
         ranks[cells] = 0
         return self.nearest(places, count, ranks=ranks)
 
+    def _nodes(self, values: np.ndarray, end: np.ufunc) -> np.ndarray:
+        """(nodes, WIDTH): the `end` of each child's values. What pads a node is out of reach."""
+        nodes, values = np.full(WIDTH * self._starts[-1], _ANY_REACH), values[self._order]
+        for start in (WIDTH * self._starts[:-1]).tolist():
+            nodes[start : start + len(values)] = values
+            values = end.reduceat(values, np.arange(0, len(values), WIDTH))
+        return nodes.reshape(-1, WIDTH)
+
 
 def _compact_order(points: np.ndarray) -> np.ndarray:
     """Halving each run along its widest axis, again and again, leaves every aligned run in a small box."""
@@ -74,18 +83,6 @@ def _compact_order(points: np.ndarray) -> np.ndarray:
         halves = halves[halves < size]
         order, axes, run = order[halves], axes.take(halves, axis=1), run // 2
     return order
-
-
-def _levels(values: np.ndarray, end: np.ufunc) -> Iterator[np.ndarray]:
-    """From (rows, points), each level's (nodes, rows, WIDTH) `end`s. What pads a node is out of reach."""
-    while True:
-        rows, count = values.shape
-        nodes = np.full((rows, count + -count % WIDTH), _ANY_REACH)
-        nodes[:, :count] = values
-        yield nodes.reshape(rows, -1, WIDTH).swapaxes(0, 1).copy()
-        if count <= WIDTH:
-            return
-        values = end.reduceat(values, np.arange(0, count, WIDTH), axis=1)
 
 
 @lean

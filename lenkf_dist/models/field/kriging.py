@@ -54,10 +54,12 @@ class Neighbourhoods(NamedTuple):
         errors, slopes = np.empty_like(noise[:, 0]), np.empty((batches, _TERMS, _SLOPES, WIDTH), np.float32)
         rows, by_noise, whitened = np.zeros_like(noise), np.empty_like(noise), self.values.copy()
         rows[:, -1] = 1
-        for i in range(batches):
-            _covariances(self.places[i], noise[i], table, float(stretch), pairs)
-            _regress(pairs[0], whitened[i], rows[i], errors[i])
-            _differentiate(pairs, table, whitened[i], rows[i], errors[i], degrees, slopes[i], by_noise[i])
+        stretch, matrix = float(stretch), pairs[0]
+        each = zip(self.places, noise, whitened, rows, errors, slopes, by_noise, strict=True)
+        for places, own_noise, values, row, error, *derivatives in each:
+            _covariances(places, own_noise, table, stretch, pairs)
+            _regress(matrix, values, row, error)
+            _differentiate(pairs, table, values, row, error, degrees, *derivatives)
         return Kriged(errors, rows, slopes, by_noise)
 
     def by_case(self, values: np.ndarray) -> np.ndarray:

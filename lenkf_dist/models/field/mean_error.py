@@ -65,7 +65,7 @@ class MeanError:
         variance = np.zeros(size)
         if len(self.cells):
             terms = terms[: self.drifts.shape[1]]  # without a trend's
-            borrowed = 1 - 1 / np.maximum(self.leverages @ terms @ terms, 1)
+            borrowed = 1 - 1 / np.maximum(np.tensordot(self.leverages, np.outer(terms, terms)), 1)
             variance[self.cells] = borrowed * (self.drifts @ terms**2)
         return variance
 
