@@ -21,6 +21,7 @@ from lenkf_dist.options import FitOptions
 
 # Of the EM steps. One alone goes only the share of the way that is observed, so the first overshoots.
 _STRIDES = (1.9, 1.15)
+_POOLED_STRIDES = (1.5,)  # a second step gains nothing for means that are mostly given up for the field's
 _FILLING_EFFORT = 10  # times the cost of reading a stage
 # With this many stages for each term, gaps leave no noise in the seasonal mean worth removing.
 _AMPLE_STAGES_PER_TERM = 300
@@ -66,7 +67,7 @@ def fit_field(
         in_place = replace(dependence, drift=None, columns=columns)  # only the covariance is needed
         fit = assemble(series, climatology, in_place, overrides.replace(model_error_sd=None), reduce)
         columns = fit.anomalies.columns
-        for stride in _STRIDES:
+        for stride in _POOLED_STRIDES if pooling.mean > 0.5 else _STRIDES:
             fit = replace(fit, climatology=_MeanRefit(fit, series, basis).run(stride, reduce))
         climatology = refit_spread(fit.climatology, series, clock, stages, reduce)
     if may_choose and sample and dependence.drift is None:  # its kriging stays in place
