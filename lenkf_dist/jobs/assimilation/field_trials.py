@@ -36,6 +36,7 @@ from lenkf_dist.runtime.run import Run
 TRIAL_MEMBERS = WIDTH
 _SURE_GAIN = 0.25  # a drift that explains so much needs no trial without it
 _BLOCK_STAGES = 64  # of a trial run in one task
+_HOPELESS = 1.03  # times the rival's loss in the forward pass. Smoothing keeps such an order
 _SHORTENINGS = (0.7, 0.5)
 _AMPLE_STAGES = 300  # to fix each cell's own climatology, even under moving weather
 
@@ -52,6 +53,11 @@ class Variant(NamedTuple):
 
     def changing(self, **parts: Any) -> "Variant":
         return self._replace(dependence=None, start=self.dependence, **parts)
+
+
+class Candidate(NamedTuple):
+    variant: Variant
+    fits: list[FieldFit]
 
 
 class Tried(NamedTuple):
@@ -81,20 +87,22 @@ class Trials:
         may_learn = is_free and is_learnable(self.data.series, self.data.training)
         # A learnt transition includes a weak drift, which would only blur the trials before it.
         first = first._replace(least_gain=_SURE_GAIN * may_learn)
-        best = self.attempt(first)
+        best = self.tried(self.fitted(first))
         if best.drift and not best.fits[0].pooling.is_whole and self.data.training < _AMPLE_STAGES:
             # The tracks of a few storms are no climate, and would distort what is carried across them.
-            best = self.climb(best, [self.attempt(best.variant.changing(pooling=Pooling(1, 1)))])
+            best = self.climb(best, [self.fitted(best.variant.changing(pooling=Pooling(1, 1)))])
         plain = best.variant
         best = self.climb(
-            best, (self.attempt(plain.changing(transform=one)) for one in self.scales.candidates[1:])
+            best, (self.fitted(plain.changing(transform=one)) for one in self.scales.candidates[1:])
         )
         if best.drift and first.overrides.correlation_length is None:
             # The likelihood sees few neighbours, and trusts a smooth field further into a gap than its track.
             best = self.climb(best, map(partial(self.shortened, best), _SHORTENINGS))
         if best.drift and best.drift.gain < _SURE_GAIN:
             overrides = first.overrides.replace(advection=False)
-            still = self.attempt(first._replace(transform=best.variant.transform, overrides=overrides))
+            still = self.tried(
+                self.fitted(first._replace(transform=best.variant.transform, overrides=overrides))
+            )
             best = best if best.loss < CLEARLY * still.loss else still
         if is_free and not best.drift and len(self.folds) == 1:  # patterns would know other folds' values
             best = self.climb(best, self.with_likeness(best))
@@ -102,35 +110,35 @@ class Trials:
             best = self.climb(best, [self.learnt(best)])
         return best
 
-    def climb(self, best: Tried, others: Iterable[Tried]) -> Tried:
+    def climb(self, best: Tried, others: Iterable[Candidate]) -> Tried:
         """Take each in turn, for as long as they improve."""
-        for other in others:
-            if other.loss >= CLEARLY * best.loss:
+        for candidate in others:
+            if (other := self.tried(candidate, rival=best)).loss >= CLEARLY * best.loss:
                 break
             best = other
         return best
 
-    def attempt(self, variant: Variant) -> Tried:
+    def fitted(self, variant: Variant) -> Candidate:
         fits = []
         for series in self.hiding(variant.transform):
             fit, variant = self.fit(variant, series)
             fits.append(fit)
-        return self.tried(variant, fits)
+        return Candidate(variant, fits)
 
-    def shortened(self, trial: Tried, factor: float) -> Tried:
+    def shortened(self, trial: Tried, factor: float) -> Candidate:
         found = trial.variant.dependence
         assert found is not None
         return self.retried(
             trial, replace(found, kernel=replace(found.kernel, lengths=factor * found.kernel.lengths))
         )
 
-    def with_likeness(self, trial: Tried) -> list[Tried]:
+    def with_likeness(self, trial: Tried) -> list[Candidate]:
         sample, plain = trial.variant.sample, trial.variant.dependence
         assert sample is not None and plain is not None
         found = sample.with_likeness(trial.fits[0].climatology, plain)
         return [self.retried(trial, found)] if found else []
 
-    def retried(self, trial: Tried, found: Dependence) -> Tried:
+    def retried(self, trial: Tried, found: Dependence) -> Candidate:
         """With the same climatology, and another dependence."""
         variant, fits = trial.variant, []
         for fit, series in zip(trial.fits, self.hiding(variant.transform), strict=True):
@@ -140,18 +148,20 @@ class Trials:
                     fit, kernel=new.kernel, anomalies=new.anomalies, noise=new.noise, likeness=new.likeness
                 )
             )
-        return self.tried(variant._replace(dependence=found), fits)
+        return Candidate(variant._replace(dependence=found), fits)
 
-    def learnt(self, trial: Tried) -> Tried:
+    def learnt(self, trial: Tried) -> Candidate:
         fits = [*map(self.with_network, trial.fits, self.hiding(trial.variant.transform))]
-        return self.tried(trial.variant._replace(learnt=True), fits)
+        return Candidate(trial.variant._replace(learnt=True), fits)
 
-    def tried(self, variant: Variant, fits: list[FieldFit]) -> Tried:
-        transform = variant.transform
+    def tried(self, candidate: Candidate, rival: Tried | None = None) -> Tried:
+        (variant, fits), transform = candidate, candidate.variant.transform
         filters = [*map(self.filter, fits, self.hiding(transform))]
         pace = self.pace(filters[0])
         chains = [Chain(one, range(one.rounds), pace=pace) for one in filters]
         forward = backward = self.run.collect(chains, name="calibration")
+        if rival and rival.drift and _is_behind(forward, transform, rival):  # a drift's backward pass is slow
+            return Tried(variant, fits, rival.is_censored, np.inf, forward, [])
         if self.data.training > 1:
             chains = [
                 Chain(smoother(one, trail, one.collectors), range(one.rounds)[::-1], pace=pace)
@@ -208,3 +218,11 @@ class Trials:
     @property
     def period(self) -> range:
         return self.folds[0].stages or range(self.data.training)
+
+
+def _is_behind(forward: list[list[Arrays]], transform: Transform, rival: Tried) -> bool:
+    def loss(records: list[list[Arrays]], transform: Transform) -> float:
+        checks = Checks.of(records, "analysis").thinned()
+        return checks.loss(checks.calibration(transform, rival.is_censored), transform)
+
+    return loss(forward, transform) > _HOPELESS * loss(rival.forward, rival.variant.transform)

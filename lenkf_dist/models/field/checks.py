@@ -120,7 +120,7 @@ class Checks(NamedTuple):
         # Resampled evenly by their weights, unless that would take the gaps for easier than the rest.
         totals, plain = self.weights.cumsum(), np.flatnonzero(self.weights)
         like_gaps = np.searchsorted(totals, (np.arange(len(plain)) + 0.5) / len(plain) * totals[-1])
-        widening = Widening(powers=self.where(plain)._thinned()._powers())
+        widening = Widening(powers=self.where(plain).thinned()._powers())
         variance = self.variance * widening.of_roughness(self.cell_roughness, self.stage_roughness)
         squares, rest = ((self.values - self.mean) / Z95) ** 2, self.mean_error + self.noise
         needed = (squares - rest) / variance
@@ -153,7 +153,7 @@ class Checks(NamedTuple):
 
     def favours_widening(self, factors: np.ndarray, transform: Transform) -> bool:
         """Whether a censored law does about as well with these `factors`."""
-        plain = self._thinned()
+        plain = self.thinned()
         before, after = (
             one.loss(one.calibration(transform, True), transform) for one in (plain, plain.widened(factors))
         )
@@ -161,7 +161,7 @@ class Checks(NamedTuple):
 
     def favours_censoring(self, transform: Transform) -> bool:
         """Whether that law, made from every other stretch of the values, does about as well on the rest."""
-        some = self._thinned()
+        some = self.thinned()
         is_odd = np.arange(len(some.values)) * _STRETCHES // max(len(some.values), 1) % 2 == 1
         halves = some.where(is_odd), some.where(~is_odd)
 
@@ -198,7 +198,7 @@ class Checks(NamedTuple):
         bounds = [(-3, 5), (0, _MOST_POWER), (0, _MOST_POWER)]
         return minimize(loss, np.zeros(3), jac=True, bounds=bounds).x[1:]
 
-    def _thinned(self) -> "Checks":
+    def thinned(self) -> "Checks":
         return self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
 
     def _variance(self, calibration: Calibration) -> np.ndarray:
