@@ -6,8 +6,10 @@ from scipy import stats
 from simulated_fields import anomalies, observe, rms
 
 from lenkf_dist import assimilate
+from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.checks import Checks
 from lenkf_dist.models.field.error_shape import ErrorShape
+from lenkf_dist.models.field.mean_error import check_borrowed_means
 from lenkf_dist.models.field.transforms import Transform
 
 STAGES, CELLS = 300, 100
@@ -68,3 +70,20 @@ def test_cells_that_are_never_observed_have_intervals_of_about_the_right_width()
     never = truth[0].copy(data=np.random.default_rng(0).random(truth[0].shape) < 0.2).drop_vars("time")
     result = assimilate(observe(truth).where(~never), mask="all", members=32)
     assert 0.6 < rms(((result.smoothed_mean - truth) / result.smoothed_sd).where(never)) < 1.25
+
+
+@pytest.mark.parametrize(("is_smooth", "most"), [(True, 0.5), (False, 1.02)])
+def test_the_mean_of_a_cell_without_data_follows_the_bend_of_a_smooth_one(is_smooth, most):
+    rng, points = np.random.default_rng(0), np.indices((24, 24), float).reshape(2, -1).T
+    means = np.sin(points[:, :1] / 2) * np.cos(points[:, 1:] / 3) if is_smooth else rng.normal(size=(576, 1))
+    has_data = (rng.random(576) > 0.25) | (abs(points - 11.5).max(axis=1) > 9)
+    gram = 50.0 * has_data[:, None, None]
+
+    def averaged(cells):
+        kept = gram * cells[:, None, None]
+        return Neighbours(points).regress(kept, kept[:, 0] * means, np.array([0.01]))
+
+    plain = averaged(has_data)
+    shifts, _ = check_borrowed_means(points, np.ones((50, 1)), gram, plain, averaged)
+    assert not shifts[has_data].any()
+    assert rms((plain + shifts - means)[~has_data]) < most * rms((plain - means)[~has_data])

@@ -8,6 +8,7 @@ from lenkf_dist.models.field.geometry import neighbour_graph
 
 # Ties every cell to the overall fit, so that a region without any data has an answer too.
 _FLOOR = 1e-4
+_PLATE_ITERATIONS = 30
 
 
 class Neighbours:
@@ -63,6 +64,17 @@ class Neighbours:
     def departures(self, values: np.ndarray) -> np.ndarray:
         """From the neighbours' mean, roughly."""
         return self._laplacian @ values
+
+    def straightened(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """What to add to each column at the `free` cells, for the least squared departures: a thin plate.
+
+        The solver stops early, so that a slope is carried only some way into a wide hole.
+        """
+        moves, shifts = self._laplacian[:, free], np.zeros(values.shape)
+        normal = (moves.T @ moves).tocsr()
+        for column, pull in enumerate((moves.T @ self.departures(values)).T):
+            shifts[free, column] = cg(normal, -pull, rtol=1e-3, maxiter=_PLATE_ITERATIONS)[0]
+        return shifts
 
     def roughness(self, values: np.ndarray) -> np.ndarray:
         """Each column's mean squared difference between neighbours."""

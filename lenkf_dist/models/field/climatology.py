@@ -1,6 +1,6 @@
 """Each cell's seasonal mean, its spread and its memory, fitted in passes over gappy stages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from lenkf_dist.core.reduction import Reduce, Sums, each, in_turn
 from lenkf_dist.errors import InputError, kw
 from lenkf_dist.models.field.borrowing import Neighbours
 from lenkf_dist.models.field.geometry import tree_of
-from lenkf_dist.models.field.mean_error import MeanError
+from lenkf_dist.models.field.mean_error import MeanError, check_borrowed_means
 from lenkf_dist.models.field.screening import screened
 from lenkf_dist.models.field.seasons import TREND, YEAR, Clock
 from lenkf_dist.models.field.series import FieldSeries, Observed
@@ -113,7 +113,9 @@ def fit_with_error(
         found[:, 0] += origin
         return found
 
-    return fit, MeanError.fit(series.points, basis, gram, coefficients, refit)
+    shifts, mean_error = check_borrowed_means(series.points, basis, gram, coefficients, refit)
+    shifts = np.pad(shifts, ((0, 0), (0, fit.coefficients.shape[1] - shifts.shape[1])))  # a trend has none
+    return replace(fit, coefficients=fit.coefficients + shifts), mean_error
 
 
 def useful_waves(

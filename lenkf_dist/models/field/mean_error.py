@@ -1,4 +1,4 @@
-"""The error of a seasonal mean where a cell's own data do not fix it: new stations, polar night, ice.
+"""A seasonal mean and its error where a cell's own data do not fix it: new stations, polar night, ice.
 
 Elsewhere that error is small, and calibration covers it. Here there is no value to hide, so other cells'
 means are hidden in the same pattern, and taken from their neighbours too.
@@ -15,9 +15,10 @@ from lenkf_dist.models.field.geometry import spacing, tree_of
 
 # A cell's data fix its mean in a season whose leverage is within this many times their average.
 _USUAL_LEVERAGE = 4
-_ROUGHNESS_STRENGTH = 4.0  # how many cells' worth the neighbours' roughness is
+_ROUGHNESS_STRENGTH = 2.0  # how many cells' worth the neighbours' roughness is
 _HALF_TRUST = 10  # in hidden cells
 _TRIED_SHIFTS, _AROUND = 8, 4
+_PLATE_SHARES = 0, 0.25, 0.5, 0.75, 1
 
 
 @dataclass(frozen=True)
@@ -30,37 +31,6 @@ class MeanError:
     def none(cls) -> "MeanError":
         return cls(np.empty(0, int), np.empty((0, 1, 1)), np.empty((0, 1)))
 
-    @classmethod
-    def fit(
-        cls,
-        points: np.ndarray,
-        basis: np.ndarray,
-        gram: np.ndarray,
-        coefficients: np.ndarray,
-        refit: Callable[[np.ndarray], np.ndarray],
-    ) -> "MeanError":
-        """`refit` gives the coefficients from the data of only the cells that it is told to keep."""
-        terms = gram.shape[1]
-        usual = np.minimum(_USUAL_LEVERAGE * terms / np.maximum(gram[:, :1, :1], 1), 1.5)
-        leverages = np.linalg.inv(gram + 1e-6 * np.eye(terms)) / usual
-        rows = basis[np.random.default_rng(0).permutation(len(basis))[:48]]
-        products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-        weak = (leverages.reshape(len(gram), -1) @ products.T).max(axis=1) > 1
-        if not weak.any():
-            return cls.none()
-        # If hardly any cell is sure, the data are sparse throughout, and calibration does see that.
-        if weak.mean() >= 0.9:
-            drifts = np.tile(Neighbours(points).roughness(coefficients), (len(weak), 1))
-            return cls(np.flatnonzero(weak), leverages[weak], drifts[weak])
-        drifts, hidden = _drifts(points, coefficients, weak), _moved(points, weak)
-        if hidden.any() and not (weak | hidden).all():
-            without = refit(~hidden)
-            guessed = _drifts(points, without, weak | hidden)[hidden] @ rows.T**2
-            needed = ((without - coefficients)[hidden] @ rows.T / Z95) ** 2 / (guessed + 1e-300)
-            trust = hidden.sum() / (hidden.sum() + _HALF_TRUST)
-            drifts *= np.clip(np.quantile(needed, 0.95), 0.01, 10) ** trust
-        return cls(np.flatnonzero(weak), leverages[weak], drifts[weak])
-
     def variance(self, terms: np.ndarray, size: int) -> np.ndarray:
         variance = np.zeros(size)
         if len(self.cells):
@@ -68,6 +38,45 @@ class MeanError:
             borrowed = 1 - 1 / np.maximum(np.tensordot(self.leverages, np.outer(terms, terms)), 1)
             variance[self.cells] = borrowed * (self.drifts @ terms**2)
         return variance
+
+
+def check_borrowed_means(
+    points: np.ndarray,
+    basis: np.ndarray,
+    gram: np.ndarray,
+    coefficients: np.ndarray,
+    refit: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, MeanError]:
+    """What to add to the coefficients of cells without data, and the error that is left.
+
+    `refit` gives the coefficients from the data of only the cells that it is told to keep.
+    """
+    terms, neighbours, shifts = gram.shape[1], Neighbours(points), np.zeros(coefficients.shape)
+    usual = np.minimum(_USUAL_LEVERAGE * terms / np.maximum(gram[:, :1, :1], 1), 1.5)
+    leverages = np.linalg.inv(gram + 1e-6 * np.eye(terms)) / usual
+    rows = basis[np.random.default_rng(0).permutation(len(basis))[:48]]
+    products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+    weak = (leverages.reshape(len(gram), -1) @ products.T).max(axis=1) > 1
+    if not weak.any():
+        return shifts, MeanError.none()
+    # If hardly any cell is sure, the data are sparse throughout, and calibration does see that.
+    if weak.mean() >= 0.9:
+        drifts = np.tile(neighbours.roughness(coefficients), (weak.sum(), 1))
+        return shifts, MeanError(np.flatnonzero(weak), leverages[weak], drifts)
+    factor, hidden, is_empty = 1.0, _moved(points, weak), gram[:, 0, 0] == 0
+    if hidden.any() and not (weak | hidden).all():
+        without, trust = refit(~hidden), hidden.sum() / (hidden.sum() + _HALF_TRUST)
+        if is_empty.any():
+            # The neighbours' average flattens a smooth mean, and a thin plate overshoots a rough one.
+            plate = neighbours.straightened(without, hidden | is_empty)
+            errors, cure = (one[hidden] @ rows.T for one in (coefficients - without, plate))
+            share = trust * min(_PLATE_SHARES, key=lambda share: abs(errors - share * cure).mean())
+            without, shifts = without + share * plate, share * neighbours.straightened(coefficients, is_empty)
+        guessed = _drifts(points, without, weak | hidden)[hidden] @ rows.T**2
+        needed = ((without - coefficients)[hidden] @ rows.T / Z95) ** 2 / (guessed + 1e-300)
+        factor = np.clip(np.quantile(needed, 0.95), 0.01, 10) ** trust
+    drifts = factor * _drifts(points, coefficients + shifts, weak)
+    return shifts, MeanError(np.flatnonzero(weak), leverages[weak], drifts[weak])
 
 
 def _drifts(points: np.ndarray, coefficients: np.ndarray, weak: np.ndarray) -> np.ndarray:
@@ -81,7 +90,9 @@ def _drifts(points: np.ndarray, coefficients: np.ndarray, weak: np.ndarray) -> n
     aside[weak, 0] = np.linalg.norm(offsets.mean(axis=1), axis=1) / spacing(points)
     bends = np.square(neighbours.departures(coefficients)) * ~weak[:, None]
     usual, roughness = bends[~weak].mean(axis=0), neighbours.roughness(coefficients)
-    local = neighbours.average(bends.sum(axis=1), ~weak, _ROUGHNESS_STRENGTH).clip(0) / (usual.sum() + 1e-300)
+    # Averaged as fourth roots, or one sharp coast would make the whole sea seem rough.
+    local = neighbours.average(bends.sum(axis=1) ** 0.25, ~weak, _ROUGHNESS_STRENGTH).clip(0) ** 4
+    local /= local[~weak].mean() + 1e-300
     drifts = local[:, None] * (usual * steps**2 + roughness * aside**2)
     return np.minimum(drifts, 2 * coefficients.var(axis=0) + local[:, None] * roughness)
 
