@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
-from simulated_fields import rms
+from simulated_fields import anomalies, observe, rms
 
 from lenkf_dist import assimilate
 from lenkf_dist.models.field.bearing import turning
@@ -35,6 +35,12 @@ def test_gaps_are_filled_nearly_as_by_the_true_covariance(bearing, on_globe):
     filled = result.smoothed_mean.values.reshape(STEPS, -1)
     assert result.fitted_bearing == pytest.approx(bearing, abs=8)
     assert rms((filled - truth)[gaps]) < 1.15 * rms(np.concatenate(exact) - truth[gaps])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slant_that_one_smooth_image_has_by_chance_is_ignored(seed):
+    truth = anomalies(stages=1, lat=np.arange(-30.0, 30, 2), lon=np.arange(0.0, 60, 2), seed=seed)
+    assert assimilate(observe(truth), members=16).fitted_bearing == 0
 
 
 @pytest.mark.parametrize("bearing", [-80, -30, 10, 45, 90])

@@ -3,10 +3,11 @@
 import numpy as np
 
 from lenkf_dist.models.field.cases import STAGE_BEFORE, Cases
-from lenkf_dist.models.field.geometry import tangents
+from lenkf_dist.models.field.geometry import regions, tangents
 
 _SAMPLED_POINTS, _SAMPLED_CASES = 500, 3000
-_LEAST_SLANT = 0.05  # of the log of a difference. Less is as likely to be chance, and north serves
+_LEAST_SLANT = 0.05  # of the log of a difference. For less, a stretch from north to south serves
+_REGIONS, _SURE = 16, 3.5  # a slant counts from so many standard errors
 _LEAST_AGREEMENT = 0.75  # of east at the points. Round a pole or the globe, no bearing is one direction
 
 
@@ -26,8 +27,13 @@ def fit_bearing(points: np.ndarray, cases: Cases) -> float:
     waves = (north**2 - east**2) / squares, 2 * north * east / squares
     terms = np.array([*waves, np.log(squares / squares.mean()), np.ones(len(squares))])
     logs = np.log(differences + differences.mean() / 10)  # ties, as of dry cells, have a logarithm too
-    cosine, sine, *_ = np.linalg.lstsq(terms @ terms.T, terms @ logs)[0]
-    return float(np.degrees(np.arctan2(sine, cosine) / 2)) if abs(sine) > _LEAST_SLANT else 0.0
+    weights = np.linalg.pinv(terms @ terms.T) @ terms
+    cosine, sine, *_ = found = weights @ logs
+    # One smooth pattern has a slant by chance, so only whole regions count as independent.
+    groups = regions(points, _REGIONS, cells[:, -1])[np.nonzero(is_pair)[0]]
+    error = np.linalg.norm(np.bincount(groups, weights[1] * (logs - found @ terms)))
+    is_clear = abs(sine) > max(_LEAST_SLANT, _SURE * error)
+    return float(np.degrees(np.arctan2(sine, cosine) / 2)) if is_clear else 0.0
 
 
 def turning(points: np.ndarray, bearing: float) -> np.ndarray:
