@@ -86,7 +86,7 @@ class Step:
     ) -> np.ndarray:
         """`normals` are (members, observations). Some gains overwrite `forecast`."""
         innovations = values - gain.operator.apply(forecast)
-        innovations -= self.analysis_sd * normals
+        innovations -= normals if self.analysis_sd == 1 else self.analysis_sd * normals
         return gain.add_to(forecast, innovations)
 
 

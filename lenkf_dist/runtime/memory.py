@@ -4,6 +4,7 @@ import ctypes
 import math
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -48,6 +49,7 @@ def process_bytes(*, is_worker: bool = False) -> float:
     return room
 
 
+@cache
 def reuse_freed_memory() -> None:
     """The GNU C library hands a stage's arrays back to the system, and the next stage faults them in again.
 
