@@ -64,6 +64,12 @@ def test_a_shape_is_skewed_only_where_the_errors_are():
     assert even == pytest.approx(-even[::-1])
 
 
+def test_a_few_errors_that_are_drawn_many_times_do_not_set_a_shape():
+    errors, estimates = np.random.default_rng(0).standard_normal(6000), np.arange(6000.0)
+    errors[-1500:], repeats = np.repeat([-1.0, -2, -3], 500), np.where(estimates < 4500, 1, 500)
+    assert ErrorShape.by_estimate(errors, estimates, repeats).at(np.zeros((1, 1)), estimates[-1:]) > -0.5
+
+
 def test_cells_that_are_never_observed_have_intervals_of_about_the_right_width():
     truth = anomalies(stages=60, lat=np.arange(-12.0, 13, 1.5), lon=np.arange(0.0, 30, 1.5))
     truth += 4 * np.sin(truth.lat / 4) * np.cos(truth.lon / 5)

@@ -149,7 +149,8 @@ class Checks(NamedTuple):
         # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
         side, uniforms = transform.sides(some.values), generator(0, Stream.FIT).random(len(rows))
         beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
-        return found._replace(shape=ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean))
+        shaped = ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean, np.bincount(rows)[rows])
+        return found._replace(shape=shaped)
 
     def favours_widening(self, factors: np.ndarray, transform: Transform) -> bool:
         """Whether a censored law does about as well with these `factors`."""

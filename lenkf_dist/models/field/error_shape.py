@@ -46,16 +46,20 @@ class ErrorShape:
         return cls(errors=found - found @ density / density.sum())
 
     @classmethod
-    def by_estimate(cls, errors: np.ndarray, estimates: np.ndarray) -> Self:
-        """In classes of the estimate, which are narrower towards its largest values: those err most."""
+    def by_estimate(cls, errors: np.ndarray, estimates: np.ndarray, repeats: np.ndarray) -> Self:
+        """In classes of the estimate, which are narrower towards its largest values: those err most.
+
+        Each error stands among them so many `repeats` times, which make it no surer.
+        """
         # Even a few values need several, since one class would treat a dry cell as a wet one.
         count = int(
             np.clip(max(len(errors) / _VALUES_PER_CLASS / 2, len(errors) ** 0.5 / 8), 1, _MOST_CLASSES)
         )
         edges = len(errors) * (1 - (1 - np.arange(1, count) / count) ** 1.5)
         classes = np.split(np.argsort(estimates, kind="stable"), edges.astype(int))
-        pooled = _shrunk(errors, SCORES, len(errors))
-        found = [np.maximum.accumulate(_shrunk(errors[rows], pooled, len(rows))) for rows in classes]
+        pooled = _shrunk(errors, SCORES, len(errors) / repeats.mean())
+        own = (_shrunk(errors[rows], pooled, len(rows) / repeats[rows].mean()) for rows in classes)
+        found = [*map(np.maximum.accumulate, own)]
         return cls(np.array([np.median(estimates[rows]) for rows in classes]), np.array(found))
 
     def with_members(self, members: int, measured_with: int) -> Self:
@@ -86,6 +90,6 @@ class ErrorShape:
         return low + (place - left) * (self.errors.take(entries + 1) - low)
 
 
-def _shrunk(errors: np.ndarray, towards: np.ndarray, count: int) -> np.ndarray:
+def _shrunk(errors: np.ndarray, towards: np.ndarray, count: float) -> np.ndarray:
     beyond = count * ndtr(-abs(SCORES))
     return towards + beyond / (beyond + _HALF_TRUST) * (np.quantile(errors, ndtr(SCORES)) - towards)
