@@ -177,4 +177,7 @@ def _pairs(size: int, anomalies: Callable[[int], Observed], stages: np.ndarray) 
 
 
 def _maps(size: int, anomalies: Callable[[int], Observed], stages: np.ndarray) -> Sums:
-    return (np.array([anomalies(stage).spread_over(size) for stage in stages], np.float32).clip(-WILD, WILD),)
+    maps = np.full((len(stages), size), np.nan, np.float32)
+    for row, observed in zip(maps, map(anomalies, stages), strict=True):
+        row[observed.cells] = observed.values.clip(-WILD, WILD)
+    return (maps,)

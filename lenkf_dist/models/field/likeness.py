@@ -24,16 +24,18 @@ def fit_likeness(points: np.ndarray, maps: np.ndarray, varies: np.ndarray) -> np
     They are scaled so that neighbours usually differ by one spacing. None if the values are too few.
     """
     seen, count = np.isfinite(maps), min(_MOST_PATTERNS, len(maps) // _MAPS_PER_PATTERN)
-    is_thin = seen.sum(axis=0) < _LEAST_COUNT * count
-    if seen.sum() < _FEWEST_VALUES or (is_thin & varies).mean() > _MOST_THIN:
+    is_thin = np.count_nonzero(seen, axis=0) < _LEAST_COUNT * count
+    if np.count_nonzero(seen) < _FEWEST_VALUES or (is_thin & varies).mean() > _MOST_THIN:
         return None
     values, neighbours = np.where(seen, maps, 0), Neighbours(points)
     rng = np.random.default_rng(0)
-    filled, amplitudes = values, rng.standard_normal((len(maps), count), np.float32)
+    filled, is_gap, amplitudes = values.copy(), ~seen, rng.standard_normal((len(maps), count), np.float32)
     for _ in range(_ROUNDS):  # of subspace iteration, which fills the gaps as it goes
         amplitudes = np.linalg.qr(filled @ (amplitudes.T @ filled).T)[0]
-        filled = np.where(seen, values, amplitudes @ (amplitudes.T @ filled))
-    loadings = (filled.T @ amplitudes).astype(float)
+        np.matmul(amplitudes, amplitudes.T @ filled, out=filled)
+        filled *= is_gap  # np.where takes several times as long
+        filled += values
+    loadings = (amplitudes.T @ filled).T.astype(float, order="C")
     if is_thin.any():
         weights = np.where(is_thin, 0, 1e3)
         borrowed = [neighbours.average(weights * one, weights, _STRENGTH) for one in loadings.T]
