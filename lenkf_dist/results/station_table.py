@@ -18,6 +18,12 @@ def write_table(store: FieldStore, result: xr.Dataset, path: Path) -> None:
     """The best estimate takes the place of the observations. A long table adds the result's other maps."""
     shape, dims = store.table or {}, (store.time_dim, *store.space_dims)
     best = "smoothed_mean" if "smoothed_mean" in result else "analysis_mean"
+    if "predicted_quantile" in result:
+        quantiles = result["predicted_quantile"]
+        levels = quantiles["quantile"].values.tolist()
+        result = result.assign(
+            {f"predicted_quantile_{p}": quantiles.sel(quantile=p, drop=True) for p in levels}
+        )
     names = [best] if shape.get("is_wide") else [str(n) for n, v in result.items() if {*v.dims} == {*dims}]
     places, times = dict(_places(store)), np.array(store.time.axis.labels(exact=True), object)
     time, value = shape.get("time") or store.time_dim, shape.get("value") or store.name

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from field_inputs.field_files import advised
 
-from lenkf_dist import InputError, assimilate, invert
+from lenkf_dist import InputError, assimilate, invert, report
 
 NAMES = ["007", "NA", "=1+1", "Zürich, Fluntern"]
 SITES = pd.DataFrame({"Site": NAMES, "Lat": [46.5, 46.52, 47, 46], "Lon": [8, 8.02, 7, 9]})
@@ -125,6 +125,16 @@ def test_the_result_is_a_table_of_the_same_shape(saved, tmp_path, table):
         else filled.pivot(index="DATE", columns="Site", values="TMAX")
     )
     np.testing.assert_allclose(wide.loc[DATES, NAMES], result.get("smoothed_mean", result["analysis_mean"]))
+
+
+def test_a_long_table_has_its_quantiles_and_a_report(saved, tmp_path):
+    options = {"members": 4, "model_error_sd": 1, "workers": 0, "quantiles": [0.05, 0.975]}
+    result = assimilate(saved(LONG), tmp_path / "filled.csv", **options)
+    filled = pd.read_csv(tmp_path / "filled.csv")
+    for level in options["quantiles"]:
+        expected = result["predicted_quantile"].sel(quantile=level).values.ravel()
+        np.testing.assert_allclose(filled[f"predicted_quantile_{level}"], expected)
+    assert "TMAX" in report(tmp_path / "filled.csv", tmp_path / "page.html").read_text()
 
 
 def test_a_posterior_is_no_table(tmp_path):

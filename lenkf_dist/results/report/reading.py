@@ -11,7 +11,7 @@ import xarray as xr
 from lenkf_dist.errors import InputError, blaming
 from lenkf_dist.observations.fields.integrity import check_filled
 from lenkf_dist.observations.fields.opening import open_raw
-from lenkf_dist.outputs import PathLike
+from lenkf_dist.outputs import PathLike, beside, is_csv
 from lenkf_dist.results.collectors import SMOOTHED_VARIABLES, STATE_VARIABLES
 from lenkf_dist.results.layout import FORMAT_VERSION
 from lenkf_dist.results.store import open_result
@@ -56,6 +56,8 @@ def state_variables(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
 def _open(path: Path) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
+    if is_csv(path) and (whole := beside(path, ".checkpoint") / "run" / "result.zarr").exists():
+        return _open(whole)  # a table holds only a part of its run's result
     with blaming(str(path)):
         # This refuses a truncated file, whose lost part NetCDF would read as zeros.
         if path.is_file():
