@@ -15,7 +15,7 @@ from lenkf_dist.version import __version__
 # All that a bare `--help` shows. The table of options is imported only once a command is named.
 COMMANDS = {
     "ingest": "turn files into a chunked Zarr store",
-    "assimilate": "filter a time series of fields: analysis, forecast and intervals",
+    "assimilate": "fill the gaps in a field, or filter your own model, with intervals",
     "invert": "sample the posterior of a regression on a table",
     "report": "write one HTML page about a result",
     "run": "run the job that a TOML file describes",
