@@ -1,10 +1,9 @@
 """Per-cell regressions that borrow from their neighbours where their own data are thin."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from lenkf_dist.models.field.geometry import neighbour_graph
+from lenkf_dist.models.field.geometry import laplacian
 
 # Ties every cell to the overall fit, so that a region without any data has an answer too.
 _FLOOR = 1e-4
@@ -13,8 +12,7 @@ _PLATE_ITERATIONS = 30
 
 class Neighbours:
     def __init__(self, points: np.ndarray) -> None:
-        graph = neighbour_graph(points)
-        self._laplacian = (sparse.diags_array(graph.sum(axis=1)) - graph).tocsr()
+        self._laplacian = laplacian(points)
 
     def regress(
         self,

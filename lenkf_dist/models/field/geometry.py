@@ -84,6 +84,12 @@ def neighbour_graph(points: np.ndarray) -> sparse.csr_array:
     return graph + graph.T
 
 
+@_once_for_each
+def laplacian(points: np.ndarray) -> sparse.csr_array:
+    graph = neighbour_graph(points)
+    return (sparse.diags_array(graph.sum(axis=1)) - graph).tocsr()
+
+
 def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     """An order in which every beginning covers the region evenly.
 
