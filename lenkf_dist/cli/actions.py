@@ -108,9 +108,12 @@ def _score_table(result: Any) -> str:
     ]
     columns = [result[f"overall_{target}_{score}"].values for score in ("rmse", "crps", "coverage")]
     rows = zip(result["estimate"].values, *columns, strict=True)
+    # These have seen the observed values, so their error on them is no test.
+    unshown = [] if hidden else ["smoothed", "analysis"]
+    if len(result["analysis_mean"]) == 1:  # without other steps, these only repeat climatology
+        unshown += ["forecast", "persistence", "time_interpolation"]
     for estimate, rmse, crps, coverage in sorted(rows, key=lambda row: row[0] != "smoothed"):
-        # These have seen the observed values, so their error on them is no test.
-        if hidden or estimate not in ("smoothed", "analysis"):
+        if estimate not in unshown:
             lines.append(f"{estimate:<20}{rmse:>11.4g}{crps:>11.4g}{coverage:>14.3f}")
     if not hidden:
         lines.append("Pass --holdout 0.1 to score the filled gaps too.")

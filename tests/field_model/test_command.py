@@ -135,6 +135,13 @@ def test_bad_input_is_named_and_nothing_is_lost(field, tmp_path, capsys, words, 
     assert (tmp_path / "out.nc").read_text() == "earlier work"
 
 
+def test_the_table_of_one_image_has_no_baseline_from_other_steps(field, capsys):
+    observe(anomalies(stages=1)).to_netcdf("one.nc")
+    assert lenkf("one.nc -o out.nc --holdout 0.2 --members 16") == 0
+    rows = [line.split()[0] for line in capsys.readouterr().out.splitlines()[2:] if line]
+    assert rows == ["smoothed", "analysis", "climatology", "space_interpolation", "wrote"]
+
+
 def test_an_existing_output_is_refused(field, capsys):
     assert lenkf("in.nc -o in.nc --overwrite") == 2
     pd.DataFrame().to_csv("out.nc")

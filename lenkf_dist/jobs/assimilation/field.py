@@ -65,6 +65,8 @@ def assimilate_field(inputs: Any, options: FieldModelOptions) -> xr.Dataset:
         response = make_family("bernoulli")
     if categorical and options.output and is_csv(options.output):
         raise InputError("the probabilities of classes do not fit a CSV table; let the output end in .nc")
+    if options.draws and options.output and is_csv(options.output):
+        warn("a CSV table has no place for draws; they are in run/result.zarr, in its checkpoint folder")
     check_reading(options)
     reuse_freed_memory()
     with open_run(
@@ -128,7 +130,8 @@ def _gaussian_model(
 
 def _fit_gaussian(run: Run, data: GriddedData, options: FieldModelOptions, reduce: Reduce) -> FieldFit:
     """The model depends on neither the seed nor the size of the ensemble."""
-    logger.info("fitting the model to %d steps of %d cells", data.training, data.series.size)
+    steps = "1 step" if data.training == 1 else f"{data.training} steps"
+    logger.info("fitting the model to %s of %d cells", steps, data.series.size)
     trials = Trials(run, data, choose_scales(data, options), reduce)
     first = Variant(trials.scales.candidates[0], options.only(FitOptions), data.pooling)
     # A given model error is the user's statement of the spread, and is left alone.

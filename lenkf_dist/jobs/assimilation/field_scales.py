@@ -62,8 +62,10 @@ def tell_of_scale(data: GriddedData, fit: FieldFit) -> None:
     if transform.name == "circular":
         parts.append("is taken as a direction")
     else:
-        for side, (words, bound) in enumerate((("at least", transform.lower), ("at most", transform.upper))):
-            parts += [f"is kept {words} {bound:g}"] * bool(np.isfinite(bound))
+        bounds = {"at least": transform.lower, "at most": transform.upper}
+        kept = " and ".join(f"{words} {bound:g}" for words, bound in bounds.items() if np.isfinite(bound))
+        parts += [f"is kept {kept}"] * bool(kept)
+        for side, bound in enumerate(bounds.values()):
             if breach := _first_breach(data, side, bound, transform.slack):
                 warn(
                     f"{breach} the bound {bound:g} that was guessed from the training steps. "
