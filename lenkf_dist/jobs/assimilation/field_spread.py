@@ -74,9 +74,7 @@ def _calibrations(
     has_forecast = ahead.stages > 0
     forecast = ahead.where(has_forecast).calibration(transform, is_censored)
     filtered = checks(trial.forward, "analysis", seen).under(ahead, forecast)
-    gap = (filtered.where(has_forecast) if has_forecast.any() else filtered).calibration(
-        transform, is_censored
-    )
+    gap = filtered.where(has_forecast | ~has_forecast.any()).calibration(transform, is_censored)
     smoothed = checks([fold[::-1] for fold in trial.backward], "analysis", seen).under(filtered, gap)
     return [
         _for_usual_members(gap),
@@ -90,10 +88,8 @@ def _for_usual_members(found: Calibration) -> Calibration:
 
 
 def _with_roughness(trials: Trials, fit: FieldFit, series: FieldSeries) -> FieldFit:
-    basis, stages = (
-        trials.data.clock.basis(fit.climatology.waves),
-        sampled_stages(series, trials.data.training),
-    )
+    basis = trials.data.clock.basis(fit.climatology.waves)
+    stages = sampled_stages(series, trials.data.training)
     return replace(fit, roughness=Roughness.fit(series, basis, fit.climatology, stages, trials.reduce))
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri_exp, stdtrit
 
 from lenkf_dist.core.method import Arrays
@@ -17,6 +16,7 @@ from lenkf_dist.models.field.calibration import odds
 from lenkf_dist.models.field.error_shape import ErrorShape
 from lenkf_dist.models.field.laws import FieldLaw
 from lenkf_dist.models.field.model import FieldModel
+from lenkf_dist.models.field.roughness import likeliest_powers
 from lenkf_dist.models.field.series import Observed
 from lenkf_dist.models.field.spread import CLASSES, Calibration, Widening
 from lenkf_dist.models.field.transforms import Transform
@@ -28,9 +28,7 @@ _CALIBRATED_MEMBERS = 32  # intervals hold for a run with at least so many
 _KEPT_PER_STAGE = 4000
 # A factor measured on this many values is trusted half way, and 1 for the other half.
 _HALF_TRUST = 50
-_DEGREES = 5  # of the Student's t that powers are fitted by, so that a few wild errors cannot steer them
-_POWER_DOUBT = 2.5  # times a power's square, against twice the log-likelihood
-_MOST_POWER, _MOST_FACTOR, _MOST_LIFT = 3.0, 25.0, 2.0
+_MOST_FACTOR, _MOST_LIFT = 25.0, 2.0
 _CROSS_VALIDATED, _STRETCHES = 12_000, 8
 
 
@@ -143,14 +141,7 @@ class Checks(NamedTuple):
             factors[present] = [factor_on(state, self.noise, rows[some.classes == one]) for one in present]
         found = Calibration(factor, ErrorShape(), replace(widening, factors=factors))
         errors = (some.values - some.mean) / np.sqrt(some._variance(found) + some.noise)
-        if not is_censored:
-            shape = ErrorShape.symmetric if transform.name == "circular" else ErrorShape.skewed
-            return found._replace(shape=shape(errors))
-        # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
-        side, uniforms = transform.sides(some.values), generator(0, Stream.FIT).random(len(rows))
-        beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
-        shaped = ErrorShape.by_estimate(np.where(side, beyond, errors), some.mean, np.bincount(rows)[rows])
-        return found._replace(shape=shaped)
+        return found._replace(shape=some._shape(errors, np.bincount(rows)[rows], transform, is_censored))
 
     def favours_widening(self, factors: np.ndarray, transform: Transform) -> bool:
         """Whether a censored law does about as well with these `factors`."""
@@ -180,33 +171,28 @@ class Checks(NamedTuple):
         hidden = Observed(np.arange(count), law.transform.undo(self.values), np.zeros(count), np.ones(count))
         return float(np.sqrt(law.scores(hidden)[:2].prod()))
 
-    def _powers(self) -> np.ndarray:
-        """Of the two roughnesses: the likeliest, beside a factor of their own."""
-        logs = np.log([self.cell_roughness, self.stage_roughness])
-        if not logs.any():
-            return np.zeros(2)
-        terms = np.vstack([np.ones(len(self.values)), logs - logs.mean(axis=1, keepdims=True)])
-        squares = (self.values - self.mean) ** 2 / _DEGREES
-        doubts = _POWER_DOUBT / len(squares) * np.array([0, 1, 1])
-
-        def loss(powers: np.ndarray) -> tuple[float, np.ndarray]:
-            variance = self.variance * np.exp(powers @ terms)
-            total = variance + self.mean_error + self.noise
-            losses = np.log(total / self.variance) + (_DEGREES + 1) * np.log1p(squares / total)
-            slopes = (1 - (_DEGREES + 1) * squares / (total + squares)) * variance / total
-            return losses.mean() + doubts @ powers**2, terms @ slopes / len(slopes) + 2 * doubts * powers
-
-        bounds = [(-3, 5), (0, _MOST_POWER), (0, _MOST_POWER)]
-        return minimize(loss, np.zeros(3), jac=True, bounds=bounds).x[1:]
-
     def thinned(self) -> "Checks":
         return self.where(np.arange(0, len(self.values), len(self.values) // _CROSS_VALIDATED + 1))
 
-    def _variance(self, calibration: Calibration) -> np.ndarray:
-        rough = calibration.widening.of_roughness(self.cell_roughness, self.stage_roughness)
-        return np.minimum(
-            calibration.variance(rough * self.variance, self.mean_error, self.classes), self.ceiling
+    def _powers(self) -> np.ndarray:
+        roughness = np.array([self.cell_roughness, self.stage_roughness])
+        return likeliest_powers(
+            roughness, self.values - self.mean, self.variance, self.mean_error + self.noise
         )
+
+    def _shape(
+        self, errors: np.ndarray, repeats: np.ndarray, transform: Transform, is_censored: bool
+    ) -> ErrorShape:
+        if not is_censored:
+            return ErrorShape.symmetric(errors) if transform.name == "circular" else ErrorShape.skewed(errors)
+        # A value on a bound is censored: its error is only known to reach that far, and is drawn from beyond.
+        side, uniforms = transform.sides(self.values), generator(0, Stream.FIT).random(len(errors))
+        beyond = side * ndtri_exp(log_ndtr(side * errors) + np.log1p(-uniforms))
+        return ErrorShape.by_estimate(np.where(side, beyond, errors), self.mean, repeats)
+
+    def _variance(self, calibration: Calibration) -> np.ndarray:
+        rough = self.variance * calibration.widening.of_roughness(self.cell_roughness, self.stage_roughness)
+        return np.minimum(calibration.variance(rough, self.mean_error, self.classes), self.ceiling)
 
     def _law(self, calibration: Calibration, transform: Transform) -> FieldLaw:
         """Of a direction, that of its sine and cosine."""
@@ -219,6 +205,5 @@ class Checks(NamedTuple):
 def _trusted(needed: np.ndarray, rows: np.ndarray) -> float:
     """From the factor that each value needs to lie within its interval. A row may be taken more than once."""
     count = np.count_nonzero(np.bincount(rows))
-    return float(
-        np.clip(np.quantile(needed[rows], 0.95), 0.25, _MOST_FACTOR) ** (count / (count + _HALF_TRUST))
-    )
+    factor = np.clip(np.quantile(needed[rows], 0.95), 0.25, _MOST_FACTOR)
+    return float(factor ** (count / (count + _HALF_TRUST)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import minimize
 
 from lenkf_dist.core.noise import Stream, generator
 from lenkf_dist.core.reduction import Reduce, Sums
@@ -22,6 +23,9 @@ _CELL_STRENGTH, _STAGE_STRENGTH = 80.0, 40.0
 _USUAL = 0.3  # the usual roughness is worth this many in each cell, and so takes over deep in a gap
 _MOST_PAIRS = 4000
 _FURTHEST = 8.0  # times the usual roughness, either way
+_DEGREES = 5  # of the Student's t that powers are fitted by, so that a few wild errors cannot steer them
+_POWER_DOUBT = 2.5  # times a power's square, against twice the log-likelihood
+_MOST_POWER = 3.0  # 2 would keep an sd in step with the roughness, but noise and smoothing dilute both
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,26 @@ class Roughness:
         ratios = _differences(self.pairs, observed, mean, sd) / self.usual
         ratios = ratios[np.isfinite(ratios)]
         return float(_limited((ratios.sum() + _STAGE_STRENGTH) / (len(ratios) + _STAGE_STRENGTH)))
+
+
+def likeliest_powers(
+    roughness: np.ndarray, errors: np.ndarray, scaled: np.ndarray, rest: np.ndarray
+) -> np.ndarray:
+    """Of each row of `roughness`, if the errors' variance is a factor × those powers × `scaled` + `rest`."""
+    logs, squares = np.log(roughness), errors**2 / _DEGREES
+    if not logs.any():
+        return np.zeros(len(logs))
+    terms = np.vstack([np.ones(len(errors)), logs - logs.mean(axis=1, keepdims=True)])
+    doubts = _POWER_DOUBT / len(errors) * (np.arange(len(terms)) > 0)
+
+    def loss(powers: np.ndarray) -> tuple[float, np.ndarray]:
+        total = rest + (variance := scaled * np.exp(powers @ terms))
+        losses = np.log(total / scaled) + (_DEGREES + 1) * np.log1p(squares / total)
+        slopes = (1 - (_DEGREES + 1) * squares / (total + squares)) * variance / total
+        return losses.mean() + doubts @ powers**2, terms @ slopes / len(slopes) + 2 * doubts * powers
+
+    bounds = [(-3, 5)] + [(0, _MOST_POWER)] * len(logs)
+    return minimize(loss, np.zeros(len(terms)), jac=True, bounds=bounds).x[1:]
 
 
 def _sums(
