@@ -84,7 +84,7 @@ def test_a_forecast_spans_skipped_and_empty_steps_alike():
 
 
 def test_holdout_scores_are_of_hidden_values_and_beat_the_baselines():
-    observed = observe(anomalies(stages=48), missing=0)
+    observed = observe(anomalies(stages=120), missing=0)  # with fewer, a coverage errs by 0.015
     result = assimilate(observed, holdout=0.25)
     xr.testing.assert_allclose(result.observed.fillna(result.held_out).rename("x"), observed)
     assert float(result.held_out.notnull().mean()) == pytest.approx(0.25, abs=0.04)
