@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import SAMPLE, Row, best_of, duration, publish, seconds, table
-from benchmarks.scale import usage_of
+from benchmarks.scale import Usage, usage_of
 from lenkf_dist.core.noise import Noise
 from lenkf_dist.runtime.clusters.local import local_cluster
 
@@ -22,19 +22,8 @@ def measure() -> list[Row]:
     draws = {"ns_each": ours / 2e-4, "numpy_ns_each": numpy / 2e-4, "first_call_seconds": first}
     command = [sys.executable, "-m", "lenkf_dist", "--help"]
     help_seconds = best_of(3, lambda: subprocess.run(command, check=True, capture_output=True))
-    with tempfile.TemporaryDirectory() as scratch:
-        cold, warm = (
-            usage_of(
-                "assimilate",
-                SAMPLE,
-                "-o",
-                Path(scratch, f"{name}.zarr"),
-                "--holdout",
-                "0.4",
-                NUMBA_CACHE_DIR=scratch,
-            )
-            for name in ("cold", "warm")
-        )
+    pairs = [_first_and_later_run() for _ in range(3)]
+    cold, warm = (min(runs, key=lambda run: run.seconds) for runs in zip(*pairs, strict=True))
     sample = {"once_compiled_seconds": warm.seconds, "peak_bytes": cold.peak_bytes}
     with ExitStack() as stack:
         cluster = seconds(lambda: stack.enter_context(local_cluster(2, None)))
@@ -67,3 +56,9 @@ def measure() -> list[Row]:
             sample,
         ),
     ]
+
+
+def _first_and_later_run() -> list[Usage]:
+    with tempfile.TemporaryDirectory() as scratch:
+        words = "assimilate", SAMPLE, "--holdout", "0.4", "-o"
+        return [usage_of(*words, Path(scratch, f"{run}.zarr"), NUMBA_CACHE_DIR=scratch) for run in range(2)]
