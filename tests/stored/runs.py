@@ -177,6 +177,7 @@ NEW_IN_0_4_0 = {
 RUNS |= NEW_IN_0_4_0
 ARCHIVED["0.4.0"] = [*NEW_IN_0_4_0, "poisson-warming", "smoothed", "smoothed-bounded", "own-smoothed"]
 ARCHIVED["0.5.0"] = ["smoothed", "smoothed-bounded", "own-tiled", "black-box"]
+ARCHIVED["0.6.0"] = ["smoothed", "smoothed-bounded"]
 
 # A `Filter` of this run's model and settings was saved after STORED_STEPS, by these releases.
 CYCLED, SAVED_FILTERS = RUNS["own-augmentation"], ["0.3.0"]
