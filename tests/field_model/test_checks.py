@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 from simulated_fields import anomalies, observe, rms
 
 from lenkf_dist import assimilate
@@ -62,6 +64,23 @@ def test_a_shape_is_skewed_only_where_the_errors_are():
     assert found[:, 0] == pytest.approx(stats.gamma(4, -2, 0.5).ppf(levels), abs=0.06)
     even = ErrorShape.skewed(rng.laplace(size=20_000)).errors[0]
     assert even == pytest.approx(-even[::-1])
+
+
+def test_a_skew_does_not_move_a_sharp_peak_of_errors():
+    rng = np.random.default_rng(0)
+    errors = np.where(rng.random(20_000) < 0.7, rng.normal(0, 0.01, 20_000), rng.normal(1, 2, 20_000))
+    assert abs(ErrorShape.skewed(errors).at(np.zeros((1, 1)), np.zeros(1))) < 0.01
+
+
+def test_intervals_hold_in_lasting_outages_of_stations_that_wander_on_their_own():
+    rng, steps, stations = np.random.default_rng(0), 120, 160
+    slow = gaussian_filter1d(rng.standard_normal((steps, stations)), 2.5, axis=0, mode="wrap")
+    gaps = (rng.random((steps // 8, stations)) < 0.25).repeat(8, axis=0)
+    coords = {name: ("station", rng.uniform(0, 10, stations)) for name in ("lat", "lon")}
+    coords["time"] = np.datetime64("2000-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "D")
+    seen = xr.DataArray(np.where(gaps, np.nan, slow), coords, ("time", "station"), "x")
+    lower, upper = assimilate(seen, members=32, quantiles=[0.025, 0.975]).predicted_quantile.values
+    assert ((lower < slow) & (slow < upper))[gaps].mean() == pytest.approx(0.95, abs=0.025)
 
 
 def test_a_few_errors_that_are_drawn_many_times_do_not_set_a_shape():

@@ -13,6 +13,7 @@ from lenkf_dist.models.field.series import FieldSeries
 _FRACTION = 0.1
 _WANTED_VALUES = 400_000
 _ENOUGH_HIDDEN, _MOST_FOLDS = 1500, 4
+_WINDOW, _WATCHED_CELLS, _FEWEST_DURATIONS = 100, 5000, 4
 
 
 def usual_patch_scale(points: np.ndarray) -> float:
@@ -23,14 +24,16 @@ def calibration_folds(series: FieldSeries, stages: int) -> list[Patches]:
     """One set of patches, or several where one would hide too few values to measure a 95% interval."""
     patches = _like_real_gaps(series, stages)
     period = patches.stages or range(stages)
+    patches = replace(patches, duration=_duration_of_gaps(series, period))
     hidden = (
         _FRACTION
         * len(period)
         * np.mean([len(series.read(s).cells) for s in period[:: len(period) // 6 or 1]])
     )
-    # The errors in a patch go together, and two or three small images have room for only a few patches.
+    # The errors in a patch go together, in part over time too. Two or three small images hold few patches.
     more = 3 if len(period) in (2, 3) else 1
-    count = int(np.clip(np.ceil(more * _ENOUGH_HIDDEN / max(hidden, 1)), 1, more * _MOST_FOLDS))
+    wanted = more * _ENOUGH_HIDDEN * patches.duration**0.5
+    count = int(np.clip(np.ceil(wanted / max(hidden, 1)), 1, more * _MOST_FOLDS))
     return [replace(patches, seed=fold) for fold in range(count)]
 
 
@@ -57,6 +60,18 @@ def _like_real_gaps(series: FieldSeries, stages: int) -> Patches:
         return abs(made.mean() - real.mean()) if len(made) else np.inf
 
     return min((replace(patches, scale=patches.scale * 2.0**power) for power in range(-2, 4)), key=mismatch)
+
+
+def _duration_of_gaps(series: FieldSeries, period: range) -> int:
+    """In stages, beyond what chance gives. In a lasting outage a cell's own past and future help less."""
+    window, cells = period[-_WINDOW:], min(series.size, _WATCHED_CELLS)  # the first cells are spread evenly
+    missing = np.array([np.isnan(series.read(stage).spread_over(series.size)[:cells]) for stage in window])
+    missing = missing[:, ~missing.all(axis=0)]
+    if not (changes := np.count_nonzero(missing[1:] != missing[:-1])):
+        return 1
+    share = missing.mean(axis=0)
+    by_chance = 2 * (share * (1 - share)).sum() * len(window)
+    return int(np.clip(by_chance / changes + 0.5, 1, max(len(period) // _FEWEST_DURATIONS, 1)))
 
 
 def sampled_stages(series: FieldSeries, stages: int) -> np.ndarray:

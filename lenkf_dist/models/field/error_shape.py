@@ -36,10 +36,7 @@ class ErrorShape:
         even = cls.symmetric(errors)
         if len(errors) < _STRETCHES * _HALF_TRUST:
             return even
-        # Errors go together, so only whole stretches count as independent.
-        skews = [np.mean(part) - np.median(part) for part in np.array_split(errors, _STRETCHES)]
-        trust = 1 - _SURE**2 * np.var(skews, ddof=1) / _STRETCHES / (np.mean(skews) ** 2 + 1e-300)
-        if trust <= 0:
+        if (trust := _trust_in_skew(errors)) <= 0:
             return even
         own = np.maximum.accumulate(_shrunk(errors - errors.mean(), even.errors[0], len(errors)))
         found, density = even.errors + trust * (own - even.errors), np.exp(-(SCORES**2) / 2)
@@ -88,6 +85,18 @@ class ErrorShape:
         left = np.minimum(np.maximum(place, 0), len(SCORES) - 2).astype(int)
         low = self.errors.take(entries := left + len(SCORES) * classes)
         return low + (place - left) * (self.errors.take(entries + 1) - low)
+
+
+def _trust_in_skew(errors: np.ndarray) -> float:
+    """Errors go together, so only whole stretches count as independent."""
+    means, medians = np.transpose(
+        [(one.mean(), np.median(one)) for one in np.array_split(errors, _STRETCHES)]
+    )
+    skew, median = np.mean(means - medians), np.median(errors)
+    doubt, room = _SURE * np.std([means - medians, medians], axis=1, ddof=1) / _STRETCHES**0.5
+    # To keep the mean at 0, a skew moves the median. Sharply peaked errors may show that it has not moved.
+    allowed = (room - np.sign(skew) * median) / (abs(errors.mean() - median) + 1e-300)
+    return min(1 - doubt**2 / (skew**2 + 1e-300), allowed)
 
 
 def _shrunk(errors: np.ndarray, towards: np.ndarray, count: float) -> np.ndarray:

@@ -23,13 +23,14 @@ class Hiding(Protocol):
 
 @dataclass(frozen=True)
 class Patches:
-    """Where a sum of random waves is highest. The waves differ at every stage."""
+    """Where a sum of random waves is highest. The waves change after every `duration` stages."""
 
     fraction: float
     scale: float  # about a patch's radius
     seed: int
     stream: int
     stages: range | None = None  # None: all
+    duration: int = 1
 
     def hides(self, stage: int, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return self.cover(stage, points.take(cells, axis=0))
@@ -37,7 +38,7 @@ class Patches:
     def cover(self, stage: int, points: np.ndarray) -> np.ndarray:
         if self.stages is not None and stage not in self.stages:
             return np.zeros(len(points), bool)
-        rng = generator(self.seed, self.stream, stage)
+        rng = generator(self.seed, self.stream, stage // self.duration)
         frequencies, shifts = (
             rng.normal(0, 1 / self.scale, (points.shape[1], _WAVES)),
             rng.uniform(0, 2 * np.pi, _WAVES),
