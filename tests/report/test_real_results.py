@@ -5,17 +5,22 @@ import pytest
 
 import lenkf_dist
 from lenkf_dist import plots
+from lenkf_dist.core.moments import Z95
 from lenkf_dist.results.report.reading import settings_of
 from lenkf_dist.results.report.sections import _counts
 
 
 def test_calibration_agrees_with_the_scores_of_a_run(field):
     result = lenkf_dist.assimilate(field["observed"], holdout=0.2, workers=0, progress=False)
-    held_out, forecast = plots.plot_calibration(result).axes[0].lines[:2]
-    # One value in several hundred may change sides when the result is rounded.
-    for curve, target, method in ((held_out, "holdout", "smoothed"), (forecast, "observed", "forecast")):
-        score = result[f"overall_{target}_coverage"].to_series()[method]
-        assert curve.get_ydata()[95] == pytest.approx(score, abs=0.003)
+    axes = plots.plot_calibration(result).axes[0]
+    scores = [
+        result[f"overall_{target}_coverage"].to_series()[method]
+        for target, method in (("holdout", "smoothed"), ("observed", "forecast"))
+    ]
+    assert axes.collections[0].get_offsets()[:, 1].tolist() == scores
+    scored = result.sel(time=slice(result.scored_from, None))
+    errors = abs(scored.held_out - scored.smoothed_mean) / np.hypot(scored.smoothed_sd, scored.obs_error_sd)
+    assert axes.lines[0].get_ydata()[95] == pytest.approx(float((errors < Z95).sum() / errors.count()))
     bars = plots.plot_scores(result).axes[0].patches
     assert [bar.get_width() for bar in bars] == np.roll(result["overall_holdout_rmse"], 1).tolist()
 

@@ -1,5 +1,7 @@
 """Whether the intervals hold: errors against data that the estimate had not seen."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
@@ -59,9 +61,15 @@ def draw_calibration(view: FieldView, errors: dict[str, np.ndarray]) -> Figure:
             levels,
             inside,
             color=colour,
-            label=f"{label.format(view.best)}:\n{inside[95]:.1%} of {len(z):,} in the 95% interval",
+            label=f"{label.format(view.best)}:\n{inside[95]:.1%} of {len(z):,} within 1.96 sds",
         )
         right.stairs(np.histogram(z.clip(-5, 5), edges, density=True)[0], edges, color=colour, lw=1.3)
+    # The curves take errors as normal. A run's own intervals may be skewed or bounded.
+    if own := _own_coverages(view, errors):
+        colours = [_CHECKS[target][2] for target in own]
+        left.scatter(
+            [0.95] * len(own), [*own.values()], 24, colours, "D", label="the run's own 95% intervals"
+        )
     if shares := _inside_quantiles(view):
         left.plot([*shares], [*shares.values()], "o", color=BLUE, label="the result's quantiles, held out")
     left.plot([0, 1], [0, 1], color=GREY, lw=1, ls="--", zorder=1)
@@ -74,6 +82,16 @@ def draw_calibration(view: FieldView, errors: dict[str, np.ndarray]) -> Figure:
     right.set(xlabel="error / predicted sd", ylabel="density")
     right.legend(frameon=False, fontsize=8)
     return figure
+
+
+def _own_coverages(view: FieldView, targets: Iterable[str]) -> dict[str, float]:
+    found = {}
+    for target in targets:
+        scores = view.data.get(f"overall_{target.replace('held_out', 'holdout')}_coverage")
+        estimate = _CHECKS[target][0].format(view.best)
+        if scores is not None and estimate in (scores := scores.to_series()):
+            found[target] = float(scores[estimate])
+    return found
 
 
 def _inside_quantiles(view: FieldView) -> dict[float, float]:
